@@ -54,6 +54,7 @@ type Engine struct {
 	client    *outbound.Client
 	registry  *endpoint.Registry
 	events    *store.Stream
+	entries   *eventlog.Cache
 	retries   *attempt.Retries
 	replays   *replay.Store
 	attempts  *attempt.Log
@@ -112,6 +113,7 @@ func New(p *process.Process, config Config, endpoints Endpoints) (*Engine, error
 		client:       client,
 		registry:     p.Registry,
 		events:       store.NewStream(p.JetStream, streams.Log),
+		entries:      p.Entries,
 		retries:      attempt.NewRetries(p.JetStream),
 		replays:      p.Replays,
 		attempts:     attempt.NewLog(p.JetStream),

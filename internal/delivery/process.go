@@ -70,7 +70,7 @@ func (s *sender) prepare(ctx context.Context, t *task) (entry *eventlog.Entry, t
 }
 
 func (s *sender) read(ctx context.Context, t *task) (*eventlog.Entry, error) {
-	entry, reason := eventlog.Read(&t.msg)
+	entry, reason := s.entries.Read(&t.msg)
 	if reason != nil {
 		return nil, retry.Until(ctx, s.recording, func() error {
 			return s.aside.Add(ctx, eventlog.NewSetAside(eventlog.Unreadable, &t.msg, reason))

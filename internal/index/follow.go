@@ -72,19 +72,24 @@ func (x *Index) follow(ctx context.Context) error {
 }
 
 func resume(ctx context.Context, stream *store.Stream, at place) (*store.Follower, error) {
-	found, err := stream.Relocate(ctx, at.Sequence, at.Stored)
-	if err != nil {
+	if err := at.check(ctx, stream); err != nil {
 		return nil, err
-	}
-	if found != at.Sequence {
-		return nil, fmt.Errorf("%w: a stream no longer has all that it had", errUnusable)
 	}
 	return stream.Follow(ctx, ">", at.Sequence+1)
 }
 
+// check returns errUnusable if the stream has lost its messages up to the place.
+func (p place) check(ctx context.Context, stream *store.Stream) error {
+	found, err := stream.Relocate(ctx, p.Sequence, p.Stored)
+	if err == nil && found != p.Sequence {
+		return fmt.Errorf("%w: a stream no longer has all that it had", errUnusable)
+	}
+	return err
+}
+
 // gather reads what the streams have, up to a round of each.
 func (x *Index) gather(ctx context.Context, events, records *store.Follower) (r *round, more bool, err error) {
-	r = &round{eventIDs: newIDs{}, checkIDs: newIDs{}}
+	r = &round{entries: x.process.Entries, eventIDs: newIDs{}, checkIDs: newIDs{}}
 	r.head, _ = x.current()
 	for _, source := range []struct {
 		follower *store.Follower

@@ -21,6 +21,7 @@ const maxBackfill = 100_000
 
 // A round is what one transaction adds to the index.
 type round struct {
+	entries            *eventlog.Cache
 	head               head
 	events             []Event
 	messages           []recordMessage
@@ -35,7 +36,7 @@ type recordMessage struct {
 
 func (r *round) addEvent(msg *store.Message) error {
 	r.head.Events = place{msg.Sequence, msg.Time}
-	entry, reason := eventlog.Read(msg)
+	entry, reason := r.entries.Read(msg)
 	if reason != nil {
 		r.setAside = append(r.setAside, eventlog.NewSetAside(eventlog.Unreadable, msg, reason))
 		return nil

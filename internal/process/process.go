@@ -20,6 +20,7 @@ import (
 
 	"github.com/ledgerhook/ledgerhook/internal/broker"
 	"github.com/ledgerhook/ledgerhook/internal/endpoint"
+	"github.com/ledgerhook/ledgerhook/internal/eventlog"
 	"github.com/ledgerhook/ledgerhook/internal/replay"
 	"github.com/ledgerhook/ledgerhook/internal/settings"
 	"github.com/ledgerhook/ledgerhook/internal/telemetry"
@@ -50,6 +51,7 @@ type Process struct {
 	JetStream jetstream.JetStream
 	Registry  *endpoint.Registry
 	Replays   *replay.Store
+	Entries   *eventlog.Cache
 	Traces    trace.TracerProvider
 	Meter     metric.Meter
 	// DataDir and StorageLimit are the embedded server's, and zero without one.
@@ -143,11 +145,11 @@ func Run(ctx context.Context, config *Config, log *slog.Logger, version string, 
 	if config.NATS.Embedded() {
 		group.Go(func() error { paceCollector(ctx); return nil })
 	}
-	registry, replays := endpoint.NewRegistry(nats.JetStream), replay.NewStore(nats.JetStream)
+	registry, replays, entries := endpoint.NewRegistry(nats.JetStream), replay.NewStore(nats.JetStream), new(eventlog.Cache)
 	dataDir, storageLimit := nats.Storage()
 	for _, service := range services {
 		p := &Process{
-			Log: log.With("service", service.Name), JetStream: nats.JetStream, Registry: registry, Replays: replays,
+			Log: log.With("service", service.Name), JetStream: nats.JetStream, Registry: registry, Replays: replays, Entries: entries,
 			DataDir: dataDir, StorageLimit: storageLimit, MaxCommit: nats.MaxCommit(),
 			Traces: signals.Traces, Meter: signals.Meter,
 			service: service.Name, streams: keeper, health: checks,

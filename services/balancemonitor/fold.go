@@ -183,7 +183,7 @@ func (t *turn) read(msg *store.Message) item {
 		return it
 	}
 	var reason error
-	if it.entry, reason = eventlog.Read(msg); reason != nil {
+	if it.entry, reason = t.Entries.Read(msg); reason != nil {
 		t.setAside = append(t.setAside, eventlog.NewSetAside(eventlog.Unreadable, msg, reason))
 	} else if fact, reason := balance.Read(it.entry); reason != nil {
 		t.setAside = append(t.setAside, eventlog.NewSetAside(eventlog.Uncounted, msg, reason))
