@@ -7,22 +7,22 @@ import (
 
 	"github.com/ledgerhook/ledgerhook/internal/attempt"
 	"github.com/ledgerhook/ledgerhook/internal/endpoint"
-	"github.com/ledgerhook/ledgerhook/internal/replay"
 	"github.com/ledgerhook/ledgerhook/streams"
 )
 
-// Select returns the sequences of a span that a replay would send. With owedOnly,
-// it leaves out what the endpoint was never owed.
-//
-// What is still waiting is not missing: it would arrive twice.
-func (a *Auditor) Select(ctx context.Context, e *endpoint.Endpoint, job *replay.Job, span Span, owedOnly bool) (*roaring64.Bitmap, error) {
+// Select returns the sequences of the span's events that are wanted for an endpoint.
+// With onlyMissing, it leaves out what was delivered, and what is still waiting and
+// would arrive twice.
+func (a *Auditor) Select(
+	ctx context.Context, e *endpoint.Endpoint, span Span, onlyMissing bool, wanted func(sequence uint64, tenant, eventType string) bool,
+) (*roaring64.Bitmap, error) {
 	filter := streams.AllEvents
 	if e.Tenant != "" {
 		filter = streams.EventSubject(e.Tenant, ">")
 	}
 	b := &book{Endpoint: e}
 	books := map[string]*book{e.ID: b}
-	if job.OnlyMissing {
+	if onlyMissing {
 		if err := a.readFloors(ctx, books); err != nil {
 			return nil, err
 		}
@@ -32,13 +32,12 @@ func (a *Auditor) Select(ctx context.Context, e *endpoint.Endpoint, job *replay.
 	}
 	selected := roaring64.New()
 	w, err := a.walk(ctx, filter, span, func(sequence uint64, tenant, eventType string) {
-		owed := e.Owes(sequence, tenant, eventType)
-		toCome := job.OnlyMissing && owed && sequence > b.floor
-		if job.Wants(e, sequence, tenant, eventType) && (owed || !owedOnly) && !toCome {
+		toCome := onlyMissing && sequence > b.floor && e.Owes(sequence, tenant, eventType)
+		if wanted(sequence, tenant, eventType) && !toCome {
 			selected.Add(sequence)
 		}
 	})
-	if err == nil && job.OnlyMissing {
+	if err == nil && onlyMissing {
 		selected.AndNot(&b.queued)
 		err = a.records(ctx, e.ID, w, func(r *attempt.Record, _ uint64) {
 			if r.State == attempt.Delivered {

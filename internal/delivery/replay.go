@@ -169,14 +169,22 @@ func (s *sender) needReplay(job *replay.Job) {
 
 // findReplays gives each running job to its endpoint's sender, until ctx ends.
 func (e *Engine) findReplays(ctx context.Context) {
-	for retry.Sleep(ctx, replayInterval/2) {
+	for {
+		age := replayInterval / 2
+		select {
+		case <-time.After(age):
+		case <-e.replays.Started():
+			age = 0
+		case <-ctx.Done():
+			return
+		}
 		e.mu.Lock()
 		idle := len(e.senders) == 0
 		e.mu.Unlock()
 		if idle {
 			continue
 		}
-		jobs, err := e.replays.Since(ctx, time.Now().Add(-replayInterval/2))
+		jobs, err := e.replays.Since(ctx, time.Now().Add(-age))
 		if err != nil {
 			continue // the registry's reader reports an outage
 		}

@@ -137,24 +137,32 @@ func (x *Index) open(afresh bool) (err error) {
 	if x.db, err = bbolt.Open(path, 0o600, options); err != nil {
 		return err
 	}
-	h := head{Layout: layout}
+	var h head
 	err = x.db.Update(func(tx *bbolt.Tx) error {
 		for _, name := range []string{headBucket, eventsBucket, eventIDsBucket, checkIDsBucket, attemptsBucket, endpointsBucket, replaysBucket} {
 			if _, err := tx.CreateBucketIfNotExists([]byte(name)); err != nil {
 				return err
 			}
 		}
-		if text := bucket(tx, headBucket).Get([]byte(headBucket)); text != nil {
-			if h, err = store.Decode[head](text); err != nil || h.Layout != layout {
-				return errUnusable
-			}
-		}
-		return nil
+		h, err = headOf(tx)
+		return err
 	})
 	x.mu.Lock()
 	defer x.mu.Unlock()
 	x.head, x.damaged = h, false
 	return err
+}
+
+func headOf(tx *bbolt.Tx) (head, error) {
+	text := bucket(tx, headBucket).Get([]byte(headBucket))
+	if text == nil {
+		return head{Layout: layout}, nil
+	}
+	h, err := store.Decode[head](text)
+	if err != nil || h.Layout != layout {
+		return head{}, errUnusable
+	}
+	return h, nil
 }
 
 // Close closes the file, after Run has returned.

@@ -17,14 +17,15 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/eventlog"
 	"github.com/ledgerhook/ledgerhook/internal/field"
 	"github.com/ledgerhook/ledgerhook/internal/index"
+	"github.com/ledgerhook/ledgerhook/internal/process"
 	"github.com/ledgerhook/ledgerhook/internal/replay"
 	"github.com/ledgerhook/ledgerhook/internal/store"
 	"github.com/ledgerhook/ledgerhook/streams"
 )
 
 const (
-	// patience is how long a question waits for the index to catch up.
-	patience = 5 * time.Second
+	// patience is how long a question waits for the index to catch up, and briefly one that can do without.
+	patience, briefly = 5 * time.Second, time.Second
 	// maxWalks bounds the audits and the replays being counted in one process.
 	maxWalks = 4
 )
@@ -71,9 +72,10 @@ type Desk struct {
 }
 
 // NewDesk returns a Desk that uses the index.
-func NewDesk(js jetstream.JetStream, registry *endpoint.Registry, x *index.Index) *Desk {
+func NewDesk(p *process.Process, x *index.Index) *Desk {
+	js := p.JetStream
 	return &Desk{
-		js: js, registry: registry, index: x, auditor: audit.New(js, registry), replays: replay.NewStore(js), retries: attempt.NewRetries(js),
+		js: js, registry: p.Registry, index: x, auditor: audit.New(js, p.Registry), replays: p.Replays, retries: attempt.NewRetries(js),
 		log: store.NewStream(js, streams.Log), attempts: store.NewStream(js, streams.Attempts), aside: store.NewStream(js, streams.Aside),
 		walks: make(chan struct{}, maxWalks),
 	}

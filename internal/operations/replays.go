@@ -5,13 +5,15 @@ import (
 	"errors"
 	"time"
 
+	"github.com/RoaringBitmap/roaring/v2/roaring64"
+
 	"github.com/ledgerhook/ledgerhook/internal/attempt"
+	"github.com/ledgerhook/ledgerhook/internal/audit"
 	"github.com/ledgerhook/ledgerhook/internal/endpoint"
 	"github.com/ledgerhook/ledgerhook/internal/field"
 	"github.com/ledgerhook/ledgerhook/internal/index"
 	"github.com/ledgerhook/ledgerhook/internal/replay"
 	"github.com/ledgerhook/ledgerhook/internal/retry"
-	"github.com/ledgerhook/ledgerhook/internal/store"
 )
 
 // A ReplayRequest asks for a range of the log to be sent again.
@@ -66,7 +68,7 @@ func (d *Desk) StartReplay(ctx context.Context, scope Scope, request *ReplayRequ
 	defer end()
 	job := &replay.Job{Endpoint: e.ID, Events: request.Events, OnlyMissing: request.OnlyMissing, Rate: request.Rate, Attempts: attempts.State.LastSeq}
 	// Only a start that was asked for reaches back to what the endpoint was never owed.
-	selected, err := d.auditor.Select(ctx, e, job, span, request.From == 0 && request.Since == "")
+	selected, err := d.selectFor(ctx, e, job, span, request.From == 0 && request.Since == "")
 	if err != nil {
 		return Replay{}, err
 	}
@@ -82,6 +84,22 @@ func (d *Desk) StartReplay(ctx context.Context, scope Scope, request *ReplayRequ
 		}
 	}
 	return replayOf(job, index.Progress{}), err
+}
+
+// selectFor returns the sequences of a span that a job would send. With owedOnly,
+// it leaves out what the endpoint was never owed.
+func (d *Desk) selectFor(ctx context.Context, e *endpoint.Endpoint, job *replay.Job, span audit.Span, owedOnly bool) (*roaring64.Bitmap, error) {
+	wanted := func(sequence uint64, tenant, eventType string) bool {
+		return job.Wants(e, sequence, tenant, eventType) && (!owedOnly || e.Owes(sequence, tenant, eventType))
+	}
+	// The index is much quicker than the log, but a replay must not wait for it to be built.
+	if !job.OnlyMissing {
+		_ = d.index.Sync(ctx, briefly) // Select knows whether it has come far enough
+		if selected, err := d.index.Select(ctx, span.From, span.To, wanted); err == nil {
+			return selected, nil
+		}
+	}
+	return d.auditor.Select(ctx, e, span, job.OnlyMissing, wanted)
 }
 
 func (d *Desk) checkReplay(ctx context.Context, scope Scope, request *ReplayRequest) (*endpoint.Endpoint, error) {
@@ -157,7 +175,8 @@ func (d *Desk) CancelReplay(ctx context.Context, scope Scope, id string) (Replay
 		return view, err
 	}
 	own := func(r *attempt.Retry) bool { return r.Replay == id }
-	if view.State != replay.Running {
+	// The counts can show that retries are waiting, but they may lag, and a crash can inflate them.
+	if counted := !view.CountsBehind && view.Delivered+view.Failed < view.Sent; view.State != replay.Running && !counted {
 		if waiting, err := d.retries.Any(ctx, view.Endpoint, own); err != nil || !waiting {
 			return view, err
 		}
@@ -175,7 +194,7 @@ func (d *Desk) CancelReplay(ctx context.Context, scope Scope, id string) (Replay
 
 func (d *Desk) withProgress(ctx context.Context, jobs ...*replay.Job) ([]Replay, error) {
 	// The state is the job's own, so a job can be watched with counts that lag.
-	err := d.index.Sync(ctx, store.RequestTimeout/5)
+	err := d.index.Sync(ctx, briefly)
 	behind := errors.As(err, new(*index.BehindError))
 	if err != nil && !behind {
 		return nil, err

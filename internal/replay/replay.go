@@ -10,6 +10,7 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/RoaringBitmap/roaring/v2/roaring64"
@@ -93,12 +94,22 @@ func (j *Job) Selection() (*roaring64.Bitmap, error) {
 type Store struct {
 	bucket *store.Bucket[Job]
 	mirror *store.Mirror[Job]
+
+	mu      sync.Mutex
+	started chan struct{}
 }
 
 // NewStore returns a handle on the jobs.
 func NewStore(js jetstream.JetStream) *Store {
 	bucket := store.NewBucket[Job](js, streams.Replays)
-	return &Store{bucket, store.NewMirror(bucket)}
+	return &Store{bucket: bucket, mirror: store.NewMirror(bucket), started: make(chan struct{})}
+}
+
+// Started is closed when this Store next starts a job. Other processes' jobs show only in Since.
+func (s *Store) Started() <-chan struct{} {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.started
 }
 
 // Since returns every job by id, with all changes made before the moment.
@@ -144,8 +155,14 @@ func (s *Store) Start(ctx context.Context, j *Job) error {
 	if j.Total == 0 {
 		j.State, j.Ended = Done, j.Created
 	}
-	_, err = s.bucket.Put(ctx, j.ID, *j, 0)
-	return err
+	if _, err := s.bucket.Put(ctx, j.ID, *j, 0); err != nil {
+		return err
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	close(s.started)
+	s.started = make(chan struct{})
+	return nil
 }
 
 // Get returns a job, or store.ErrNotFound.

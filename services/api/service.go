@@ -34,7 +34,7 @@ func Run(ctx context.Context, p *process.Process, config *Config) error {
 		return err
 	}
 	defer x.Close()
-	desk := operations.NewDesk(p.JetStream, p.Registry, x)
+	desk := operations.NewDesk(p, x)
 	gauges, err := desk.Observe(p)
 	if err != nil {
 		return err
