@@ -22,6 +22,8 @@ const (
 	// batchSpan is about how long a batch should last. A fast endpoint gets large
 	// batches by it, and the backlog of a slow one stays in the log.
 	batchSpan = 100 * time.Millisecond
+	// batchBytes is about the most that a batch above minBatch may weigh.
+	batchBytes = 4 << 20
 )
 
 // A lane moves tasks from one source to the gate.
@@ -90,7 +92,9 @@ func (l *lane) pull(ctx context.Context) error {
 				return ctx.Err()
 			}
 		}
+		bytes := 0
 		err := puller.Pull(ctx, size, func(msg store.Pulled) {
+			bytes += len(msg.Data)
 			if t := l.held.add(msg); t != nil && l.source.admit(ctx, t) {
 				l.queue <- t
 			}
@@ -98,11 +102,20 @@ func (l *lane) pull(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		if took := time.Since(began); took < batchSpan {
-			size = min(2*size, store.MaxBatch)
-		} else if took > 4*batchSpan {
-			size = max(size/2, minBatch)
-		}
+		// Each pull makes NATS write the consumer's state, as each batch of acks does.
+		size = nextBatch(size, bytes, time.Since(began), max(batchSpan, l.sender.lingering()))
+	}
+}
+
+// nextBatch is the size that follows a batch, so that one lasts from one span to four.
+func nextBatch(size, bytes int, took, span time.Duration) int {
+	switch {
+	case took > 4*span || bytes > batchBytes:
+		return max(size/2, minBatch)
+	case took < span && 2*bytes <= batchBytes:
+		return min(2*size, store.MaxBatch)
+	default:
+		return size
 	}
 }
 

@@ -15,9 +15,9 @@ const (
 	// requests that a crash can cause to be repeated.
 	maxUnsettled = 256
 	// Attempts gather to share a write: for linger, times the endpoints that have some.
-	// So up to 25 busy endpoints make no more writes than one.
+	// So up to 100 busy endpoints make no more writes than one.
 	linger    = 10 * time.Millisecond
-	maxLinger = 250 * time.Millisecond
+	maxLinger = time.Second
 	// stopPatience is how long a stopping sender tries to settle one batch.
 	stopPatience = 10 * time.Second
 )
@@ -49,15 +49,20 @@ func (s *settler) gather() {
 	if known := s.sender.resolved.Load(); known != nil && known.endpoint.Subscription().Ordered {
 		return
 	}
-	busy := s.sender.gathering.Add(1)
+	s.sender.gathering.Add(1)
 	defer s.sender.gathering.Add(-1)
-	for end := time.After(min(time.Duration(busy)*linger, maxLinger)); len(s.queue) < maxUnsettled/2; {
+	for end := time.After(s.sender.lingering()); len(s.queue) < maxUnsettled/2; {
 		select {
 		case <-s.enough:
 		case <-end:
 			return
 		}
 	}
+}
+
+// lingering is how long a batch gathers at present.
+func (e *Engine) lingering() time.Duration {
+	return min(time.Duration(e.gathering.Load())*linger, maxLinger)
 }
 
 func (s *settler) run() {

@@ -14,7 +14,10 @@ const (
 	// MaxBatch is the most messages that one Pull may ask for.
 	MaxBatch = 256
 
-	heartbeat  = 5 * time.Second
+	// Heartbeats show that a pull has gone with its consumer's leader. A lone server can
+	// only go with the connection, and they are most of what an idle endpoint costs.
+	clusterHeartbeat, loneHeartbeat = 5 * time.Second, 15 * time.Second
+
 	pullExpiry = time.Minute
 )
 
@@ -52,22 +55,27 @@ func NewPuller(nc *nats.Conn, stream, consumer string) (*Puller, error) {
 // Pull passes on up to n messages as they come. It returns once it has n, or
 // after a minute. After an error the consumer may be gone, and the Puller is spent.
 func (p *Puller) Pull(ctx context.Context, n int, each func(Pulled)) error {
-	return p.pull(ctx, n, fmt.Sprintf(`{"batch":%d,"expires":%d,"idle_heartbeat":%d}`, n, pullExpiry, heartbeat), each)
+	heartbeat := clusterHeartbeat
+	if p.nc.IsConnected() && p.nc.ConnectedClusterName() == "" {
+		heartbeat = loneHeartbeat
+	}
+	return p.pull(ctx, n, heartbeat, fmt.Sprintf(`{"batch":%d,"expires":%d,"idle_heartbeat":%d}`, n, pullExpiry, heartbeat), each)
 }
 
 // PullWithin is Pull with a wait of its own, of at most 5 seconds. With 0 it
 // takes only the messages that are there already.
 func (p *Puller) PullWithin(ctx context.Context, n int, wait time.Duration, each func(Pulled)) error {
-	return p.pull(ctx, n, fmt.Sprintf(`{"batch":%d,"expires":%d,"no_wait":%t}`, n, wait, wait == 0), each)
+	return p.pull(ctx, n, RequestTimeout, fmt.Sprintf(`{"batch":%d,"expires":%d,"no_wait":%t}`, n, wait, wait == 0), each)
 }
 
-func (p *Puller) pull(ctx context.Context, n int, request string, each func(Pulled)) error {
+// pull fails if the server is quiet for longer than the silence that is expected of it.
+func (p *Puller) pull(ctx context.Context, n int, silence time.Duration, request string, each func(Pulled)) error {
 	p.requests++
 	reply := p.inbox + strconv.Itoa(p.requests)
 	if err := p.nc.PublishRequest(p.subject, reply, []byte(request)); err != nil {
 		return fmt.Errorf("pull: %w", err)
 	}
-	check := time.NewTicker(heartbeat + time.Second)
+	check := time.NewTicker(silence + time.Second)
 	defer check.Stop()
 	for heard := false; n > 0; {
 		select {
