@@ -2,6 +2,7 @@ package bench
 
 import (
 	"fmt"
+	"net"
 	"net/http"
 	"time"
 
@@ -16,6 +17,10 @@ const (
 	always = "always"
 
 	perSecond = "deliveries/s"
+	atP99     = "ms at p99"
+
+	// endpointStart lets the sender find new endpoints, and make their consumers.
+	endpointStart = time.Second
 )
 
 type benchCase struct {
@@ -51,6 +56,7 @@ func cases() []benchCase {
 		{"latency", latency},
 		{"fan-out", ofLimit(fanOut)},
 		{"idle-endpoints", idleEndpoints},
+		{"hanging-endpoints", hangingEndpoints},
 		{"slow-receiver", func(t *trial) Result {
 			const delay, concurrency = 100 * time.Millisecond, 64
 			rate, _ := t.drainBacklog(t.config.Events/10, delay, false)
@@ -86,9 +92,9 @@ func syncSingly(t *trial) Result {
 
 func latency(t *trial) Result {
 	events := t.config.Events / 10
-	bare := t.p99(events, t.bareLoop(lazily))
+	bare := t.p99(0, events, t.bareLoop(lazily))
 	t.cleanUp()
-	return Result{Measured: t.p99(events, t.singly(t.sender("", lazily).nats)), Baseline: bare, Unit: "ms at p99", Against: "the bare loop"}
+	return Result{Measured: t.p99(0, events, t.singly(t.sender("", lazily).nats)), Baseline: bare, Unit: atP99, Against: "the bare loop"}
 }
 
 // drainBacklog fills a log, and then starts a sender. It returns the rate, and the sender's peak memory in MB.
@@ -129,6 +135,7 @@ func replay(t *trial) float64 {
 	s.waitUntilFolded()
 	request := operations.ReplayRequest{Endpoint: s.addEndpoint(event.DefaultTenant, 0), Span: operations.Span{From: 1}}
 	s.as("", func(api *client.Client) error { return api.Do(t.ctx, http.MethodGet, "/v1/events", nil, nil) }) // the index has caught up
+	retry.Sleep(t.ctx, endpointStart)
 	r := t.receiver.expect(t.config.Events, 1, 0)
 	s.as("", func(api *client.Client) error { return api.Do(t.ctx, http.MethodPost, "/v1/replays", request, nil) })
 	return t.rate(r)
@@ -141,7 +148,7 @@ func fanOut(t *trial) float64 {
 		s.addEndpoint(event.DefaultTenant, path)
 	}
 	send := t.singly(s.nats)
-	retry.Sleep(t.ctx, time.Second) // for their consumers to be made
+	retry.Sleep(t.ctx, endpointStart)
 	r := t.receiver.expect(2*t.config.Events/endpoints, endpoints, 0)
 	t.share(publishers, 0, r.events, send)
 	return t.rate(r)
@@ -166,4 +173,27 @@ func idleEndpoints(t *trial) Result {
 		Measured: t.throughput(events, events, send, s.waitUntilFolded), Baseline: alone, Unit: perSecond, Against: "its rate alone",
 		Note: "%.1f%% of a core while all are idle", second: new(100 * share),
 	}
+}
+
+func hangingEndpoints(t *trial) Result {
+	const hanging = 20
+	s := t.serve("", "SYNC="+lazily)
+	s.addEndpoint(event.DefaultTenant, 0)
+	send, events := t.singly(s.nats), t.config.Events/10
+	retry.Sleep(t.ctx, endpointStart)
+	alone := t.p99(0, events, send)
+	// The system takes its connections, and no one reads from them.
+	silent, err := new(net.ListenConfig).Listen(t.ctx, "tcp", "127.0.0.1:0")
+	if !t.check(err) {
+		return Result{}
+	}
+	defer silent.Close()
+	for range hanging {
+		s.as(event.DefaultTenant, func(api *client.Client) error {
+			_, err := api.CreateEndpoint(t.ctx, client.EndpointSpec{URL: new("http://" + silent.Addr().String())}, "")
+			return err
+		})
+	}
+	retry.Sleep(t.ctx, endpointStart)
+	return Result{Measured: t.p99(publishers*events, events, send), Baseline: alone, Unit: atP99, Against: "its latency alone"}
 }

@@ -107,13 +107,14 @@ func (t *trial) paced(r *round, gap time.Duration, send way) {
 	})
 }
 
-// p99 is of the milliseconds from publish to receipt, at 500 events a second.
-func (t *trial) p99(events int, send way) float64 {
-	t.throughput(events, publishers, send) // to open the connections
+// p99 is of the milliseconds from publish to receipt, at 500 events a second. It numbers
+// them from first, which is a multiple of their count.
+func (t *trial) p99(first, events int, send way) float64 {
+	t.throughput(first+events, publishers, send) // to open the connections
 	r, latencies := t.receiver.expect(events, 1, 0), make([]time.Duration, events)
 	t.paced(r, 2*time.Millisecond, func(n int) error {
 		latencies[n] = -time.Since(r.began)
-		return send(n)
+		return send(first + n)
 	})
 	t.rate(r)
 	for n := range latencies {
