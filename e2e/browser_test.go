@@ -14,6 +14,7 @@ import (
 	"github.com/chromedp/cdproto/network"
 	"github.com/chromedp/cdproto/runtime"
 	"github.com/chromedp/chromedp"
+	"github.com/chromedp/chromedp/kb"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
@@ -94,6 +95,12 @@ func TestACustomerAddsMendsAndRotatesAnEndpointInABrowser(t *testing.T) {
 	follow("#save")
 	first := read("#secret")
 	see("#snippet-0", "webhook-signature")
+	// The page's title stands in for the clipboard, which is the machine's.
+	const copySecret = `[data-copy="secret"]`
+	see(copySecret+":not([hidden])", "Copy")
+	do(chromedp.Evaluate[chromedp.Void](`void (navigator.clipboard.writeText = async (text) => (document.title = text))`),
+		chromedp.SendKeys(copySecret, kb.Enter))
+	see("title", first)
 	follow("#continue")
 
 	a.emitFor("acme", "balance.created", "{}")

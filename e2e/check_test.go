@@ -71,6 +71,11 @@ func TestBlockingHooksAreAskedTogetherOnceAndCanAddMetaData(t *testing.T) {
 	assert.Equal(t, attempt.Check, records[0].Cause)
 	assert.Equal(t, "txn_1", records[0].Transaction)
 	assert.True(t, a.hook(first).LastSuccess)
+
+	traced := a.run("", "trace", "txn_1").stdout
+	assert.Equal(t, 2, strings.Count(traced, "Checked by "), traced)
+	assert.Contains(t, traced, "Checked by "+first)
+	assert.Equal(t, http.StatusNotFound, a.call(http.MethodGet, "/v1/trace?id=txn_1", "", "X-Ledgerhook-Tenant", "acme").status)
 }
 
 func TestOnlyAClearYesOrFailOpenAllows(t *testing.T) {

@@ -69,6 +69,7 @@ func (n *NATS) Name() string { return n.Options.ServerName }
 // Start returns once the server takes connections.
 func (n *NATS) Start() {
 	n.tb.Helper()
+	awaitRelease(n.tb, n.Options.Port)
 	var err error
 	n.server, err = server.NewServer(n.Options.Clone())
 	require.NoError(n.tb, err)

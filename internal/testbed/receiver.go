@@ -102,7 +102,9 @@ func NewReceiver(tb testing.TB, answer Answer) *Receiver {
 // Start listens.
 func (r *Receiver) Start() {
 	r.tb.Helper()
-	listener, err := new(net.ListenConfig).Listen(context.Background(), "tcp", strings.TrimPrefix(r.URL, "http://"))
+	address := strings.TrimPrefix(r.URL, "http://")
+	awaitRelease(r.tb, portOf(address))
+	listener, err := new(net.ListenConfig).Listen(context.Background(), "tcp", address)
 	require.NoError(r.tb, err)
 	server := &http.Server{Handler: r, ReadHeaderTimeout: Patience}
 	r.server = server

@@ -73,6 +73,12 @@ func isFree(port int) bool {
 		syscall.Bind(socket, &syscall.SockaddrInet4{Port: port, Addr: [4]byte{127, 0, 0, 1}}) == nil
 }
 
+// awaitRelease waits out such a copy, before a server comes back on its port.
+func awaitRelease(tb testing.TB, port int) {
+	tb.Helper()
+	Eventually(tb, "the port", func() bool { return isFree(port) })
+}
+
 // Tool returns the path of a program that a test needs besides Go. Without it
 // the test is skipped, unless TEST_TOOLS says that all are there.
 func Tool(tb testing.TB, name string) string {
