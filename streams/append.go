@@ -19,13 +19,13 @@ import (
 // server has no room for. Nothing is removed to make room.
 var ErrFull = errors.New("the stream is full")
 
-// MaxAtomic is the server's default limit on the messages of an atomic batch.
-const MaxAtomic = 1000
-
 const (
-	// An atomic batch syncs once, but staging it costs about as much as a dozen
-	// single messages.
-	minAtomic     = 16
+	// MinAtomic is the fewest messages that are worth an atomic batch. It syncs
+	// once, but staging it costs about as much as a dozen single messages.
+	MinAtomic = 16
+	// MaxAtomic is the server's default limit on the messages of an atomic batch.
+	MaxAtomic = 1000
+
 	maxChunkBytes = 8 << 20
 	// ackTimeout is the silence after which a message is sent again.
 	ackTimeout = 5 * time.Second
@@ -62,8 +62,11 @@ func appendChunk(ctx context.Context, js jetstream.JetStream, msgs []*nats.Msg, 
 	}
 	// The server refuses a whole batch for one duplicate. Sending the messages
 	// singly then finds out which it was, and serves for every other failure.
-	if len(msgs) >= minAtomic && appendAtomic(ctx, js, msgs, acks) {
-		return nil
+	if len(msgs) >= MinAtomic {
+		if stored, err := AppendAtomic(ctx, js, msgs); err == nil {
+			copy(acks, stored)
+			return nil
+		}
 	}
 	for pause := 20 * time.Millisecond; ; pause = min(2*pause, time.Second) {
 		err := appendSingly(ctx, js.Conn(), msgs, acks)
@@ -84,20 +87,23 @@ func appendChunk(ctx context.Context, js jetstream.JetStream, msgs []*nats.Msg, 
 	}
 }
 
-func appendAtomic(ctx context.Context, js jetstream.JetStream, msgs []*nats.Msg, acks []Ack) bool {
+// AppendAtomic tries once to store all of the messages or none. One duplicate refuses
+// them all. After an error, which leaves each Ack zero, they may yet have been stored.
+func AppendAtomic(ctx context.Context, js jetstream.JetStream, msgs []*nats.Msg) ([]Ack, error) {
+	acks := make([]Ack, len(msgs))
 	ctx, cancel := context.WithTimeout(ctx, ackTimeout)
 	defer cancel()
 	// Without flow control, the only wait is for the commit, and ctx bounds it.
 	batch, err := jetstreamext.PublishMsgBatch(ctx, js, msgs, jetstreamext.BatchFlowControl{AckTimeout: ackTimeout})
 	if err != nil {
-		return false
+		return acks, err
 	}
 	sequence := batch.Sequence - uint64(len(msgs))
 	for i := range acks {
 		sequence++
 		acks[i].Sequence = sequence
 	}
-	return true
+	return acks, nil
 }
 
 // appendSingly sends the messages that have no Ack yet without waiting between

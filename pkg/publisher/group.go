@@ -16,8 +16,9 @@ const (
 	// Calls go by themselves while fewer events than this are in flight. Beyond it, waiting
 	// for each other's disk syncs takes longer than sharing one.
 	maxAlone = 8
-	// groupTimeout is short because a group is only a first try.
-	groupTimeout = 2 * time.Second
+	// A group is only a first try. But what it stores after its time is up comes back as duplicates.
+	groupTimeout  = 5 * time.Second
+	maxGroupBytes = 8 << 20
 	// maxAwait bounds the wait for a group to fill, as does the time that the last one took.
 	maxAwait = 10 * time.Millisecond
 )
@@ -38,6 +39,7 @@ type grouper struct {
 // A group has the messages of the callers that are waiting, each one's together.
 type group struct {
 	msgs []*nats.Msg
+	bytes int
 	acks []streams.Ack
 	done chan struct{}
 }
@@ -76,20 +78,23 @@ func (g *grouper) append(ctx context.Context, msgs []*nats.Msg) ([]streams.Ack, 
 
 // join returns nil if the messages are to go by themselves, and otherwise their place in the group.
 func (g *grouper) join(msgs []*nats.Msg) (*group, int) {
+	at, bytes := 0, 0
+	for _, msg := range msgs {
+		bytes += len(msg.Data)
+	}
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	at := 0
 	if g.next != nil {
-		at = len(g.next.msgs)
+		at, bytes = len(g.next.msgs), bytes+g.next.bytes
 	}
-	if !g.flushing && g.alone < maxAlone || len(msgs) == 0 || at+len(msgs) > streams.MaxAtomic {
+	if !g.flushing && g.alone < maxAlone || len(msgs) == 0 || at+len(msgs) > streams.MaxAtomic || bytes > maxGroupBytes {
 		g.alone += len(msgs)
 		return nil, 0
 	}
 	if g.next == nil {
 		g.next = &group{done: make(chan struct{})}
 	}
-	if g.next.msgs = append(g.next.msgs, msgs...); !g.flushing {
+	if g.next.msgs, g.next.bytes = append(g.next.msgs, msgs...), bytes; !g.flushing {
 		g.flushing = true
 		go g.flush()
 	}
@@ -116,9 +121,7 @@ func (g *grouper) flush() {
 			return
 		}
 		began := time.Now()
-		ctx, cancel := context.WithTimeout(context.Background(), groupTimeout)
-		taken.acks, _ = streams.Append(ctx, g.js, taken.msgs) // append sees to those without an ack
-		cancel()
+		taken.acks = g.store(taken.msgs)
 		complete := g.await(len(taken.msgs))
 		close(taken.done)
 		select {
@@ -126,6 +129,19 @@ func (g *grouper) flush() {
 		case <-time.After(min(time.Since(began), maxAwait)):
 		}
 	}
+}
+
+// store leaves a batch that is refused to its callers, so that one's duplicate does
+// not cost the others a sync for each event.
+func (g *grouper) store(msgs []*nats.Msg) []streams.Ack {
+	ctx, cancel := context.WithTimeout(context.Background(), groupTimeout)
+	defer cancel()
+	try := streams.Append
+	if len(msgs) >= streams.MinAtomic {
+		try = streams.AppendAtomic
+	}
+	acks, _ := try(ctx, g.js, msgs) // append sees to those without an ack
+	return acks
 }
 
 // await expects a group's callers to come back with as many events again. A group costs

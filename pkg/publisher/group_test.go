@@ -108,3 +108,44 @@ func TestBatchesAtOnceKeepTheirOrderAndTheirOwnReceipts(t *testing.T) {
 	}
 	all.Wait()
 }
+
+func TestOneCallersDuplicatesLeaveTheOthersBatchesWhole(t *testing.T) {
+	t.Parallel()
+	js := testbed.Streams(t, streams.Settings{})
+	log, err := js.Stream(t.Context(), streams.Log)
+	require.NoError(t, err)
+	pub := newPublisher(t, js.Conn(), publisher.Config{})
+	first, err := pub.Publish(t.Context(), numbered("repeater", 1)[0])
+	require.NoError(t, err)
+
+	var repeater, others sync.WaitGroup
+	var done atomic.Bool
+	repeater.Go(func() {
+		for !done.Load() {
+			again, err := pub.Publish(t.Context(), numbered("repeater", 1)[0])
+			assert.NoError(t, err)
+			assert.Equal(t, publisher.Receipt{ID: first.ID, Sequence: first.Sequence, Duplicate: true}, again)
+		}
+	})
+	const callers, calls, size = 4, 5, 50
+	for caller := range callers {
+		others.Go(func() {
+			for call := range calls {
+				ids := make([]int, size)
+				for i := range ids {
+					ids[i] = call*size + i
+				}
+				_, err := pub.PublishBatch(t.Context(), numbered(fmt.Sprint("caller-", caller), ids...))
+				assert.NoError(t, err)
+			}
+		})
+	}
+	others.Wait()
+	done.Store(true)
+	repeater.Wait()
+	for sequence := range uint64(callers * calls * size) {
+		msg, err := log.GetMsg(t.Context(), first.Sequence+1+sequence)
+		require.NoError(t, err)
+		require.NotEmpty(t, msg.Header.Get("Nats-Batch-Id"))
+	}
+}
