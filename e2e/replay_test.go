@@ -141,6 +141,24 @@ func TestACancelledReplayLeavesTheFailedListAndLiveRetriesAsTheyWere(t *testing.
 	assert.Equal(t, 2+5, receiver.Count())
 }
 
+func TestARequestThatFailsAfterItsReplayWasCancelledLeavesNoRetry(t *testing.T) {
+	t.Parallel()
+	cancelled := make(chan struct{})
+	receiver := testbed.NewReceiver(t, func(w http.ResponseWriter, _ testbed.Request) {
+		<-cancelled
+		w.WriteHeader(http.StatusBadRequest)
+	})
+	a := serve(t, env{"RETRY_SCHEDULE": "1h"})
+	a.flood("acme", "a.b", "never owed", 1)
+	id := a.createEndpoint("acme", receiver.URL, "")
+	job := a.replay(id, "--from-seq", "1", "--detach")
+	receiver.Wait(1)
+	printed[operations.Replay](a, "replay", "cancel", job.ID)
+	close(cancelled)
+	a.waitForState(id, attempt.Cancelled, 1)
+	assert.Equal(t, 1, receiver.Count())
+}
+
 func TestAReplayToAnOrderedEndpointKeepsItsOrderThroughRetries(t *testing.T) {
 	t.Parallel()
 	receiver := testbed.NewReceiver(t, failFirstAttempt)

@@ -99,9 +99,12 @@ func (q *Retries) Queues(ctx context.Context) (map[string]map[time.Duration]uint
 
 // Any reports whether the endpoint has a retry that is chosen.
 func (q *Retries) Any(ctx context.Context, endpoint string, choose func(*Retry) bool) (bool, error) {
-	for r, err := range q.All(ctx, endpoint) {
-		if err != nil || choose(r) {
-			return err == nil, err
+	// A retry that fails during the walk is filed anew beyond its end, so one that finds nothing walks once more.
+	for range 2 {
+		for r, err := range q.All(ctx, endpoint) {
+			if err != nil || choose(r) {
+				return err == nil, err
+			}
 		}
 	}
 	return false, nil

@@ -22,7 +22,7 @@ const (
 	// batchSpan is about how long a batch should last. A fast endpoint gets large
 	// batches by it, and the backlog of a slow one stays in the log.
 	batchSpan = 100 * time.Millisecond
-	// batchBytes is about the most that a batch above minBatch may weigh.
+	// After a batch of more than batchBytes, the next is smaller.
 	batchBytes = 4 << 20
 )
 

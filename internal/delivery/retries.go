@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/ledgerhook/ledgerhook/internal/attempt"
+	"github.com/ledgerhook/ledgerhook/internal/replay"
 	"github.com/ledgerhook/ledgerhook/internal/retry"
 	"github.com/ledgerhook/ledgerhook/internal/store"
 	"github.com/ledgerhook/ledgerhook/streams"
@@ -58,6 +59,12 @@ func (r *retryLane) admit(ctx context.Context, t *task) bool {
 	t.queued, t.retry, t.replay = true, p, p.Replay
 	if known, err := r.sender.current(ctx); r.queue == 0 || err == nil && t.msg.Time.Before(known.endpoint.Hurried) {
 		p.Due = time.Time{}
+	}
+	// A request that was under way when its replay was cancelled files its retry afterwards.
+	if p.Replay != "" {
+		if state, _ := r.sender.replayState(ctx, p.Replay); state == replay.Cancelled {
+			p.Due = time.Time{}
+		}
 	}
 	if !p.Due.After(time.Now()) {
 		return true
