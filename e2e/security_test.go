@@ -2,7 +2,6 @@ package e2e
 
 import (
 	"crypto/tls"
-	"encoding/json"
 	"fmt"
 	"io/fs"
 	"net/http"
@@ -21,24 +20,6 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/testbed"
 	"github.com/ledgerhook/ledgerhook/pkg/client"
 )
-
-type openAPI struct {
-	Paths map[string]map[string]struct {
-		Description string
-		Security    []json.RawMessage
-	}
-	Components struct{ Schemas map[string]json.RawMessage }
-}
-
-func (a *app) openAPI() openAPI {
-	a.t.Helper()
-	answer := a.request(http.MethodGet, a.env["URL"]+"/openapi.json", "")
-	document := decode[openAPI](a.t, answer, http.StatusOK)
-	for _, ref := range regexp.MustCompile(`"#/components/schemas/(\w+)"`).FindAllStringSubmatch(answer.body, -1) {
-		require.Contains(a.t, document.Components.Schemas, ref[1])
-	}
-	return document
-}
 
 func (a *app) createKey(tenant string) (id, key string) {
 	a.t.Helper()

@@ -93,12 +93,11 @@ func isReserved(name string) bool {
 	switch name {
 	case "webhook-id", "webhook-timestamp", "webhook-signature", "svix-id", "svix-timestamp", "svix-signature",
 		"x-blnk-timestamp", "x-blnk-signature", "x-webhook-timestamp", "x-webhook-signature", "x-hook-id", "x-hook-type",
-		"x-ledgerhook-sequence", "x-ledgerhook-tenant", "x-ledgerhook-attempt", "x-ledgerhook-replay", "x-ledgerhook-test",
 		"traceparent", "tracestate",
 		"content-type", "content-length", "content-encoding", "transfer-encoding", "host", "connection",
 		"keep-alive", "upgrade", "te", "trailer", "expect", "proxy-authorization", "proxy-connection":
 		return true
 	default:
-		return false
+		return strings.HasPrefix(name, "x-ledgerhook-")
 	}
 }

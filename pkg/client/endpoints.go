@@ -43,9 +43,9 @@ type Endpoint struct {
 	Format        string   `json:"format"`
 	Description   string   `json:"description"`
 	HeaderNames   []string `json:"header_names"`
-	Timeout       Seconds  `json:"timeout,omitempty"`
+	Timeout       Seconds  `json:"timeout"`
 	RetrySchedule Schedule `json:"retry_schedule,omitempty"`
-	RateLimit     float64  `json:"rate_limit,omitempty"`
+	RateLimit     float64  `json:"rate_limit"`
 	Ordered       bool     `json:"ordered"`
 	// Active is false while events are held, in the states paused and disabled.
 	Active bool   `json:"active"`

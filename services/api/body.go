@@ -13,14 +13,14 @@ import (
 )
 
 const (
-	// bodyBudget bounds the request bodies that one route holds in memory.
+	// bodyBudget bounds the request bodies that one bodyReader holds in memory.
 	bodyBudget = 128 << 20
 	// minBodyCost stands for what a request takes besides its body.
 	minBodyCost = 32 << 10
 )
 
-// A bodyReader reads the bodies of one route. Each route has its own, so that
-// callers who have shown no key yet cannot crowd out those who have.
+// A bodyReader reads request bodies within a budget. Each route that takes events has
+// its own, so that callers who have shown no key yet cannot crowd out those who have.
 type bodyReader struct {
 	limit    int64
 	tooLarge string

@@ -1,11 +1,8 @@
 package api
 
 import (
-	"encoding/json"
 	"net/http"
 
-	"github.com/ledgerhook/ledgerhook/internal/apikey"
-	"github.com/ledgerhook/ledgerhook/internal/catalogue"
 	"github.com/ledgerhook/ledgerhook/internal/webhook"
 	"github.com/ledgerhook/ledgerhook/pkg/client"
 )
@@ -65,36 +62,4 @@ func endpointRoutes(r *router, endpoints *webhook.Store) {
 	})
 	add(r, operation{route: "POST /v1/encryption/reseal", slow: true, summary: "Encrypt every stored secret with the current key"},
 		func(c *call, _ *none) (webhook.Resealed, error) { return endpoints.Reseal(c.Context()) })
-}
-
-func keyRoutes(r *router, keys *apikey.Store) {
-	const path = instancePath + "/keys"
-	add(r, operation{route: "POST " + path, summary: "Make a key for the tenant"}, func(c *call, request *client.KeySpec) (client.Key, error) {
-		return keys.Create(c.Context(), c.tenant, request.Name)
-	})
-	add(r, operation{route: "GET " + path, summary: "List the tenant's keys"}, func(c *call, _ *none) ([]client.Key, error) {
-		return keys.List(c.Context(), c.tenant)
-	})
-	add(r, operation{route: "DELETE " + path + "/{id}", summary: "Revoke a key", missing: "key not found"}, func(c *call, _ *none) (done, error) {
-		return done{true}, keys.Revoke(c.Context(), c.tenant, c.PathValue("id"))
-	})
-}
-
-type eventTypeRequest struct {
-	Description string          `json:"description"`
-	Example     json.RawMessage `json:"example"`
-}
-
-func catalogueRoutes(r *router, types *catalogue.Catalogue) {
-	add(r, operation{route: "GET /v1/event-types", summary: "List the types of event", access: tenantKey}, func(c *call, _ *none) ([]client.EventType, error) {
-		return types.List(c.Context())
-	})
-	add(r, operation{route: "PUT /v1/event-types/{name}", summary: "Add or replace a type"}, func(c *call, request *eventTypeRequest) (client.EventType, error) {
-		t := client.EventType{Name: c.PathValue("name"), Description: request.Description, Example: request.Example}
-		return t, types.Put(c.Context(), t)
-	})
-	remove := operation{route: "DELETE /v1/event-types/{name}", summary: "Remove a type that was added", missing: "no such type was added"}
-	add(r, remove, func(c *call, _ *none) (done, error) {
-		return done{true}, types.Delete(c.Context(), c.PathValue("name"))
-	})
 }

@@ -2,6 +2,7 @@ package api
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"net/http"
@@ -11,6 +12,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/intake"
 	"github.com/ledgerhook/ledgerhook/internal/operations"
 	"github.com/ledgerhook/ledgerhook/internal/store"
+	"github.com/ledgerhook/ledgerhook/internal/vault"
 	"github.com/ledgerhook/ledgerhook/internal/webhook"
 	"github.com/ledgerhook/ledgerhook/pkg/client"
 	"github.com/ledgerhook/ledgerhook/pkg/event"
@@ -64,6 +66,10 @@ func (r *router) explain(err error, op *operation) *problem {
 		return &problem{status: http.StatusServiceUnavailable, Message: err.Error(), Code: client.CodeIndexBehind}
 	case errors.Is(err, store.ErrNewerFormat):
 		return refuse(http.StatusServiceUnavailable, "%v", store.ErrNewerFormat)
+	case errors.Is(err, vault.ErrWrongKey):
+		return refuse(http.StatusServiceUnavailable, "%v", vault.ErrWrongKey)
+	case errors.Is(err, context.Canceled):
+		return refuse(http.StatusServiceUnavailable, "the request was cancelled")
 	case errors.Is(err, operations.ErrBusy), errors.As(err, new(*webhook.TestError)):
 		return refuse(http.StatusServiceUnavailable, "%v", err)
 	default:
@@ -77,12 +83,15 @@ type blnkCodes struct{ malformed, invalid, missing string }
 
 // A blnkProblem has the message under every name that some route of Blnk's uses.
 type blnkProblem struct {
-	Error   string `json:"error"`
+	Error   string          `json:"error"`
+	Errors  string          `json:"errors"`
+	Message string          `json:"message"`
+	Detail  blnkErrorDetail `json:"error_detail"`
+}
+
+type blnkErrorDetail struct {
+	Code    string `json:"code"`
 	Message string `json:"message"`
-	Detail  struct {
-		Code    string `json:"code"`
-		Message string `json:"message"`
-	} `json:"error_detail"`
 }
 
 func (p *problem) write(w http.ResponseWriter, blnk *blnkCodes) {
@@ -96,7 +105,7 @@ func (p *problem) write(w http.ResponseWriter, blnk *blnkCodes) {
 		writeJSON(w, p.status, p)
 		return
 	}
-	body := blnkProblem{Error: p.Message, Message: p.Message}
+	body := blnkProblem{Error: p.Message, Errors: p.Message, Message: p.Message}
 	switch body.Detail.Message = p.Message; {
 	case p.blnkCode != "":
 		body.Detail.Code = p.blnkCode

@@ -103,8 +103,12 @@ func schemaName(t reflect.Type, hint string) string {
 		t = t.Elem()
 	}
 	name := huma.DefaultSchemaNamer(t, hint)
-	if owner := path.Base(t.PkgPath()); name == "View" || name == "Spec" || name == "Progress" {
+	switch owner := path.Base(t.PkgPath()); name {
+	case "View", "Spec", "Progress", "Report", "Account", "Range":
 		return strings.ToUpper(owner[:1]) + owner[1:] + name
+	case "Detail":
+		return "DeliveryDetail"
+	default:
+		return name
 	}
-	return name
 }

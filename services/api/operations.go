@@ -1,6 +1,7 @@
 package api
 
 import (
+	"cmp"
 	"slices"
 	"strconv"
 
@@ -20,6 +21,15 @@ func (c *call) scope() operations.Scope {
 }
 
 func (c *call) param(name string) string { return c.URL.Query().Get(name) }
+
+// flag reads a parameter that is true or false. Its bare name is true.
+func (c *call) flag(name string) (bool, error) {
+	on, err := strconv.ParseBool(cmp.Or(c.param(name), strconv.FormatBool(c.URL.Query().Has(name))))
+	if err != nil {
+		return false, field.Invalid(name, "must be true or false")
+	}
+	return on, nil
+}
 
 func (c *call) query() operations.Query { return operations.ReadQuery(c.URL.Query().Get) }
 
@@ -42,7 +52,11 @@ func listRoutes(r *router, desk *operations.Desk) {
 	events := list("/v1/events", "List events, newest first; or follow the log from since, cursor or now with forwards=true", master, "endpoint", "outcome")
 	events.query = append(events.query, "forwards")
 	add(r, events, func(c *call, _ *none) (operations.Page[operations.Event], error) {
-		return desk.Events(c.Context(), c.scope(), c.query(), c.param("forwards") == "true")
+		forwards, err := c.flag("forwards")
+		if err != nil {
+			return operations.Page[operations.Event]{}, err
+		}
+		return desk.Events(c.Context(), c.scope(), c.query(), forwards)
 	})
 	add(r, list("/v1/deliveries", "List deliveries, the newest event first", tenantKey), func(c *call, _ *none) (operations.Page[operations.Delivery], error) {
 		return desk.Deliveries(c.Context(), c.scope(), c.query())

@@ -1,11 +1,8 @@
 package api
 
 import (
-	"cmp"
 	"net/http"
-	"strconv"
 
-	"github.com/ledgerhook/ledgerhook/internal/field"
 	"github.com/ledgerhook/ledgerhook/internal/portal"
 	"github.com/ledgerhook/ledgerhook/internal/session"
 	"github.com/ledgerhook/ledgerhook/pkg/client"
@@ -30,8 +27,8 @@ func addPortal(r *router, config *Config, shared portal.Services) (*portal.Porta
 		if c.key != nil {
 			grant.Key = c.key.ID
 		}
-		if grant.ReadOnly, err = strconv.ParseBool(cmp.Or(c.param("read_only"), strconv.FormatBool(c.URL.Query().Has("read_only")))); err != nil {
-			return field.Invalid("read_only", "must be true or false")
+		if grant.ReadOnly, err = c.flag("read_only"); err != nil {
+			return err
 		}
 		link, err := site.Link(c.Request, grant)
 		if err == nil {

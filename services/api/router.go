@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"crypto/sha256"
 	"net/http"
+	"net/url"
 	"reflect"
 	"slices"
 	"strings"
@@ -99,13 +100,25 @@ func addRaw[In, Out any](r *router, op operation, handle func(http.ResponseWrite
 	})
 }
 
-// checkQuery refuses a parameter that a list does not have. A misspelt filter would list everything.
+// checkQuery refuses a parameter that a route does not have. A misspelt filter would list
+// everything, and a tenant that was ignored would send its event to another's endpoints.
 func checkQuery(request *http.Request, op *operation) error {
-	if op.blnk != nil || len(op.query) == 0 {
+	if op.access == open {
 		return nil
 	}
-	for name := range request.URL.Query() {
-		if !slices.Contains(op.query, name) {
+	query, err := url.ParseQuery(request.URL.RawQuery)
+	if err != nil {
+		return field.Invalid("query", "%w", err)
+	}
+	for name := range query {
+		switch {
+		case slices.Contains(op.query, name):
+		case name == "tenant":
+			return field.Invalid(name, "is not a parameter of this route; name it in the path, or else in %s", tenantHeader)
+		case op.blnk != nil: // Blnk's clients may send its parameters for paging
+		case len(op.query) == 0:
+			return field.Invalid(name, "is not a parameter of this route, which has none")
+		default:
 			return field.Invalid(name, "is not one of this route's parameters: %s", strings.Join(op.query, ", "))
 		}
 	}
