@@ -26,11 +26,12 @@ const (
 )
 
 const (
-	// MaxID is the longest id of a balance.
-	MaxID    = 256
+	maxID    = 256
 	maxHolds = 5000
-	// maxBits is 1,000 digits. With MaxID and maxClaims it keeps every record within a message.
+	// maxBits is 1,000 digits. With maxID and maxClaims it keeps every record within a message.
 	maxBits = 3322
+	// maxClockLead is how far a publisher's clock may be ahead of the log's.
+	maxClockLead = 5 * time.Minute
 )
 
 // Concerns reports whether events of the type can move a balance.
@@ -74,7 +75,7 @@ func Read(entry *eventlog.Entry) (*Fact, error) {
 		return f, f.readTransaction(entry)
 	}
 	f.key = eventKey(entry)
-	return f, f.readBalance(entry.Event.Data)
+	return f, f.readBalance(entry)
 }
 
 func eventKey(entry *eventlog.Entry) key { return keyOf(entry.Tenant, "event", entry.WebhookID) }
@@ -213,7 +214,8 @@ func (d *transactionData) scaled(name string, value []byte) (*big.Int, error) {
 	return units, nil
 }
 
-func (f *Fact) readBalance(data []byte) (err error) {
+func (f *Fact) readBalance(entry *eventlog.Entry) (err error) {
+	data := entry.Event.Data
 	if f.balance, err = readID("balance_id", rawjson.Field(data, "balance_id")); err != nil {
 		return err
 	}
@@ -234,15 +236,19 @@ func (f *Fact) readBalance(data []byte) (err error) {
 			return errors.New("version: is required, as a whole number")
 		}
 	case typeSnapshot:
-		return f.readSnapshot(data)
+		return f.readSnapshot(data, entry.Stored)
 	}
 	return nil
 }
 
-func (f *Fact) readSnapshot(data []byte) (err error) {
+func (f *Fact) readSnapshot(data []byte, stored time.Time) (err error) {
 	f.snapshot = &snapshot{Sequence: f.sequence}
 	if f.snapshot.AsOf, err = readTime(rawjson.Field(data, "as_of")); err != nil {
 		return fmt.Errorf("as_of: %w", err)
+	}
+	// It would claim the transactions that are still to come, and freeze the balance until then.
+	if ahead := f.snapshot.AsOf.Sub(stored); ahead > maxClockLead {
+		return fmt.Errorf("as_of: is %s after the snapshot was stored; check its time zone", ahead.Round(time.Second))
 	}
 	holds, err := rawjson.Strings(rawjson.Field(data, "holds"))
 	if err != nil || len(holds) > maxHolds {
@@ -258,10 +264,21 @@ func (f *Fact) readSnapshot(data []byte) (err error) {
 
 func readID(name string, value []byte) (string, error) {
 	id, ok := rawjson.Text(value)
-	if !ok && !rawjson.IsAbsent(value) || len(id) > MaxID || strings.ContainsFunc(id, unicode.IsControl) {
-		return "", fmt.Errorf("%s: must be a string of up to %d bytes, without control characters", name, MaxID)
+	if !ok && !rawjson.IsAbsent(value) {
+		return "", fmt.Errorf("%s: must be a string", name)
+	}
+	if err := CheckID(id); err != nil {
+		return "", fmt.Errorf("%s: %w", name, err)
 	}
 	return id, nil
+}
+
+// CheckID refuses an id that no balance can have.
+func CheckID(id string) error {
+	if len(id) > maxID || strings.ContainsFunc(id, unicode.IsControl) {
+		return fmt.Errorf("must be a string of up to %d bytes, without control characters", maxID)
+	}
+	return nil
 }
 
 func readTime(value []byte) (time.Time, error) {

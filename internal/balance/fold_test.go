@@ -268,7 +268,9 @@ func TestASnapshotHasOnlyWhatCanHaveBeenAppliedByItsTime(t *testing.T) {
 func TestTheLargestHoldStillFitsItsRecord(t *testing.T) {
 	t.Parallel()
 	l := newLedger(t)
-	from, to, units := strings.Repeat(`"`, balance.MaxID), strings.Repeat(`\`, balance.MaxID), strings.Repeat("9", 997)
+	const longest = 256
+	require.Error(t, balance.CheckID(strings.Repeat("x", longest+1)))
+	from, to, units := strings.Repeat(`"`, longest), strings.Repeat(`\`, longest), strings.Repeat("9", 997)
 	for _, claims := range []int{200, 201} {
 		l.nextTenant()
 		lines := []string{fmt.Sprintf(`balance.created {"balance_id":%q}`, from)}
@@ -291,6 +293,23 @@ func TestABalanceThatIsUpdatedFollowsOnlyItsNewestUpdate(t *testing.T) {
 	assert.Equal(t, []string{"the balance follows balance.updated alone; publish one of those instead"}, reasons)
 	assert.Equal(t, "50 0", l.short(t, "a"))
 	assert.Equal(t, "5 0", l.short(t, "b"))
+}
+
+func TestASnapshotFromTheFutureIsRefused(t *testing.T) {
+	t.Parallel()
+	read := func(ahead time.Duration) error {
+		_, err := balance.Read(new(ledger).entry(fmt.Sprintf(`balance.snapshot {"balance_id":"a","as_of":%q}`, time.Now().Add(ahead).Format(time.RFC3339))))
+		return err
+	}
+	require.NoError(t, read(time.Minute))
+	require.ErrorContains(t, read(time.Hour), "check its time zone")
+}
+
+func TestAfterAGapABalanceWaitsForAnEventThatItWouldTake(t *testing.T) {
+	t.Parallel()
+	head := balance.Head{Gap: 9}
+	assert.Contains(t, head.Waiting(&balance.Balance{Opened: 1}), "waiting for balance.snapshot")
+	assert.Contains(t, head.Waiting(&balance.Balance{Opened: 1, Version: big.NewInt(1)}), "waiting for balance.updated")
 }
 
 func TestNoMoreIsReleasedThanWasHeld(t *testing.T) {

@@ -43,7 +43,11 @@ func (h Head) Knows(b *Balance) bool { return b != nil && b.Opened > h.Gap }
 // Waiting says what a balance that is not known waits for.
 func (h Head) Waiting(b *Balance) string {
 	if b != nil && b.Opened != 0 {
-		return fmt.Sprintf("waiting for balance.snapshot: retention removed events up to sequence %d before they were counted", h.Gap)
+		mends := typeSnapshot
+		if b.Version != nil {
+			mends = typeUpdated
+		}
+		return fmt.Sprintf("waiting for %s: retention removed events up to sequence %d before they were counted", mends, h.Gap)
 	}
 	return "waiting for the balance's opening values, from balance.created, balance.snapshot or balance.updated"
 }

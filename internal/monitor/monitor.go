@@ -10,6 +10,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/go-json-experiment/json/jsontext"
+
 	"github.com/ledgerhook/ledgerhook/internal/balance"
 	"github.com/ledgerhook/ledgerhook/internal/field"
 	"github.com/ledgerhook/ledgerhook/internal/rawjson"
@@ -39,6 +41,9 @@ type Monitor struct {
 	CallBackURL string          `json:"call_back_url,omitzero"`
 	// History is in order of From, and has only terms that may still be needed.
 	History []Terms `json:"history"`
+
+	// Later has the members that a later release has added, so that a change here keeps them.
+	Later jsontext.Value `json:",embed"`
 }
 
 // Terms are what a monitor watches for, from a sequence of the log on.
@@ -78,9 +83,11 @@ type Spec struct {
 
 // applyTo sets the monitor's own fields, and returns the terms that the spec asks for.
 func (s *Spec) applyTo(m *Monitor) (Terms, error) {
-	switch {
-	case s.BalanceID == "" || len(s.BalanceID) > balance.MaxID:
-		return Terms{}, field.Invalid("balance_id", "is required, with up to %d bytes", balance.MaxID)
+	switch unusable := balance.CheckID(s.BalanceID); {
+	case s.BalanceID == "":
+		return Terms{}, field.Invalid("balance_id", "is required")
+	case unusable != nil:
+		return Terms{}, field.Invalid("balance_id", "%w", unusable)
 	case s.Trigger != "" && s.Trigger != Edge && s.Trigger != Level:
 		return Terms{}, field.Invalid("trigger", "%.40q is neither edge nor level", s.Trigger)
 	case len(s.Description) > maxText:

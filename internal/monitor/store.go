@@ -128,7 +128,7 @@ func (s *Store) revise(ctx context.Context, m *Monitor, spec *Spec) error {
 	}
 	next.Trigger = cmp.Or(next.Trigger, previous.Trigger)
 	if next.BalanceID != previous.BalanceID {
-		if err := s.checkRoom(ctx, m.Tenant, next.BalanceID); err != nil {
+		if err := s.checkRoom(ctx, m, next.BalanceID); err != nil {
 			return err
 		}
 	} else if next.Trigger == previous.Trigger && next.Condition.equal(previous.Condition) {
@@ -154,14 +154,14 @@ func (s *Store) revise(ctx context.Context, m *Monitor, spec *Spec) error {
 	return nil
 }
 
-func (s *Store) checkRoom(ctx context.Context, tenant, balanceID string) error {
+func (s *Store) checkRoom(ctx context.Context, m *Monitor, balanceID string) error {
 	all, err := s.All(ctx)
 	switch {
 	case err != nil:
 		return err
-	case len(all.Records) >= maxMonitors:
+	case len(all.Records) >= maxMonitors && all.Records[m.ID] == nil:
 		return field.Invalid("", "there are %d monitors, which is the limit", maxMonitors)
-	case len(choose(all, tenant, balanceID)) >= maxPerBalance:
+	case len(choose(all, m.Tenant, balanceID)) >= maxPerBalance:
 		return field.Invalid("balance_id", "has %d monitors, which is the limit", maxPerBalance)
 	default:
 		return nil
