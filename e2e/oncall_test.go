@@ -6,6 +6,7 @@ import (
 	"net/url"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -14,6 +15,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/ledgerhook/ledgerhook/internal/attempt"
+	"github.com/ledgerhook/ledgerhook/internal/index"
 	"github.com/ledgerhook/ledgerhook/internal/operations"
 	"github.com/ledgerhook/ledgerhook/internal/testbed"
 	"github.com/ledgerhook/ledgerhook/pkg/client"
@@ -140,6 +142,29 @@ func TestListsArePagedFilteredAndRebuiltFromTheStreams(t *testing.T) {
 	for _, query := range []string{"outcome=lost", "limit=0", "cursor=x", "since=12/01/2026", "typo=1", "type=a.*.b"} {
 		assert.Equal(t, http.StatusBadRequest, a.call(http.MethodGet, "/v1/deliveries?"+query, "").status, query)
 	}
+}
+
+func TestAListByIDIsPagedAndIsNotCrowdedOutByOtherTenants(t *testing.T) {
+	t.Parallel()
+	receiver, a := testbed.NewReceiver(t, nil), serve(t, nil)
+	for range 3 {
+		a.createEndpoint("acme", receiver.URL, "")
+	}
+	for _, batch := range []struct {
+		tenant string
+		events int
+	}{{"acme", 10}, {"globex", index.MaxFound}} {
+		events := slices.Repeat([]string{`{"event":"a.b","data":{"transaction_id":"shared"}}`}, batch.events)
+		got := a.call(http.MethodPost, "/v1/events", "["+strings.Join(events, ",")+"]", "X-Ledgerhook-Tenant", batch.tenant)
+		require.Equal(t, http.StatusAccepted, got.status)
+	}
+	for _, e := range a.status().Endpoints {
+		a.waitForState(e.ID, attempt.Delivered, 10)
+	}
+	events, deliveries := pages[operations.Event](a, "/v1/events?tenant=acme"), pages[operations.Delivery](a, "/v1/deliveries?tenant=acme")
+	require.Len(t, deliveries, 30)
+	assert.Equal(t, events, pages[operations.Event](a, "/v1/events?tenant=acme&id=shared"))
+	assert.Equal(t, deliveries, pages[operations.Delivery](a, "/v1/deliveries?tenant=acme&id=shared"))
 }
 
 func TestATenantsKeyReachesOnlyItsOwnEndpointsDeliveries(t *testing.T) {

@@ -42,21 +42,24 @@ func (n newIDs) store(b *bbolt.Bucket) error {
 	return nil
 }
 
-// findID returns up to limit sequences that may have the id, the newest last.
-func findID(b *bbolt.Bucket, id string, limit int) (found []uint64) {
+// findID returns up to MaxFound sequences that may have the id and are kept, the newest last.
+func findID(b *bbolt.Bucket, id string, keep func(sequence uint64) bool) (found []uint64) {
 	hash, cursor := hashOf(id), b.Cursor()
-	for block, entries := cursor.Last(); block != nil && len(found) < limit; block, entries = cursor.Prev() {
+	for block, entries := cursor.Last(); block != nil && len(found) < MaxFound; block, entries = cursor.Prev() {
 		for at := 0; ; at++ {
 			i := bytes.Index(entries[at:], hash)
 			if i < 0 {
 				break
 			}
-			if at += i; at%entrySize == 0 {
-				found = append(found, numberOf(block)*blockSize+uint64(binary.BigEndian.Uint16(entries[at+hashSize:])))
+			if at += i; at%entrySize != 0 {
+				continue
+			}
+			if sequence := numberOf(block)*blockSize + uint64(binary.BigEndian.Uint16(entries[at+hashSize:])); keep(sequence) {
+				found = append(found, sequence)
 			}
 		}
 	}
 	slices.Sort(found)
 	found = slices.Compact(found)
-	return found[max(len(found)-limit, 0):]
+	return found[max(len(found)-MaxFound, 0):]
 }

@@ -14,11 +14,20 @@ import (
 // MaxFound is the most events, or checks, that one id leads to: the newest.
 const MaxFound = 200
 
-// Find returns the sequences of the events that may have the id as their own, as
-// their webhook-id or as their transaction_id. The caller checks each.
-func (x *Index) Find(id string) (sequences []uint64, err error) {
+// Find returns the sequences of the events that may have the id as their own, as their
+// webhook-id or as their transaction_id. The caller checks each. An empty tenant is all.
+func (x *Index) Find(tenant, id string) (sequences []uint64, err error) {
 	err = x.view(func(tx *bbolt.Tx) error {
-		sequences = findID(bucket(tx, eventIDsBucket), id, MaxFound)
+		events := bucket(tx, eventsBucket)
+		sequences = findID(bucket(tx, eventIDsBucket), id, func(sequence uint64) bool {
+			var e Event
+			key := number(sequence)
+			value := row(events.Get(key))
+			if value != nil {
+				e.decode(key, &value)
+			}
+			return tenant == "" || e.Tenant == tenant
+		})
 		return nil
 	})
 	return sequences, err
@@ -28,7 +37,7 @@ func (x *Index) Find(id string) (sequences []uint64, err error) {
 func (x *Index) Checks(ctx context.Context, id string) ([]*attempt.Record, error) {
 	var refs []uint64
 	if err := x.view(func(tx *bbolt.Tx) error {
-		refs = findID(bucket(tx, checkIDsBucket), id, MaxFound)
+		refs = findID(bucket(tx, checkIDsBucket), id, func(uint64) bool { return true })
 		return nil
 	}); err != nil {
 		return nil, err

@@ -52,6 +52,11 @@ type Cursor struct {
 	Part string
 }
 
+// Precedes reports whether a row comes after the cursor, in a list with the newest first.
+func (c Cursor) Precedes(sequence uint64, part string) bool {
+	return c.Sequence == 0 || sequence < c.Sequence || sequence == c.Sequence && part > c.Part
+}
+
 // seekBelow moves to the last key that is less than the given one.
 func seekBelow(c *bbolt.Cursor, key []byte) (k, v []byte) {
 	if k, _ = c.Seek(key); k == nil {

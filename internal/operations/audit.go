@@ -77,7 +77,7 @@ func (d *Desk) Audit(ctx context.Context, scope Scope, id string, span Span) (au
 	if err != nil {
 		return audit.Report{}, err
 	}
-	end, err := d.beginWalk()
+	end, err := d.walks.begin(scope)
 	if err != nil {
 		return audit.Report{}, err
 	}

@@ -23,15 +23,8 @@ import (
 	"github.com/ledgerhook/ledgerhook/streams"
 )
 
-const (
-	// patience is how long a question waits for the index to catch up, and briefly one that can do without.
-	patience, briefly = 5 * time.Second, time.Second
-	// maxWalks bounds the audits and the replays being counted in one process.
-	maxWalks = 4
-)
-
-// ErrBusy is returned when too many walks of the log are in progress.
-var ErrBusy = errors.New("too many audits and replays are being prepared; try again shortly")
+// patience is how long a question waits for the index to catch up, and briefly one that can do without.
+const patience, briefly = 5 * time.Second, time.Second
 
 // A ConflictError says why something cannot be done as things stand.
 type ConflictError struct{ Reason string }
@@ -68,7 +61,7 @@ type Desk struct {
 	replays              *replay.Store
 	retries              *attempt.Retries
 	log, attempts, aside *store.Stream
-	walks                chan struct{}
+	walks                walks
 }
 
 // NewDesk returns a Desk that uses the index.
@@ -77,7 +70,7 @@ func NewDesk(p *process.Process, x *index.Index) *Desk {
 	return &Desk{
 		js: js, registry: p.Registry, index: x, auditor: audit.New(js, p.Registry), replays: p.Replays, retries: attempt.NewRetries(js),
 		log: store.NewStream(js, streams.Log), attempts: store.NewStream(js, streams.Attempts), aside: store.NewStream(js, streams.Aside),
-		walks: make(chan struct{}, maxWalks),
+		walks: walks{customers: map[string]bool{}},
 	}
 }
 
@@ -142,14 +135,4 @@ func (d *Desk) entry(ctx context.Context, sequence uint64) (*eventlog.Entry, err
 	}
 	entry, _ := eventlog.Read(msg) // a message that is no event has been set aside
 	return entry, nil
-}
-
-// beginWalk takes a place among the walks in progress.
-func (d *Desk) beginWalk() (end func(), err error) {
-	select {
-	case d.walks <- struct{}{}:
-		return func() { <-d.walks }, nil
-	default:
-		return nil, ErrBusy
-	}
 }

@@ -1,6 +1,7 @@
 package operations
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -12,6 +13,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/balance"
 	"github.com/ledgerhook/ledgerhook/internal/endpoint"
 	"github.com/ledgerhook/ledgerhook/internal/process"
+	"github.com/ledgerhook/ledgerhook/internal/retry"
 	"github.com/ledgerhook/ledgerhook/internal/store"
 	"github.com/ledgerhook/ledgerhook/streams"
 )
@@ -46,7 +48,7 @@ func (d *Desk) Observe(p *process.Process) (metric.Registration, error) {
 	if failure != nil {
 		return nil, fmt.Errorf("create metrics: %w", failure)
 	}
-	balances := balance.NewStore(d.js)
+	balances, fault := balance.NewStore(d.js), retry.NewFault(p.Log, "read the gauges")
 	return p.Meter.RegisterCallback(func(ctx context.Context, o metric.Observer) error {
 		ctx, cancel := context.WithTimeout(ctx, 3*time.Second)
 		defer cancel()
@@ -54,10 +56,12 @@ func (d *Desk) Observe(p *process.Process) (metric.Registration, error) {
 		if p.Available() != nil {
 			return nil
 		}
-		if status, err := d.Status(ctx, Scope{}, ""); err == nil {
+		status, noStatus := d.Status(ctx, Scope{}, "")
+		if noStatus == nil {
 			g.observeStatus(o, status)
 		}
-		if progress, err := balances.Progress(ctx); err == nil {
+		progress, noProgress := balances.Progress(ctx)
+		if fault.Report(cmp.Or(noStatus, noProgress)); noProgress == nil {
 			o.ObserveFloat64(g.fold, float64(progress.LogSequence-min(progress.Sequence, progress.LogSequence)))
 		}
 		d.observeStreams(ctx, o, &g, p.StorageLimit)

@@ -85,13 +85,7 @@ func (d *Desk) Events(ctx context.Context, scope Scope, q Query, forwards bool) 
 		return page, err
 	}
 	if q.ID != "" {
-		entries, err := d.find(ctx, scope, q.ID)
-		for _, entry := range slices.Backward(entries) {
-			if p.TakesEvent(&index.Event{Tenant: entry.Tenant, Type: entry.Event.Type, Stored: entry.Stored}) {
-				page.Data = append(page.Data, eventOf(entry))
-			}
-		}
-		return page, err
+		return d.findEvents(ctx, scope, q.ID, &p)
 	}
 	log, err := d.log.Info(ctx)
 	if err != nil {
@@ -117,6 +111,21 @@ func (d *Desk) Events(ctx context.Context, scope Scope, q Query, forwards bool) 
 	return page, err
 }
 
+func (d *Desk) findEvents(ctx context.Context, scope Scope, id string, p *parsedQuery) (page Page[Event], err error) {
+	entries, err := d.find(ctx, scope, id)
+	for _, entry := range slices.Backward(entries) {
+		if !p.from.Precedes(entry.Sequence, "") || !p.TakesEvent(&index.Event{Tenant: entry.Tenant, Type: entry.Event.Type, Stored: entry.Stored}) {
+			continue
+		}
+		if len(page.Data) == p.limit {
+			page.Next = spellCursor(index.Cursor{Sequence: page.Data[p.limit-1].Sequence})
+			break
+		}
+		page.Data = append(page.Data, eventOf(entry))
+	}
+	return page, err
+}
+
 // Deliveries lists deliveries, the newest event first. Its times are those of their last change.
 func (d *Desk) Deliveries(ctx context.Context, scope Scope, q Query) (page Page[Delivery], err error) {
 	p, err := q.parse(scope)
@@ -132,7 +141,7 @@ func (d *Desk) Deliveries(ctx context.Context, scope Scope, q Query) (page Page[
 	if q.ID == "" {
 		rows, next, err = d.index.Deliveries(ids, p.Filter, p.from, p.limit)
 	} else {
-		rows, err = d.findDeliveries(ctx, scope, q.ID, ids, &p.Filter)
+		rows, next, err = d.findDeliveries(ctx, scope, q.ID, ids, &p)
 	}
 	var entry *eventlog.Entry
 	for i := 0; err == nil && i < len(rows); i++ {
@@ -145,14 +154,20 @@ func (d *Desk) Deliveries(ctx context.Context, scope Scope, q Query) (page Page[
 	return page, err
 }
 
-func (d *Desk) findDeliveries(ctx context.Context, scope Scope, id string, endpoints []string, f *index.Filter) (rows []index.Delivery, err error) {
+func (d *Desk) findDeliveries(ctx context.Context, scope Scope, id string, endpoints []string, p *parsedQuery) (rows []index.Delivery, next index.Cursor, err error) {
+	slices.Sort(endpoints)
 	entries, err := d.find(ctx, scope, id)
-	for i := len(entries) - 1; err == nil && i >= 0; i-- {
+	for i := len(entries) - 1; err == nil && i >= 0 && len(rows) <= p.limit; i-- {
 		var found []index.Delivery
 		found, err = d.index.DeliveriesOf(entries[i].Sequence, endpoints...)
-		rows = append(rows, slices.DeleteFunc(found, func(row index.Delivery) bool { return !f.TakesDelivery(&row) })...)
+		rows = append(rows, slices.DeleteFunc(found, func(row index.Delivery) bool {
+			return !p.from.Precedes(row.Sequence, row.Endpoint) || !p.TakesDelivery(&row)
+		})...)
 	}
-	return rows, err
+	if len(rows) > p.limit {
+		rows, next = rows[:p.limit], index.Cursor{Sequence: rows[p.limit-1].Sequence, Part: rows[p.limit-1].Endpoint}
+	}
+	return rows, next, err
 }
 
 // Attempts lists attempts, the last recorded first.

@@ -60,7 +60,7 @@ func (q Query) parse(scope Scope) (p parsedQuery, err error) {
 		return p, field.Invalid("type", "%w", err)
 	}
 	if p.State != "" && !slices.Contains(attempt.States(), p.State) {
-		return p, field.Invalid("outcome", "%.40q is not waiting, delivered, failed, expired or cancelled", q.Outcome)
+		return p, field.Invalid("outcome", "%.40q is not one of %v", q.Outcome, attempt.States())
 	}
 	if p.Since, p.Until, err = parseTimes(q.Since, q.Until); err != nil {
 		return p, err

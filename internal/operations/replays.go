@@ -61,7 +61,7 @@ func (d *Desk) StartReplay(ctx context.Context, scope Scope, request *ReplayRequ
 	if err != nil {
 		return Replay{}, err
 	}
-	end, err := d.beginWalk()
+	end, err := d.walks.begin(scope)
 	if err != nil {
 		return Replay{}, err
 	}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"net/http"
+	"slices"
 
 	"github.com/ledgerhook/ledgerhook/internal/endpoint"
 	"github.com/ledgerhook/ledgerhook/internal/eventlog"
@@ -37,16 +38,17 @@ type Detail struct {
 	Body string `json:"body,omitzero"`
 }
 
-// find returns the events that have the id, oldest first.
+// find returns the events that have the id, oldest first: the newest that fit on a page.
 func (d *Desk) find(ctx context.Context, scope Scope, id string) (entries []*eventlog.Entry, err error) {
-	sequences, err := d.index.Find(id)
-	for i := 0; err == nil && i < len(sequences); i++ {
+	sequences, err := d.index.Find(scope.Tenant, id)
+	for i, size := len(sequences)-1, 0; err == nil && i >= 0 && size <= maxPageBytes; i-- {
 		var entry *eventlog.Entry
 		if entry, err = d.entry(ctx, sequences[i]); entry != nil && scope.seesEvent(entry.Tenant) &&
 			(entry.Event.ID == id || entry.WebhookID == id || entry.TransactionID() == id) {
-			entries = append(entries, entry)
+			entries, size = append(entries, entry), size+len(entry.Event.Data)
 		}
 	}
+	slices.Reverse(entries)
 	return entries, err
 }
 

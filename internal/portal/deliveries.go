@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strconv"
 
+	"github.com/ledgerhook/ledgerhook/internal/attempt"
 	"github.com/ledgerhook/ledgerhook/internal/catalogue"
 	"github.com/ledgerhook/ledgerhook/internal/field"
 	"github.com/ledgerhook/ledgerhook/internal/operations"
@@ -27,7 +28,7 @@ type deliveryList struct {
 	Pager     pager
 	Endpoints []operations.EndpointStatus
 	Types     catalogue.Types
-	Outcomes  []string
+	Outcomes  []attempt.State
 	Filtered  bool
 }
 
@@ -35,7 +36,7 @@ func (p *Portal) listDeliveries(v *visit) error {
 	query := operations.ReadQuery(v.value)
 	list := deliveryList{
 		Table:    deliveryTable{Names: map[string]string{}, Tenants: v.grant.Operator},
-		Outcomes: []string{"delivered", "waiting", "failed", "expired"}, Filtered: query != operations.Query{} || v.value("tenant") != "",
+		Outcomes: attempt.States(), Filtered: query != operations.Query{} || v.value("tenant") != "",
 	}
 	scope, err := v.filteredScope()
 	if err == nil {
