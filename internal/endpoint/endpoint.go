@@ -9,6 +9,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/go-json-experiment/json/jsontext"
+
 	"github.com/ledgerhook/ledgerhook/streams"
 )
 
@@ -47,6 +49,9 @@ type Endpoint struct {
 	Global  *GlobalSettings  `json:"global,omitzero"`
 	Hook    *HookSettings    `json:"hook,omitzero"`
 	Webhook *WebhookSettings `json:"webhook,omitzero"`
+
+	// Later has the members that a later release has added, so that a change here keeps them.
+	Later jsontext.Value `json:",embed"`
 }
 
 // A Subscription says which events an endpoint wants.

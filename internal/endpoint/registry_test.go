@@ -175,3 +175,16 @@ func TestAConsumerWhoseFilterWasNarrowedIsMadeAnew(t *testing.T) {
 	require.NoError(t, err)
 	assert.Equal(t, []uint64{1, 2}, drain(ctx, t, js, registry, "e"))
 }
+
+func TestAChangeKeepsWhatALaterReleaseHasAdded(t *testing.T) {
+	t.Parallel()
+	ctx, js := t.Context(), testbed.Streams(t, streams.Settings{})
+	const subject = "$KV." + streams.Endpoints + ".e"
+	_, err := js.Publish(ctx, subject, []byte(`{"v":1,"record":{"id":"e","labels":{"a":1},"history":[{"from":1}]}}`))
+	require.NoError(t, err)
+	require.NoError(t, subscribe(ctx, endpoint.NewRegistry(js).WithoutLease(), "e", endpoint.Subscription{Active: true}))
+	stored, err := store.NewStream(js, "KV_"+streams.Endpoints).Last(ctx, subject)
+	require.NoError(t, err)
+	assert.Contains(t, string(stored.Data), `"active":true`)
+	assert.Contains(t, string(stored.Data), `"labels":{"a":1}`)
+}
