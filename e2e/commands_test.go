@@ -103,7 +103,7 @@ func TestDemoStaysUpForTheUsersOwnEvents(t *testing.T) {
 	})
 	answer := newApp(t, nil).request(http.MethodPost, printed[1], printed[3], "Authorization", printed[2])
 	require.Equal(t, http.StatusAccepted, answer.status, answer.body)
-	testbed.Eventually(t, "the delivery", func() bool { return strings.Contains(demo.stdout.String(), `"amount":12.5}`) })
+	testbed.Eventually(t, "the delivery", func() bool { return strings.Contains(demo.stdout.String(), `"precise_amount":1250}`) })
 	require.NoError(t, demo.cmd.Process.Signal(syscall.SIGINT))
 	assert.Zero(t, demo.wait())
 }

@@ -67,7 +67,7 @@ func TestAWrongSettingStopsStartUpAndNamesTheVariable(t *testing.T) {
 
 func TestWrongUsageExitsWith2(t *testing.T) {
 	t.Parallel()
-	for _, args := range []string{"sevre", "serve apu", "streams", "streams aply", "publish a b", "publish --tenant a.b", "listen --status 7", "demo --twice"} {
+	for _, args := range []string{"sevre", "serve apu", "streams", "streams aply", "publish a b", "publish --tenant a.b", "listen --status 7", "demo --twice", "completion nope", "replay --endpoint global --from-seq 0"} {
 		got := command(t, nil, "", strings.Fields(args)...)
 		assert.Equal(t, 2, got.code, args)
 		assert.Contains(t, got.stderr, "--help", args)
@@ -122,7 +122,7 @@ func TestTheGlobalWebhookGetsEveryTenantWithItsHeaders(t *testing.T) {
 	api.services = []string{"api"}
 	sender := newApp(t, env{
 		"NATS_URL": server.URL, "API_KEY": "", "WEBHOOK_URL": receiver.URL,
-		"WEBHOOK_HEADERS": "X-Team: payments, webhook-id: mine, X-Blnk-Signature: mine",
+		"WEBHOOK_HEADERS": "X-Team: payments, webhook-id: mine, X-Blnk-Signature: mine, X-Ledgerhook-Later: mine",
 	})
 	sender.services = []string{"global-webhook"}
 	api.start().emit("a.b", `"acme"`, "X-Ledgerhook-Tenant", "acme")
@@ -136,6 +136,7 @@ func TestTheGlobalWebhookGetsEveryTenantWithItsHeaders(t *testing.T) {
 		assert.Equal(t, uint64(i+1), got.Sequence())
 		assert.Equal(t, "application/json", got.Header.Get("Content-Type"))
 		assert.Equal(t, "payments", got.Header.Get("X-Team"))
+		assert.Empty(t, got.Header.Get("X-Ledgerhook-Later"))
 		assert.Regexp(t, `^msg_[0-9a-f]{32}$`, got.ID())
 		assert.True(t, got.SignedByBlnk(signingSecret))
 	}

@@ -79,21 +79,30 @@ func newRoot() *cobra.Command {
 			fmt.Fprintln(command.OutOrStdout(), "ledgerhook", currentVersion())
 		},
 	})
+	root.InitDefaultCompletionCmd()
+	if completion, _, err := root.Find([]string{"completion"}); err == nil {
+		needSubcommand(completion)
+	}
 	return root
 }
 
-// newGroup returns a command that only holds others. Cobra's own would answer a
-// misspelt subcommand with its help and exit 0.
+// newGroup returns a command that only holds others.
 func newGroup(name, short string, commands ...*cobra.Command) *cobra.Command {
-	group := &cobra.Command{Use: name, Short: short, Args: cobra.NoArgs, RunE: func(*cobra.Command, []string) error {
+	group := &cobra.Command{Use: name, Short: short}
+	group.AddCommand(commands...)
+	needSubcommand(group)
+	return group
+}
+
+// needSubcommand refuses a misspelt one, which cobra would answer with its help and exit 0.
+func needSubcommand(group *cobra.Command) {
+	group.Args, group.RunE = cobra.NoArgs, func(*cobra.Command, []string) error {
 		var names []string
-		for _, command := range commands {
+		for _, command := range group.Commands() {
 			names = append(names, command.Name())
 		}
-		return usagef("%s needs a subcommand: %s", name, strings.Join(names, ", "))
-	}}
-	group.AddCommand(commands...)
-	return group
+		return usagef("%s needs a subcommand: %s", group.Name(), strings.Join(names, ", "))
+	}
 }
 
 func currentVersion() string {

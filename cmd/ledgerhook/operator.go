@@ -8,7 +8,6 @@ import (
 	"net"
 	"net/http"
 	"net/url"
-	"os"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -87,11 +86,7 @@ func withTenant(command *cobra.Command) *cobra.Command {
 
 // loadOperatorConfig takes the key that serve has generated, if none is set.
 func loadOperatorConfig(ctx context.Context) (config operatorConfig, err error) {
-	source, err := settings.NewSource(os.Environ())
-	if err == nil {
-		err = source.Load(ctx, &config)
-	}
-	if err == nil && config.Key == "" {
+	if err = loadSettings(ctx, &config); err == nil && config.Key == "" {
 		var key string
 		key, _, err = config.DataDir.Generated("API_KEY")
 		config.Key = settings.Secret(key)

@@ -14,6 +14,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/broker"
 	"github.com/ledgerhook/ledgerhook/internal/intake"
 	"github.com/ledgerhook/ledgerhook/internal/textfile"
+	"github.com/ledgerhook/ledgerhook/pkg/event"
 	"github.com/ledgerhook/ledgerhook/pkg/publisher"
 )
 
@@ -43,7 +44,7 @@ func newPublish() *cobra.Command {
 			return errors.Join(err, json.NewEncoder(command.OutOrStdout()).Encode(report))
 		},
 	}
-	command.Flags().StringVar(&tenant, "tenant", "default", "whose events they are")
+	command.Flags().StringVar(&tenant, "tenant", event.DefaultTenant, "whose events they are")
 	command.Flags().BoolVar(&asJSON, "json", false, "print each event's line, id and sequence as JSON")
 	return command
 }

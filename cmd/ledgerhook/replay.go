@@ -31,6 +31,12 @@ func newReplay() *cobra.Command {
 		Example: "  ledgerhook replay --endpoint global --since 2h --rate 50\n  ledgerhook replay --endpoint global --only-missing --dry-run",
 		Args:    cobra.NoArgs,
 	}, func(ctx context.Context, o *operator) error { return startReplay(ctx, o, request, detach) })
+	command.PreRunE = func(command *cobra.Command, _ []string) error {
+		if command.Flags().Changed("from-seq") && request.From == 0 {
+			return usagef("--from-seq starts at 1")
+		}
+		return nil
+	}
 	flags := command.Flags()
 	flags.StringVar(&request.Endpoint, "endpoint", "", "where to send: global, hook_… or whep_…")
 	flags.Uint64Var(&request.From, "from-seq", 0, "from this sequence of the log")

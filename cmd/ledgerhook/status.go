@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"net/url"
 	"slices"
 	"time"
 
@@ -69,55 +68,5 @@ func printStatus(o *operator, status operations.Status, clearFirst bool) {
 	}
 	if status.IndexBehind > 0 {
 		fmt.Fprintf(o.out, "The counts are %d messages behind.\n", status.IndexBehind)
-	}
-}
-
-func newTrace() *cobra.Command {
-	return withFilters(operate(&cobra.Command{
-		Use: "trace ID", Short: "Show all that happened to an event id, a webhook-id or a transaction_id", Args: cobra.ExactArgs(1),
-	}, func(ctx context.Context, o *operator) error {
-		var trace operations.Trace
-		if err := o.get(ctx, "/v1/trace", url.Values{"id": {o.args[0]}}, &trace); err != nil {
-			return err
-		}
-		return o.show(trace, func() { printTrace(o, trace) })
-	}), "tenant")
-}
-
-func printTrace(o *operator, trace operations.Trace) {
-	line := func(format string, args ...any) { fmt.Fprintln(o.out, terminal.Clean(fmt.Sprintf(format, args...))) }
-	for _, check := range trace.Checks {
-		line("Checked by %s at %s: %s", check.Endpoint, terminal.Cell(check.Time), describeAttempt(check))
-	}
-	for i, e := range trace.Events {
-		if i+len(trace.Checks) > 0 {
-			line("")
-		}
-		line("#%d %s, tenant %s, stored %s", e.Sequence, e.Type, e.Tenant, terminal.Cell(e.Stored))
-		line("  id %s from %s, sent as %s", e.ID, e.Source, e.WebhookID)
-		line("  %s", terminal.JSON(e.Data))
-		if e.Uncounted != "" {
-			line("  left out of the balances: %s", e.Uncounted)
-		}
-		if len(e.Deliveries) == 0 {
-			line("  no endpoint was owed it")
-		}
-		for _, d := range e.Deliveries {
-			switch {
-			case !d.Next.IsZero():
-				line("  %s: %s; the next attempt is due at %s", d.Endpoint, d.Outcome, terminal.Cell(d.Next))
-			case d.Outcome == "waiting":
-				line("  %s: waiting; no attempt is on record", d.Endpoint)
-			default:
-				line("  %s: %s", d.Endpoint, d.Outcome)
-			}
-			for _, a := range d.History {
-				if a.Number == 0 {
-					line("    %s  %s", terminal.Cell(a.Time), a.Error)
-				} else {
-					line("    %s  %s %d: %s", terminal.Cell(a.Time), cmp.Or(a.Cause, "attempt"), a.Number, describeAttempt(a))
-				}
-			}
-		}
 	}
 }

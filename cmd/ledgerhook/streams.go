@@ -6,14 +6,12 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
-	"os"
 	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/ledgerhook/ledgerhook/internal/broker"
 	"github.com/ledgerhook/ledgerhook/internal/retry"
-	"github.com/ledgerhook/ledgerhook/internal/settings"
 	"github.com/ledgerhook/ledgerhook/streams"
 )
 
@@ -85,13 +83,4 @@ func applyStreams(ctx context.Context, out io.Writer, dryRun, force bool) (err e
 		}
 	}
 	return nil
-}
-
-// loadSettings fills a command's configuration from the environment.
-func loadSettings(ctx context.Context, config any) error {
-	source, err := settings.NewSource(os.Environ())
-	if err != nil {
-		return err
-	}
-	return source.Load(ctx, config)
 }

@@ -104,6 +104,7 @@ func (serverLog) Debugf(string, ...any)                {}
 func (serverLog) Tracef(string, ...any)                {}
 
 func (l serverLog) Fatalf(format string, args ...any) {
+	l.Errorf(format, args...)
 	select {
 	case l.fatal <- fmt.Sprintf(format, args...):
 	default:

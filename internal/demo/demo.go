@@ -48,7 +48,7 @@ func Run(ctx context.Context, config Config) (err error) {
 Publish your own event from another terminal, over HTTP:
 
   curl %s/v1/events -H 'Authorization: Bearer %s' \
-    -d '{"event":"transaction.applied","data":{"transaction_id":"txn_mine","amount":12.50}}'
+    -d '{"event":"transaction.applied","data":{"transaction_id":"txn_mine","source":"bln_1","destination":"bln_2","precise_amount":1250}}'
 
 or over NATS:
 

@@ -13,7 +13,7 @@ import (
 // CheckEvent returns the event as which blocking hooks see a transaction. Each
 // check has an id of its own, since asking twice must get two answers.
 func CheckEvent(transaction []byte) (event.Event, error) {
-	e := event.Event{Source: "ledgerhook/check", ID: rand.Text(), Type: "transaction.queued", Time: time.Now().UTC(), Data: transaction}
+	e := event.Event{Source: "ledgerhook/check", ID: rand.Text(), Type: PreEvent(""), Time: time.Now().UTC(), Data: transaction}
 	if err := e.Validate(); err != nil {
 		return event.Event{}, field.Rename(err, "data", "transaction")
 	}
@@ -23,8 +23,15 @@ func CheckEvent(transaction []byte) (event.Event, error) {
 	if meta := rawjson.Field(transaction, "meta_data"); !rawjson.IsAbsent(meta) && !rawjson.IsObject(meta) {
 		return event.Event{}, field.Invalid("meta_data", "must be an object")
 	}
-	if status, _ := rawjson.Text(rawjson.Field(transaction, "status")); strings.EqualFold(status, "scheduled") {
-		e.Type = "transaction.scheduled"
-	}
+	status, _ := rawjson.Text(rawjson.Field(transaction, "status"))
+	e.Type = PreEvent(status)
 	return e, nil
+}
+
+// PreEvent is the type of event as which a PRE hook sees a transaction in a status.
+func PreEvent(status string) string {
+	if strings.EqualFold(status, "scheduled") {
+		return "transaction.scheduled"
+	}
+	return "transaction.queued"
 }

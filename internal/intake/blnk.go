@@ -6,6 +6,8 @@ import (
 	"strings"
 
 	"github.com/ledgerhook/ledgerhook/internal/field"
+	"github.com/ledgerhook/ledgerhook/internal/hook"
+	"github.com/ledgerhook/ledgerhook/internal/monitor"
 	"github.com/ledgerhook/ledgerhook/pkg/event"
 )
 
@@ -42,7 +44,7 @@ func Blnk(body []byte) (event.Event, error) {
 	}
 	e.Source = BlnkSource
 	switch {
-	case e.Type == "balance.monitor":
+	case e.Type == monitor.AlertType:
 		// Each alert of a monitor has the same body, and each is news.
 		e.ID = randomID()
 	case strings.HasPrefix(e.Type, "transaction.") && transaction != "":
@@ -62,12 +64,10 @@ func hookEvent(fields, data object) (string, error) {
 	status, _ := data.text("status")
 	status = strings.ToLower(status)
 	switch {
-	case hookType == "PRE_TRANSACTION" && status == "scheduled":
-		return "transaction.scheduled", nil
-	case hookType == "PRE_TRANSACTION":
-		return "transaction.queued", nil
-	case hookType != "POST_TRANSACTION":
-		return "", field.Invalid("hook_type", "%.40q is neither PRE_TRANSACTION nor POST_TRANSACTION", hookType)
+	case hookType == hook.Pre:
+		return hook.PreEvent(status), nil
+	case hookType != hook.Post:
+		return "", field.Invalid("hook_type", "%.40q is neither %s nor %s", hookType, hook.Pre, hook.Post)
 	case event.ValidateType(status) != nil || strings.Contains(status, "."):
 		return "", field.Invalid("data.status", "must be a word such as APPLIED")
 	default:

@@ -94,6 +94,12 @@ func TestAFaultInBlnkJSONIsNamedByLineAndField(t *testing.T) {
 	}
 }
 
+func TestConfigFileIsNotPassedOverInSilence(t *testing.T) {
+	t.Parallel()
+	_, err := settings.NewSource([]string{"LEDGERHOOK_CONFIG_FILE=blnk.json"})
+	require.ErrorContains(t, err, "as LEDGERHOOK_CONFIG")
+}
+
 func TestOnlyMisspeltVariablesAreUnknown(t *testing.T) {
 	t.Parallel()
 	source, err := settings.NewSource([]string{

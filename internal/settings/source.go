@@ -45,6 +45,9 @@ func NewSource(environ []string) (*Source, error) {
 			s.env[name] = text
 		}
 	}
+	if s.env[Prefix+"CONFIG_FILE"] != "" {
+		return nil, fmt.Errorf("%sCONFIG_FILE is not read; give the path of the blnk.json as %[1]sCONFIG", Prefix)
+	}
 	if path := s.env[Prefix+"CONFIG"]; path != "" {
 		var err error
 		if s.blnk, err = readBlnkFile(path); err != nil {

@@ -72,8 +72,8 @@ func (s *Stream) Swap(ctx context.Context, msg *nats.Msg, previous uint64) (uint
 	return ack.Sequence, nil
 }
 
-// Commit stores all of the messages or none, with one disk sync, and returns the
-// sequence of the last. It returns ErrConflict if one's Expect is not met.
+// Commit stores all of the messages or none, and returns the sequence of the last.
+// It returns ErrConflict if one's Expect is not met.
 func (s *Stream) Commit(ctx context.Context, msgs []*nats.Msg) (uint64, error) {
 	ctx, cancel := context.WithTimeout(ctx, RequestTimeout)
 	defer cancel()

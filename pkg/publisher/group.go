@@ -38,10 +38,10 @@ type grouper struct {
 
 // A group has the messages of the callers that are waiting, each one's together.
 type group struct {
-	msgs []*nats.Msg
+	msgs  []*nats.Msg
 	bytes int
-	acks []streams.Ack
-	done chan struct{}
+	acks  []streams.Ack
+	done  chan struct{}
 }
 
 // append stores the messages. Those that their group does not store are sent again by
