@@ -36,8 +36,8 @@ type Retry struct {
 	// operator has asked for. Waits in one queue are alike, so they fall due nearly in
 	// order, and those beyond the consumer's window are not kept waiting by longer ones.
 	Queue time.Duration `json:"-"`
-	// Place is its sequence in the retry stream, once it has been read from there.
-	Place uint64 `json:"-"`
+	// place is its sequence in the retry stream, once All has read it from there.
+	place uint64
 }
 
 // PointsAt reports whether the entry is the retry's event. After a restore from a
@@ -79,9 +79,6 @@ func (q *Retries) Add(ctx context.Context, endpoint string, retries []*Retry) er
 	return nil
 }
 
-// Remove drops a retry that All has yielded.
-func (q *Retries) Remove(ctx context.Context, r *Retry) error { return q.stream.Delete(ctx, r.Place) }
-
 // Queues counts the retries in each queue, by endpoint.
 func (q *Retries) Queues(ctx context.Context) (map[string]map[time.Duration]uint64, error) {
 	subjects, err := q.stream.Subjects(ctx, streams.AllRetries)
@@ -114,16 +111,23 @@ func (q *Retries) Any(ctx context.Context, endpoint string, choose func(*Retry) 
 // It asks for them one by one, because a work queue allows no second consumer.
 func (q *Retries) All(ctx context.Context, endpoint string) iter.Seq2[*Retry, error] {
 	return func(yield func(*Retry, error) bool) {
-		for msg, err := range q.stream.Walk(ctx, streams.RetriesOf(endpoint)) {
-			var r *Retry
-			if err == nil {
-				r, err = store.Decode[*Retry](msg.Data)
-			}
-			if err == nil {
-				r.Place = msg.Sequence
-			}
-			if !yield(r, err) || err != nil {
-				return
+		// Queue 0 is read last, because that is where a retry goes when it is brought forward.
+		first := streams.RetrySubject(endpoint, 0)
+		for _, filter := range []string{streams.RetriesOf(endpoint), first} {
+			for msg, err := range q.stream.Walk(ctx, filter) {
+				if err == nil && msg.Subject == first && filter != first {
+					continue
+				}
+				var r *Retry
+				if err == nil {
+					r, err = store.Decode[*Retry](msg.Data)
+				}
+				if err == nil {
+					r.place = msg.Sequence
+				}
+				if !yield(r, err) || err != nil {
+					return
+				}
 			}
 		}
 	}

@@ -57,7 +57,7 @@ func (r *retryLane) admit(ctx context.Context, t *task) bool {
 		return false
 	}
 	t.queued, t.retry, t.replay = true, p, p.Replay
-	if known, err := r.sender.current(ctx); r.queue == 0 || err == nil && t.msg.Time.Before(known.endpoint.Hurried) {
+	if r.queue == 0 {
 		p.Due = time.Time{}
 	}
 	// A request that was under way when its replay was cancelled files its retry afterwards.

@@ -48,6 +48,16 @@ func (r *Registry) Tidy(ctx context.Context, id string) error {
 		r.log.DeleteConsumer(ctx, streams.LiveConsumerName(id)))
 }
 
+func (r *Registry) deleteRetryConsumers(ctx context.Context, id string) error {
+	names, err := r.retries.Consumers(ctx)
+	for _, name := range names {
+		if streams.ConsumerOwner(name) == id {
+			err = errors.Join(err, r.retries.DeleteConsumer(ctx, name))
+		}
+	}
+	return err
+}
+
 // Sweep calls Tidy for every consumer and retry whose endpoint is gone.
 func (r *Registry) Sweep(ctx context.Context) error {
 	names, err := r.log.Consumers(ctx)

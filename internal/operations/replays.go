@@ -186,7 +186,7 @@ func (d *Desk) CancelReplay(ctx context.Context, scope Scope, id string) (Replay
 	}
 	retry.Sleep(ctx, endpoint.Lease)
 	// The sender drops the job's retries when it meets them, so let that be now.
-	if _, err := d.bringForward(ctx, view.Endpoint, own); err != nil {
+	if _, err := d.retries.BringForward(ctx, view.Endpoint, own); err != nil {
 		return Replay{}, err
 	}
 	return d.Replay(ctx, scope, id)

@@ -2,7 +2,6 @@ package operations
 
 import (
 	"context"
-	"time"
 
 	"github.com/ledgerhook/ledgerhook/internal/attempt"
 	"github.com/ledgerhook/ledgerhook/internal/endpoint"
@@ -93,35 +92,11 @@ func (d *Desk) Retry(ctx context.Context, scope Scope, id string, sequence uint6
 	case row.State == attempt.Waiting && row.Attempts == 0 && sequence > floor:
 		return Queued{}, &ConflictError{"the event is still in the queue for its first attempt"}
 	case row.State == attempt.Waiting:
-		if found, err := d.bringForward(ctx, id, func(r *attempt.Retry) bool { return r.Sequence == sequence }); found || err != nil {
+		if found, err := d.retries.BringForward(ctx, id, func(r *attempt.Retry) bool { return r.Sequence == sequence }); found > 0 || err != nil {
 			return Queued{Count: 1}, err
 		}
 	}
 	return Queued{Count: 1}, d.retries.Add(ctx, id, []*attempt.Retry{manual(row)})
-}
-
-// bringForward makes the chosen retries of an endpoint due, and reports whether there are any.
-func (d *Desk) bringForward(ctx context.Context, id string, choose func(*attempt.Retry) bool) (found bool, err error) {
-	for waiting, err := range d.retries.All(ctx, id) {
-		if err != nil {
-			return found, err
-		}
-		if !choose(waiting) {
-			continue
-		}
-		if found = true; !waiting.Due.After(time.Now()) {
-			continue
-		}
-		// A time that is past, and the same each time, so that two callers add one retry.
-		waiting.Due, waiting.Queue = waiting.Due.AddDate(-10, 0, 0), 0
-		if err := d.retries.Add(ctx, id, []*attempt.Retry{waiting}); err != nil {
-			return true, err
-		}
-		if err := d.retries.Remove(ctx, waiting); err != nil {
-			return true, err
-		}
-	}
-	return found, nil
 }
 
 // RetryNow makes all of an endpoint's waiting retries due at once.
@@ -133,14 +108,11 @@ func (d *Desk) RetryNow(ctx context.Context, scope Scope, id string) (queued Que
 	if e.Held() {
 		return queued, heldError(e)
 	}
-	queues, err := d.retries.Queues(ctx)
-	if err != nil {
+	if err := d.registry.Hurry(ctx, id); err != nil {
 		return queued, err
 	}
-	for _, n := range queues[id] {
-		queued.Count += n
-	}
-	return queued, d.registry.Hurry(ctx, id)
+	queued.Count, err = d.retries.BringForward(ctx, id, func(*attempt.Retry) bool { return true })
+	return queued, err
 }
 
 func heldError(e *endpoint.Endpoint) error {

@@ -107,14 +107,17 @@ func resendRoutes(r *router, desk *operations.Desk) {
 		}
 		return desk.Delivery(c.Context(), c.scope(), c.PathValue("id"), sequence)
 	})
-	add(r, op("POST "+one+"/retry", "Send one delivery again", "delivery"), func(c *call, _ *none) (operations.Queued, error) {
+	again := op("POST "+one+"/retry", "Send one delivery again", "delivery")
+	now := op("POST /v1/endpoints/{id}/retry-now", "Send the endpoint's waiting retries now", "endpoint")
+	again.slow, now.slow = true, true
+	add(r, again, func(c *call, _ *none) (operations.Queued, error) {
 		sequence, err := sequenceOf("sequence", c.PathValue("sequence"))
 		if err != nil {
 			return operations.Queued{}, err
 		}
 		return desk.Retry(c.Context(), c.scope(), c.PathValue("id"), sequence)
 	})
-	add(r, op("POST /v1/endpoints/{id}/retry-now", "Send the endpoint's waiting retries now", "endpoint"), func(c *call, _ *none) (operations.Queued, error) {
+	add(r, now, func(c *call, _ *none) (operations.Queued, error) {
 		return desk.RetryNow(c.Context(), c.scope(), c.PathValue("id"))
 	})
 	failed := op("POST /v1/deliveries/retry", "Give failed deliveries one more attempt", "endpoint")

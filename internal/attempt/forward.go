@@ -1,0 +1,53 @@
+package attempt
+
+import (
+	"context"
+	"slices"
+	"time"
+)
+
+const (
+	// A retry that is due within nearlyDue stays where it is: a sender might take it while
+	// it is being moved, and it would be sent twice. A batch takes far less time than that.
+	nearlyDue    = 2 * time.Second
+	forwardBatch = 100
+)
+
+// BringForward makes the chosen retries of an endpoint due, and counts them.
+func (q *Retries) BringForward(ctx context.Context, endpoint string, choose func(*Retry) bool) (found uint64, err error) {
+	before, err := q.stream.Info(ctx)
+	if err != nil {
+		return 0, err
+	}
+	var batch []*Retry
+	for r, err := range q.All(ctx, endpoint) {
+		if err != nil {
+			return found, err
+		}
+		if r.place > before.State.LastSeq || !choose(r) {
+			continue
+		}
+		if found, batch = found+1, append(batch, r); len(batch) == forwardBatch {
+			if err := q.move(ctx, endpoint, batch); err != nil {
+				return found, err
+			}
+			batch = batch[:0]
+		}
+	}
+	return found, q.move(ctx, endpoint, batch)
+}
+
+// move files retries anew in queue 0. It goes on if its caller leaves, since half of it would double them.
+func (q *Retries) move(ctx context.Context, endpoint string, retries []*Retry) error {
+	ctx = context.WithoutCancel(ctx)
+	retries = slices.DeleteFunc(retries, func(r *Retry) bool { return time.Until(r.Due) < nearlyDue })
+	for _, r := range retries {
+		// A time that is past, and the same each time, so that two callers add one retry.
+		r.Due, r.Queue = r.Due.AddDate(-10, 0, 0), 0
+	}
+	err := q.Add(ctx, endpoint, retries)
+	for i := 0; err == nil && i < len(retries); i++ {
+		err = q.stream.Delete(ctx, retries[i].place)
+	}
+	return err
+}
