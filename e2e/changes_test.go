@@ -22,18 +22,46 @@ func sequencesOf(requests []testbed.Request) (sequences []uint64) {
 
 func TestOrderingAPausedEndpointOrdersWhatItHadFetched(t *testing.T) {
 	t.Parallel()
-	var inFlight peak
-	receiver := testbed.NewReceiver(t, inFlight.around(answerAfter(20*time.Millisecond)))
-	a := serve(t, nil)
-	id := a.createEndpoint("acme", receiver.URL, `,"rate_limit":0.01`)
-	a.flood("acme", "a.b", "x", 20)
-	a.waitForState(id, attempt.Delivered, 1)
-	a.patch("acme", id, `{"active":false}`)
-	a.patch("acme", id, `{"ordered":true,"rate_limit":0}`)
-	a.patch("acme", id, `{"active":true}`)
-	assert.True(t, slices.IsSorted(sequencesOf(receiver.Wait(20))))
-	assert.EqualValues(t, 1, inFlight.most.Load())
-	requireOnceEach(t, receiver, 20)
+	for name, patches := range map[string][]string{
+		"before it resumes": {`{"ordered":true,"rate_limit":0}`, `{"active":true}`},
+		"as it resumes":     {`{"ordered":true,"rate_limit":0,"active":true}`},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			var inFlight peak
+			receiver := testbed.NewReceiver(t, inFlight.around(answerAfter(20*time.Millisecond)))
+			a := serve(t, nil)
+			id := a.createEndpoint("acme", receiver.URL, `,"rate_limit":0.01,"timeout":10`)
+			a.flood("acme", "a.b", "x", 20)
+			a.waitForState(id, attempt.Delivered, 1)
+			for _, patch := range append([]string{`{"active":false}`}, patches...) {
+				a.patch("acme", id, patch)
+			}
+			assert.True(t, slices.IsSorted(sequencesOf(receiver.Wait(20))))
+			assert.EqualValues(t, 1, inFlight.most.Load())
+			requireOnceEach(t, receiver, 20)
+		})
+	}
+}
+
+func TestOrderingRepeatsNoRequestThatAnotherReplicaHasUnderWay(t *testing.T) {
+	t.Parallel()
+	resumed := make(chan struct{})
+	receiver := testbed.NewReceiver(t, func(http.ResponseWriter, testbed.Request) { <-resumed })
+	settings := env{"NATS_URL": testbed.StartNATS(t).URL}
+	a, other := serve(t, settings), newApp(t, settings)
+	id := a.createEndpoint("acme", receiver.URL, `,"timeout":20`)
+	a.flood("acme", "a.b", "x", 3)
+	receiver.Wait(3)
+	other.start()
+	for _, patch := range []string{`{"active":false}`, `{"ordered":true}`, `{"active":true}`} {
+		a.patch("acme", id, patch)
+	}
+	time.Sleep(time.Second) // in which the other replica could start
+	close(resumed)
+	a.flood("acme", "a.b", "last", 1)
+	receiver.WaitFor("last")
+	requireOnceEach(t, receiver, 4)
 }
 
 func TestTheScheduleBoundsEventsFetchedBeforeOrdering(t *testing.T) {

@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"fmt"
 	"net/http"
 	"os"
 	"path/filepath"
@@ -10,12 +11,13 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/ledgerhook/ledgerhook/internal/attempt"
 	"github.com/ledgerhook/ledgerhook/internal/hook"
 	"github.com/ledgerhook/ledgerhook/internal/testbed"
 )
 
 // backUp copies a folder of a stopped server, and returns what puts the copy back.
-func backUp(t *testing.T, path string) (restore func()) {
+func backUp(t testing.TB, path string) (restore func()) {
 	t.Helper()
 	backup := t.TempDir()
 	require.NoError(t, os.CopyFS(backup, os.DirFS(path)))
@@ -25,13 +27,19 @@ func backUp(t *testing.T, path string) (restore func()) {
 	}
 }
 
+// backUpLog needs the embedded server to be stopped.
+func (a *app) backUpLog() (restore func()) {
+	a.t.Helper()
+	return backUp(a.t, filepath.Join(a.env["DATA_DIR"], "jetstream", "$G", "streams", "LEDGER"))
+}
+
 func TestALogOlderThanTheOtherStreamsPassesNoNewEventOver(t *testing.T) {
 	t.Parallel()
 	receiver := testbed.NewReceiver(t, nil)
 	a := serve(t, nil)
 	a.open("b", 100)
 	a.stop()
-	restore := backUp(t, filepath.Join(a.env["DATA_DIR"], "jetstream", "$G", "streams", "LEDGER"))
+	restore := a.backUpLog()
 	a.start().pay("b", 1, 1, 1, 1, 1)
 	a.createHook(hookBody(receiver.URL, hook.Post, ""))
 	id := a.createMonitor(monitorBody("b", "<", "1", ""))
@@ -86,4 +94,58 @@ func TestNoEventIsTakenBeforeAWiderFilterApplies(t *testing.T) {
 	a.start()
 	l.waitForMore(t, 200)
 	l.requireAllArrive(t, receiver)
+}
+
+func TestAChangeAfterARestoreHidesNoEarlierTerms(t *testing.T) {
+	t.Parallel()
+	// The log is then short of its old end, or beyond it.
+	for _, events := range []int{1, 6} {
+		t.Run(fmt.Sprint(events, " new events"), func(t *testing.T) {
+			t.Parallel()
+			receiver, a := testbed.NewReceiver(t, nil), serve(t, nil)
+			a.flood("acme", "a.b", "old", 2)
+			a.stop()
+			restore := a.backUpLog()
+			a.start().flood("acme", "a.b", "lost", 3)
+			id := a.createEndpoint("acme", receiver.URL, `,"active":false,"events":["a.b"]`)
+			a.stop()
+			restore()
+			a.services = []string{"api", "endpoint-webhooks"}
+			a.start().flood("acme", "a.b", "new", events)
+			a.patch("acme", id, `{"events":["c.d"],"active":true}`)
+			a.flood("acme", "c.d", "later", 2)
+			a.waitForState(id, attempt.Delivered, events+2)
+			requireOnceEach(t, receiver, events+2)
+		})
+	}
+}
+
+func TestWhatWasKnownOfALostMessageIsNotTakenForTheEventInItsPlace(t *testing.T) {
+	t.Parallel()
+	receiver := testbed.NewReceiver(t, refusing("pay", http.StatusInternalServerError))
+	a := serve(t, env{"WEBHOOK_URL": receiver.URL, "RETRY_SCHEDULE": "1h"})
+	a.flood("default", "a.b", "old", 1)
+	a.waitForState("global", attempt.Delivered, 1)
+	a.stop()
+	restore := a.backUpLog()
+	pay := func() {
+		require.Equal(t, http.StatusAccepted, a.call(http.MethodPost, "/v1/events", `{"event":"a.b","eventId":"1","data":"pay"}`).status)
+	}
+	a.start()
+	pay()
+	_, err := a.nats().Publish(t.Context(), "ledger.default.a.b", []byte("no event"))
+	require.NoError(t, err)
+	a.waitUntilIdle("global")
+	a.stop()
+	restore()
+
+	receiver.SetAnswer(nil)
+	a.services = []string{"api"}
+	a.start()
+	pay()
+	a.flood("default", "a.b", "new", 1)
+	a.stop()
+	a.services = []string{"api", "global-webhook"}
+	a.start().waitForState("global", attempt.Delivered, 3)
+	assert.Equal(t, figures{3, 3}, a.audit("global"))
 }

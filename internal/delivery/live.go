@@ -8,6 +8,7 @@ import (
 
 	"github.com/ledgerhook/ledgerhook/internal/endpoint"
 	"github.com/ledgerhook/ledgerhook/internal/eventlog"
+	"github.com/ledgerhook/ledgerhook/internal/retry"
 	"github.com/ledgerhook/ledgerhook/streams"
 )
 
@@ -35,9 +36,9 @@ type liveSource struct {
 	crowded chan struct{}
 
 	mu sync.Mutex
-	// attempted has the webhook ids, by sequence, of events that are on record as
+	// attempted has the times of storing, by sequence, of events that are on record as
 	// having left the consumer, but that it has forgotten.
-	attempted map[uint64]string
+	attempted map[uint64]int64
 }
 
 func newLiveSource(s *sender) *liveSource {
@@ -49,14 +50,17 @@ func (l *liveSource) open(ctx context.Context) (stream, consumer string, err err
 	if err != nil {
 		return "", "", err
 	}
-	attempted := map[uint64]string{}
+	if info.Delivered.Consumer == 0 && info.NumPending > 0 && !l.awaitEarlierRequests(ctx) {
+		return "", "", ctx.Err()
+	}
+	attempted := map[uint64]int64{}
 	if info.NumPending > 0 || info.NumAckPending > 0 {
 		for record, err := range l.sender.attempts.Scan(ctx, l.sender.id, position.Attempts) {
 			if err != nil {
 				return "", "", err
 			}
 			if record.Cause == "" && !record.Holding && record.Sequence > info.AckFloor.Stream {
-				attempted[record.Sequence] = record.WebhookID
+				attempted[record.Sequence] = record.Stored
 			}
 			if len(attempted) == maxRemembered {
 				break
@@ -67,6 +71,13 @@ func (l *liveSource) open(ctx context.Context) (stream, consumer string, err err
 	defer l.mu.Unlock()
 	l.attempted = attempted
 	return streams.Log, info.Name, nil
+}
+
+// awaitEarlierRequests is for a consumer that was made anew to put its events in order.
+// It knows nothing of the requests that another replica has yet to finish and record.
+func (l *liveSource) awaitEarlierRequests(ctx context.Context) bool {
+	known, err := l.sender.current(ctx)
+	return err != nil || retry.Sleep(ctx, time.Until(known.endpoint.Reordered.Add(known.Timeout+2*maxLinger)))
 }
 
 // admit lets through what the endpoint is owed. The consumer's filters may be
@@ -97,13 +108,13 @@ func (l *liveSource) admit(ctx context.Context, t *task) bool {
 }
 
 // wasAttempted reports whether the entry is on record as having left the consumer.
-// It compares ids because a log restored from a backup uses sequences again.
+// It compares times because a log restored from a backup uses sequences again.
 func (l *liveSource) wasAttempted(entry *eventlog.Entry) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	id, found := l.attempted[entry.Sequence]
+	stored, found := l.attempted[entry.Sequence]
 	if found {
 		delete(l.attempted, entry.Sequence)
 	}
-	return id == entry.WebhookID
+	return found && stored == entry.Stored.UnixNano()
 }

@@ -83,11 +83,7 @@ func (r *Registry) checkFilters(ctx context.Context, e *Endpoint, revision uint6
 }
 
 // setFilters makes the consumer take in all that the endpoint may still be owed.
-func (r *Registry) setFilters(ctx context.Context, e *Endpoint) error {
-	position, err := r.Position(ctx, e)
-	if err != nil {
-		return err
-	}
+func (r *Registry) setFilters(ctx context.Context, e *Endpoint, position Position) error {
 	info, err := r.openConsumer(ctx, e, position)
 	if err != nil {
 		return err

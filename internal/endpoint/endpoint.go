@@ -42,8 +42,10 @@ type Endpoint struct {
 
 	Health Health `json:"health,omitzero"`
 
-	// Hurried is when every retry that was waiting was made due.
+	// Hurried is when an event that held it up was last made due.
 	Hurried time.Time `json:"hurried,omitzero"`
+	// Reordered is when it was last made ordered while it was held.
+	Reordered time.Time `json:"reordered,omitzero"`
 
 	// The settings of its kind.
 	Global  *GlobalSettings  `json:"global,omitzero"`
@@ -88,6 +90,9 @@ func (e *Endpoint) Subscription() Subscription {
 
 // Subscribe changes the terms, within Registry.Update.
 func (e *Endpoint) Subscribe(s Subscription) {
+	if s.Ordered && !e.Subscription().Ordered && e.Held() {
+		e.Reordered = time.Now().UTC()
+	}
 	if !s.Equal(e.Subscription()) {
 		e.Next = &s
 	}

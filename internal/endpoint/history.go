@@ -19,7 +19,15 @@ const maxHistory = 2000
 // Next was stored before either, so a sender that finds no Next knows that any
 // change to come starts after the messages which it holds.
 func (r *Registry) finishChange(ctx context.Context, e *Endpoint, revision uint64) (uint64, error) {
-	if err := r.setFilters(ctx, e); err != nil {
+	position, err := r.Position(ctx, e)
+	if err != nil {
+		return 0, err
+	}
+	// A period on top of one that is ahead of the log would hide it.
+	if err := r.realign(ctx, e, revision, position); err != nil {
+		return 0, err
+	}
+	if err := r.setFilters(ctx, e, position); err != nil {
 		return 0, err
 	}
 	info, err := r.log.Info(ctx)

@@ -104,13 +104,21 @@ func (s *Store) Update(ctx context.Context, tenant, id string, spec *client.Endp
 	if err != nil {
 		return client.Endpoint{}, err
 	}
-	e, err := s.change(ctx, tenant, id, func(e *endpoint.Endpoint, secrets *Secrets) error {
-		sub, err := s.apply(spec, e, secrets, e.Subscription())
-		e.Subscribe(sub)
-		return err
-	})
-	if err != nil {
-		return client.Endpoint{}, err
+	steps := []client.EndpointSpec{*spec}
+	// Only while it is held can what senders have fetched be put in order, so it resumes afterwards.
+	if spec.Ordered != nil && spec.Active != nil && *spec.Active {
+		steps[0].Active = nil
+		steps = append(steps, client.EndpointSpec{Active: spec.Active})
+	}
+	var e *endpoint.Endpoint
+	for _, step := range steps {
+		if e, err = s.change(ctx, tenant, id, func(e *endpoint.Endpoint, secrets *Secrets) error {
+			sub, err := s.apply(&step, e, secrets, e.Subscription())
+			e.Subscribe(sub)
+			return err
+		}); err != nil {
+			return client.Endpoint{}, err
+		}
 	}
 	view, err := s.view(ctx, e)
 	view.Warnings = warnings
