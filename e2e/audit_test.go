@@ -3,6 +3,7 @@ package e2e
 import (
 	"math/rand/v2"
 	"net/http"
+	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -142,4 +143,14 @@ func TestAuditIsRightWhileTrafficFlows(t *testing.T) {
 	}
 	traffic.end()
 	assert.Positive(t, last.Delivered)
+}
+
+func TestRetriesThatMoveDuringTheCountAreNotMissing(t *testing.T) {
+	t.Parallel()
+	receiver := testbed.NewReceiver(t, testbed.Status(http.StatusInternalServerError))
+	a := serve(t, env{"WEBHOOK_URL": receiver.URL, "RETRY_SCHEDULE": strings.Repeat("300ms,", 15) + "1h"})
+	a.flood("default", "a.b", "x", 200)
+	for range 10 {
+		require.Zero(t, a.replay("global", "--only-missing", "--dry-run").Total)
+	}
 }

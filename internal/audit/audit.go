@@ -68,17 +68,14 @@ func (a *Auditor) Run(ctx context.Context, span Span, choose func(*endpoint.Endp
 	if err := a.readFloors(ctx, books); err != nil {
 		return Report{}, err
 	}
-	attempts, err := a.attempts.Info(ctx)
+	mark, err := a.readRetries(ctx, books)
 	if err != nil {
 		return Report{}, err
 	}
-	if err := a.readRetries(ctx, books); err != nil {
+	if err := a.readRecords(ctx, w, books, mark); err != nil {
 		return Report{}, err
 	}
-	if err := a.readRecords(ctx, w, books, attempts.State.LastSeq); err != nil {
-		return Report{}, err
-	}
-	unreadable, err := a.unreadable(ctx)
+	unreadable, err := a.unreadable(ctx, span)
 	if err != nil {
 		return Report{}, err
 	}
@@ -131,26 +128,30 @@ func (a *Auditor) readFloors(ctx context.Context, books map[string]*book) (err e
 	return nil
 }
 
-func (a *Auditor) readRetries(ctx context.Context, books map[string]*book) error {
+// readRetries enters the retries, and returns where the attempt log ended before
+// that. A record beyond this mark is newer than what they showed.
+func (a *Auditor) readRetries(ctx context.Context, books map[string]*book) (mark uint64, err error) {
+	attempts, err := a.attempts.Info(ctx)
+	if err != nil {
+		return 0, err
+	}
 	queues, err := a.retries.Queues(ctx)
 	if err != nil {
-		return err
+		return 0, err
 	}
 	for id := range queues {
 		if b := books[id]; b != nil {
 			for r, err := range a.retries.All(ctx, id) {
 				if err != nil {
-					return err
+					return 0, err
 				}
 				b.queued.Add(r.Sequence)
 			}
 		}
 	}
-	return nil
+	return attempts.State.LastSeq, nil
 }
 
-// readRecords enters the records. One beyond the mark was written while the
-// retries were being read, and is newer than what they showed.
 func (a *Auditor) readRecords(ctx context.Context, w *walk, books map[string]*book, mark uint64) error {
 	only := "*"
 	for id := range books {

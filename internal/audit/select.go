@@ -22,11 +22,13 @@ func (a *Auditor) Select(
 	}
 	b := &book{Endpoint: e}
 	books := map[string]*book{e.ID: b}
+	var mark uint64
 	if onlyMissing {
-		if err := a.readFloors(ctx, books); err != nil {
-			return nil, err
+		err := a.readFloors(ctx, books)
+		if err == nil {
+			mark, err = a.readRetries(ctx, books)
 		}
-		if err := a.readRetries(ctx, books); err != nil {
+		if err != nil {
 			return nil, err
 		}
 	}
@@ -39,8 +41,8 @@ func (a *Auditor) Select(
 	})
 	if err == nil && onlyMissing {
 		selected.AndNot(&b.queued)
-		err = a.records(ctx, e.ID, w, func(r *attempt.Record, _ uint64) {
-			if r.State == attempt.Delivered {
+		err = a.records(ctx, e.ID, w, func(r *attempt.Record, at uint64) {
+			if r.State == attempt.Delivered || r.State == attempt.Waiting && at > mark {
 				selected.Remove(r.Sequence)
 			}
 		})
@@ -48,7 +50,7 @@ func (a *Auditor) Select(
 	if err != nil {
 		return nil, err
 	}
-	unreadable, err := a.unreadable(ctx)
+	unreadable, err := a.unreadable(ctx, span)
 	if err == nil {
 		selected.AndNot(unreadable)
 	}

@@ -113,14 +113,25 @@ func (a *Auditor) records(ctx context.Context, endpoint string, w *walk, visit f
 	return nil
 }
 
-// unreadable returns the messages that were set aside as no events, and so are owed to no one.
-func (a *Auditor) unreadable(ctx context.Context) (*roaring64.Bitmap, error) {
+// unreadable returns the span's messages that are no events, and so are owed to no one.
+// It reads each again, since a restored log may have an event where one was set aside.
+func (a *Auditor) unreadable(ctx context.Context, span Span) (*roaring64.Bitmap, error) {
 	set := roaring64.New()
-	for msg, err := range a.aside.Headers().Scan(ctx, streams.AsideOf(eventlog.Unreadable), 1) {
+	for aside, err := range a.aside.Headers().Scan(ctx, streams.AsideOf(eventlog.Unreadable), 1) {
 		if err != nil {
 			return nil, err
 		}
-		if sequence, err := strconv.ParseUint(msg.Subject[strings.LastIndexByte(msg.Subject, '.')+1:], 10, 64); err == nil {
+		sequence, err := strconv.ParseUint(aside.Subject[strings.LastIndexByte(aside.Subject, '.')+1:], 10, 64)
+		if err != nil || sequence < span.From || sequence > span.To {
+			continue
+		}
+		msg, err := a.log.Get(ctx, sequence)
+		if err == nil {
+			_, err = eventlog.Read(msg)
+		} else if !errors.Is(err, store.ErrNotFound) {
+			return nil, err
+		}
+		if err != nil {
 			set.Add(sequence)
 		}
 	}
