@@ -154,3 +154,26 @@ func TestRetriesThatMoveDuringTheCountAreNotMissing(t *testing.T) {
 		require.Zero(t, a.replay("global", "--only-missing", "--dry-run").Total)
 	}
 }
+
+func TestAuditRemembersWhatExpiredUnseenOnceTheSenderHasMovedOn(t *testing.T) {
+	t.Parallel()
+	for name, loseConsumer := range map[string]bool{"with its consumer": false, "with a new one": true} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			a := serve(t, env{"NATS_URL": testbed.StartNATS(t).URL, "WEBHOOK_URL": testbed.NewReceiver(t, nil).URL})
+			a.flood("default", "a.b", "first", 1)
+			a.waitForState("global", attempt.Delivered, 1)
+			a.stop()
+			a.flood("default", "a.b", "unseen", 5)
+			a.removeEvents()
+			if loseConsumer {
+				require.NoError(t, a.nats().DeleteConsumer(t.Context(), "LEDGER", "live-global"))
+			}
+			a.flood("default", "a.b", "last", 1)
+			a.services = []string{"api", "global-webhook"}
+			a.start().waitForState("global", attempt.Delivered, 2)
+			a.waitUntilIdle("global")
+			assert.Equal(t, figures{7, 2, 0, 0, 5}, a.audit("global"))
+		})
+	}
+}

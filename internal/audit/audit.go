@@ -88,7 +88,9 @@ func (a *Auditor) Run(ctx context.Context, span Span, choose func(*endpoint.Endp
 	for _, e := range slices.SortedFunc(slices.Values(chosen), endpoint.ByAge) {
 		b := books[e.ID]
 		if span.Until.IsZero() || span.To >= log.State.FirstSeq {
-			b.addRemoved(span.Range, log.State.FirstSeq)
+			if err := a.addRemoved(ctx, b, span, log.State.FirstSeq); err != nil {
+				return Report{}, err
+			}
 		}
 		b.owed.AndNot(unreadable)
 		account := b.close(log.State.FirstSeq)
@@ -185,16 +187,23 @@ func (a *Auditor) readRecords(ctx context.Context, w *walk, books map[string]*bo
 
 // addRemoved adds what retention took before anyone had seen it, where the
 // subscription leaves no doubt that it was owed.
-func (b *book) addRemoved(span Range, first uint64) {
-	for i, period := range b.History {
-		from, below := max(period.From, span.From, b.floor+1), min(first, span.To+1)
-		if i+1 < len(b.History) {
-			below = min(below, b.History[i+1].From)
-		}
-		if s := period.Subscription; b.Tenant == "" && s.Active && s.Events.Match("") && from < below {
-			b.owed.AddRange(from, below)
+func (a *Auditor) addRemoved(ctx context.Context, b *book, span Span, first uint64) error {
+	if b.Tenant != "" || first <= 1 {
+		return nil
+	}
+	position, err := a.registry.Position(ctx, b.Endpoint)
+	for _, gap := range append(position.Gaps(), endpoint.Gap{From: b.floor + 1, To: first - 1}) {
+		for i, period := range b.History {
+			from, to := max(period.From, span.From, gap.From), min(gap.To, span.To, first-1)
+			if i+1 < len(b.History) {
+				to = min(to, b.History[i+1].From-1)
+			}
+			if s := period.Subscription; s.Active && s.Events.Match("") && from <= to {
+				b.owed.AddRange(from, to+1)
+			}
 		}
 	}
+	return err
 }
 
 // close puts each owed sequence in the first column that has it.

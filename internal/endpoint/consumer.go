@@ -30,6 +30,9 @@ func (r *Registry) Consumer(ctx context.Context, id string) (*jetstream.Consumer
 		if err := r.realign(ctx, e, revision, position); err != nil {
 			return err
 		}
+		if err := r.noteGap(ctx, e, position.Floor); err != nil {
+			return err
+		}
 		if info, err = r.openConsumer(ctx, e, position); err != nil {
 			return err
 		}

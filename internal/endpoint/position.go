@@ -20,6 +20,8 @@ type Position struct {
 	Attempts uint64 `json:"attempts"`
 	// LastRun is kept here for when retention has removed its record.
 	LastRun Run `json:"last_run,omitzero"`
+	// Overtaken is for Gaps.
+	Overtaken []Gap `json:"overtaken,omitempty"`
 }
 
 // A Run is when a request was made, and whether it succeeded.
