@@ -54,8 +54,6 @@ type Fact struct {
 	// For a transaction. The step has no kind yet, and its Hold is the transaction's
 	// own if it is inflight, and otherwise its parent's, if it has one.
 	step step
-	// misdated is set if its created_at could not be read.
-	misdated bool
 
 	// For the other types.
 	balance  string
@@ -124,15 +122,7 @@ func (f *Fact) readTransaction(entry *eventlog.Entry) error {
 		return err
 	}
 	f.step.Sequence = f.sequence
-	// The time matters only beside a snapshot, so a bad one does not yet keep the money out.
-	created, err := readTime(d.created)
-	if f.step.Created, f.misdated = created, err != nil; created.IsZero() {
-		f.step.Created = entry.Time().UTC()
-	}
-	// Blnk keeps the time of creation when it applies a scheduled transaction.
-	if due, _ := readTime(d.scheduled); due.After(f.step.Created) {
-		f.step.Created = due
-	}
+	f.step.Created, f.step.Misdated = d.time(entry)
 	if id != "" {
 		f.key = keyOf(f.tenant, f.eventType, id)
 	} else {
@@ -155,63 +145,18 @@ func (f *Fact) readTransaction(entry *eventlog.Entry) error {
 	return nil
 }
 
-// minorUnits takes the first exact figure. It does not go from a precise figure
-// that is unusable to the bare amount, which on a partial commit can be the hold's.
-func (d *transactionData) minorUnits() (units *big.Int, err error) {
-	if !rawjson.IsAbsent(d.amountString) {
-		units, err = d.scaled("amount_string", d.amountString)
+// time matters only beside a snapshot, so a bad one does not yet keep the money out.
+func (d *transactionData) time(entry *eventlog.Entry) (at time.Time, misdated bool) {
+	at, badCreated := readTime(d.created)
+	due, badDue := readTime(d.scheduled)
+	if misdated = badCreated != nil || badDue != nil; misdated || at.IsZero() {
+		at = entry.Time().UTC()
 	}
-	switch {
-	case units != nil:
-	case !rawjson.IsAbsent(d.precise):
-		if units, err = amount.ParseInteger(d.precise); err != nil {
-			return nil, fmt.Errorf("precise_amount: %w", err)
-		}
-		err = checkUnrounded("precise_amount", d.precise)
-	case err != nil:
-	case !rawjson.IsAbsent(d.amount):
-		units, err = d.scaled("amount", d.amount)
-		err = cmp.Or(err, checkUnrounded("amount", d.amount))
-	default:
-		err = errors.New("there is no amount_string, precise_amount or amount")
+	// Blnk keeps the time of creation when it applies a scheduled transaction.
+	if due.After(at) {
+		at = due
 	}
-	switch {
-	case err != nil:
-		return nil, err
-	case units.Sign() < 0:
-		return nil, errors.New("the amount is negative; swap source and destination instead")
-	case units.BitLen() > maxBits:
-		return nil, errors.New("the amount has more than 1,000 digits")
-	default:
-		return units, nil
-	}
-}
-
-// checkUnrounded refuses a number that is spelled as a float spells one that it has had to round.
-func checkUnrounded(name string, value []byte) error {
-	if mantissa, _, scaled := strings.Cut(strings.ToLower(string(value)), "e"); scaled && len(mantissa) > 16 {
-		return fmt.Errorf("%s: has been rounded by a float; send amount_string, or every digit", name)
-	}
-	return nil
-}
-
-func (d *transactionData) scaled(name string, value []byte) (*big.Int, error) {
-	if rawjson.IsAbsent(d.precision) {
-		return nil, fmt.Errorf("%s: is ambiguous without precision; add that, or precise_amount", name)
-	}
-	precision, err := amount.ParsePrecision(d.precision)
-	if err != nil {
-		return nil, fmt.Errorf("precision: %w", err)
-	}
-	major, err := amount.Parse(value)
-	if err != nil {
-		return nil, fmt.Errorf("%s: %w", name, err)
-	}
-	units, whole := major.Times(precision)
-	if !whole {
-		return nil, fmt.Errorf("%s: is finer than the precision", name)
-	}
-	return units, nil
+	return at, misdated
 }
 
 func (f *Fact) readBalance(entry *eventlog.Entry) (err error) {
@@ -227,6 +172,9 @@ func (f *Fact) readBalance(entry *eventlog.Entry) (err error) {
 		if value := rawjson.Field(data, name); !rawjson.IsAbsent(value) {
 			if f.values[i], err = amount.ParseInteger(value); err != nil {
 				return fmt.Errorf("%s: %w; it is in minor units", name, err)
+			}
+			if err := checkUnrounded(name, value); err != nil {
+				return err
 			}
 		}
 	}

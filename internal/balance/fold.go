@@ -66,6 +66,11 @@ func (s *Store) Begin(ctx context.Context, horizon time.Duration) (*Fold, error)
 	if err != nil {
 		return nil, err
 	}
+	seconds := int64(horizon / time.Second)
+	if head.Horizon != 0 && seconds > head.Horizon {
+		head.Raised = time.Now().UTC()
+	}
+	head.Horizon = seconds
 	f := &Fold{store: s, horizon: horizon, head: head}
 	f.balances = newTable(f, balanceKind, func(*Balance) bool { return false })
 	f.transactions = newTable(f, "transaction", func(*transaction) bool { return true })

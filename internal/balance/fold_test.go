@@ -259,10 +259,39 @@ func TestASnapshotHasOnlyWhatCanHaveBeenAppliedByItsTime(t *testing.T) {
 	reasons := l.fold(t, fmt.Sprintf(`balance.snapshot {"balance_id":"a","balance":1000,"as_of":%q}`, at(5)),
 		debit("scheduled", fmt.Sprintf(`"created_at":%q,"scheduled_for":%q`, at(1), at(9))),
 		debit("earlier", fmt.Sprintf(`"created_at":%q,"scheduled_for":"0001-01-01T00:00:00Z"`, at(1))),
-		debit("no zone", `"created_at":"2026-01-01T00:01:00"`))
+		debit("no zone", `"created_at":"2026-01-01T00:01:00"`),
+		debit("due in no zone", fmt.Sprintf(`"created_at":%q,"scheduled_for":"2026-01-01T00:09:00"`, at(1))))
+	assert.Equal(t, "600 0", l.short(t, "a"))
+	require.Len(t, reasons, 2)
+	assert.Contains(t, reasons[0], "created_at or scheduled_for:")
+
+	l.nextTenant()
+	reasons = l.fold(t, `balance.created {"balance_id":"a","balance":1000}`, debit("no zone", `"created_at":"2026-01-01T00:01:00"`),
+		fmt.Sprintf(`balance.snapshot {"balance_id":"a","balance":600,"as_of":%q}`, at(5)))
 	assert.Equal(t, "600 0", l.short(t, "a"))
 	require.Len(t, reasons, 1)
-	assert.Contains(t, reasons[0], "created_at:")
+	assert.Contains(t, reasons[0], "whose own time cannot be read")
+}
+
+func TestALongerHorizonDoesNotBringBackWhatAShorterOneDropped(t *testing.T) {
+	t.Parallel()
+	js := testbed.Streams(t, streams.Settings{})
+	l := &ledger{ctx: t.Context(), store: balance.NewStore(js), horizon: time.Second, tenant: "t"}
+	snapshot := fmt.Sprintf(`balance.snapshot {"balance_id":"a","balance":1000,"as_of":%q}`, time.Now().Add(-time.Minute).Format(time.RFC3339))
+	l.fold(t, `balance.created {"balance_id":"a","balance":1000}`, `transaction.applied {"source":"a","precise_amount":400}`)
+	testbed.Eventually(t, "the record to expire", func() bool {
+		records, err := store.NewStream(js, streams.Balances).Subjects(t.Context(), streams.BalanceSubject("*.transaction.*"))
+		return err == nil && len(records) == 0
+	})
+	l.horizon = time.Hour
+	assert.Equal(t, []string{"as_of: is too far back to add the transactions since; take a newer snapshot"}, l.fold(t, snapshot))
+	assert.Equal(t, "600 0", l.short(t, "a"))
+}
+
+func TestABalanceThatAFloatHasRoundedIsRefused(t *testing.T) {
+	t.Parallel()
+	_, err := balance.Read(new(ledger).entry(`balance.snapshot {"balance_id":"a","balance":1.2345678901234568e+21}`))
+	require.ErrorContains(t, err, "balance: has been rounded")
 }
 
 func TestTheLargestHoldStillFitsItsRecord(t *testing.T) {
@@ -359,6 +388,11 @@ func TestTheAmountIsTheFirstExactFigure(t *testing.T) {
 		`"amount_string":"12345678901234567890.12","precision":100,"precise_amount":1.2345678901234568e+21`: "1234567890123456789012",
 		`"amount_string":"","precise_amount":"4000","amount":100,"precision":100`:                           "4000",
 		`"amount_string":"0.3333","precision":3,"precise_amount":1`:                                         "1",
+		`"amount_string":"0","precision":1e18,"precise_amount":49`: "49",
+		`"amount_string":"1.0000000000000001","precision":1e18,"precise_amount":1000000000000000051`: "1000000000000000051",
+		`"amount_string":"0.0123456789012346","precision":1e18,"precise_amount":12345678901234568`: "12345678901234600",
+		`"amount_string":"0","precision":1e18,"precise_amount":51`: "0",
+		`"amount_string":"0.000000000000000001","precision":1e18,"precise_amount":2`: "1",
 		`"amount":19.99,"precision":100.0,"precise_amount":null`:                                            "1999",
 		`"amount":1e-18,"precision":1e18`:                                                                   "1",
 		`"amount":10`:                                                                                       "amount: is ambiguous without precision",

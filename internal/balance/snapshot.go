@@ -3,6 +3,7 @@ package balance
 import (
 	"context"
 	"errors"
+	"fmt"
 	"slices"
 	"time"
 )
@@ -70,13 +71,16 @@ func (f *Fold) replayJournal(ctx context.Context, id string, b *Balance) error {
 	}
 	for at, read := b.Journal, 0; at.Key != "" && at.Latest.After(asOf); read++ {
 		record := f.transactions.peek(ctx, at.Key)
-		if record == nil && time.Since(asOf) < f.horizon {
+		if record == nil && time.Since(asOf) < f.horizon && asOf.After(f.head.Raised) {
 			break // it was counted before as_of, whatever its own date says
 		}
 		if record == nil || read == maxRewind {
 			return errors.New("as_of: is too far back to add the transactions since; take a newer snapshot")
 		}
 		for _, s := range record.Steps {
+			if s.Misdated && !b.includes(s) {
+				return fmt.Errorf("as_of: is before the transaction at sequence %d, whose own time cannot be read; take a newer snapshot", s.Sequence)
+			}
 			b.apply(id, s)
 		}
 		at = record.Earlier[id]

@@ -35,6 +35,8 @@ type step struct {
 	// whether a snapshot has it already.
 	Created  time.Time `json:"created"`
 	Sequence uint64    `json:"seq"`
+	// Misdated is set if the transaction's own time could not be read, and Created is its event's.
+	Misdated bool `json:"misdated,omitzero"`
 }
 
 func (s step) as(kind stepKind) step {
@@ -88,11 +90,11 @@ func (f *Fold) count(ctx context.Context, fact *Fact) error {
 	if f.transactions.get(ctx, fact.key) != nil {
 		return nil
 	}
-	if fact.misdated && slices.ContainsFunc(fact.step.balances(), func(id string) bool {
+	if fact.step.Misdated && slices.ContainsFunc(fact.step.balances(), func(id string) bool {
 		b := f.balances.get(ctx, balanceKey(fact.tenant, id))
 		return b != nil && b.Snapshot != nil && !b.Snapshot.AsOf.IsZero()
 	}) {
-		return errors.New("created_at: is not an RFC 3339 time, so it is not known whether the balance's snapshot has this transaction")
+		return errors.New("created_at or scheduled_for: is not an RFC 3339 time, so it is not known whether the balance's snapshot has this transaction")
 	}
 	c := counting{f, fact, &transaction{}}
 	if fact.eventType == typeInflight {
