@@ -80,6 +80,7 @@ func TestBlockingHooksAreAskedTogetherOnceAndCanAddMetaData(t *testing.T) {
 
 func TestOnlyAClearYesOrFailOpenAllows(t *testing.T) {
 	t.Parallel()
+	const gzipMagic = "\x1f\x8b"
 	a := serve(t, nil)
 	for i, c := range []struct {
 		status       int
@@ -94,6 +95,11 @@ func TestOnlyAClearYesOrFailOpenAllows(t *testing.T) {
 		{200, "\uFEFF" + `{"Success":false,"message":7}`, "refused by the hook fraud", false},
 		{500, `{"success":true}`, "the hook fraud failed: it answered 500", true},
 		{200, `{"success":fal`, "the hook fraud failed: its answer is not valid JSON", true},
+		{200, `{"Success":false,"message":"a` + "\n" + `b"}`, "the hook fraud failed: its answer is not valid JSON", true},
+		{200, `[{"success":true}]`, "", false},
+		{200, `[{"success":false}]`, "the hook fraud failed: its answer is not a JSON object", true},
+		{200, `"{\"success\":false}"`, "the hook fraud failed: its answer is not a JSON object", true},
+		{200, gzipMagic, "the hook fraud failed: its answer has a Content-Encoding", true},
 		{200, `{"pad":"` + strings.Repeat("x", 70_000) + `","success":false}`, "the hook fraud failed: its answer broke off, or is 64 KiB or more", true},
 		{0, ``, "the hook fraud failed: no answer within 2s", true},
 	} {
@@ -101,6 +107,9 @@ func TestOnlyAClearYesOrFailOpenAllows(t *testing.T) {
 			if c.status == 0 {
 				answerAfter(time.Hour)(w, r)
 				return
+			}
+			if c.body == gzipMagic {
+				w.Header().Set("Content-Encoding", "gzip")
 			}
 			w.WriteHeader(c.status)
 			fmt.Fprint(w, c.body)

@@ -56,6 +56,7 @@ func TestBadRequestsNameTheFieldAndStoreNothing(t *testing.T) {
 		{`[` + good + `,{"event":"a b","data":1}]`, nil, 400, "[1].event:"},
 		{`{}`, binary, 400, "id: is required"},
 		{`plain text`, append(binary, "ce-id", "1"), 400, "data: is not JSON"},
+		{good, []string{"ce-id", "1"}, 400, "ce-specversion:"},
 		{good, []string{"X-Ledgerhook-Tenant", "a.>"}, 400, "X-Ledgerhook-Tenant:"},
 		{good, []string{"X-Ledgerhook-Tenant", ""}, 400, "X-Ledgerhook-Tenant:"},
 		{`{"event":"a.b","data":1,"eventId":""}`, nil, 400, "eventId: is empty"},

@@ -1,7 +1,6 @@
 package balance
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"math/big"

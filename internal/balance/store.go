@@ -32,8 +32,8 @@ type Head struct {
 	Gap    uint64    `json:"gap,omitzero"`
 	GapEnd time.Time `json:"gap_end,omitzero"`
 	// Horizon is the last writer's. Records from before Raised were kept for a shorter one.
-	Horizon int64 `json:"horizon_seconds,omitzero"`
-	Raised time.Time `json:"raised,omitzero"`
+	Horizon int64     `json:"horizon_seconds,omitzero"`
+	Raised  time.Time `json:"raised,omitzero"`
 	// Outbox is how many messages of alerts may still have to be published.
 	Outbox int `json:"outbox,omitzero"`
 

@@ -97,4 +97,3 @@ func (d *transactionData) scaled(name string, value []byte) (*big.Int, error) {
 	}
 	return units, nil
 }
-

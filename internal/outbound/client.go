@@ -6,6 +6,7 @@ package outbound
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -13,6 +14,7 @@ import (
 	"net/http"
 	"net/url"
 	"strconv"
+	"strings"
 	"time"
 )
 
@@ -31,6 +33,8 @@ type Answer struct {
 	// Body is as much as arrived in time, up to MaxAnswer. Cut is set if there was more.
 	Body []byte
 	Cut  bool
+	// Encoded is set if Body is compressed, which was not asked for.
+	Encoded bool
 	// RetryAfter is 0 if the receiver asked for no delay.
 	RetryAfter time.Duration
 }
@@ -81,6 +85,7 @@ func (c *Client) Post(ctx context.Context, to *url.URL, header http.Header, body
 		// The status has decided the attempt, so a body that breaks off changes nothing.
 		answer.Body, err = io.ReadAll(io.LimitReader(response.Body, MaxAnswer))
 		answer.Cut = err != nil || len(answer.Body) == MaxAnswer
+		answer.Encoded = len(answer.Body) > 0 && !strings.EqualFold(cmp.Or(response.Header.Get("Content-Encoding"), "identity"), "identity")
 	}
 	if !answer.Success() {
 		answer.RetryAfter = retryAfter(response.Header, time.Now())

@@ -2,6 +2,7 @@ package api
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/json"
 	"fmt"
 	"net/http"
@@ -96,7 +97,7 @@ func parseEvents(header http.Header, body []byte) (events []event.Event, batch b
 	switch body = bytes.TrimSpace(body); {
 	case event.IsBinary(header):
 		e, err = event.ParseMessage(header, body)
-	case header.Get("Ce-Type") != "" && !strings.HasPrefix(header.Get("Content-Type"), "application/cloudevents"):
+	case cmp.Or(header.Get("Ce-Type"), header.Get("Ce-Id"), header.Get("Ce-Source")) != "" && !strings.HasPrefix(header.Get("Content-Type"), "application/cloudevents"):
 		err = field.Invalid("ce-specversion", "is required with the other ce- headers")
 	case bytes.HasPrefix(body, []byte("[")):
 		events, err = intake.Batch(body)

@@ -28,16 +28,22 @@ func judge(result delivery.Result) (verdict, error) {
 		return verdict{}, fmt.Errorf("it answered %d", answer.Status)
 	case answer.Cut:
 		return verdict{}, errors.New("its answer broke off, or is 64 KiB or more")
+	case answer.Encoded:
+		return verdict{}, errors.New("its answer has a Content-Encoding")
 	}
 	body, err := textfile.Decode(answer.Body)
 	if err != nil {
 		body = bytes.ToValidUTF8(answer.Body, []byte("\uFFFD"))
 	}
-	if !rawjson.Valid(body) {
-		// Plain text allows. Broken JSON that may have been a refusal must not.
-		if bytes.Contains(body, []byte(`"success"`)) {
-			return verdict{}, errors.New("its answer is not valid JSON")
-		}
+	// Plain text allows. What may have been meant as a refusal must not.
+	has := func(text string) bool { return bytes.Contains(bytes.ToLower(body), []byte(text)) }
+	switch valid := rawjson.Valid(body); {
+	case !valid && has(`"success"`):
+		return verdict{}, errors.New("its answer is not valid JSON")
+	case valid && rawjson.IsObject(body):
+	case has("success") && has("false"):
+		return verdict{}, errors.New("its answer is not a JSON object")
+	default:
 		return verdict{}, nil
 	}
 	v := verdict{metaData: rawjson.Field(rawjson.Field(body, "data"), "meta_data")}
