@@ -68,7 +68,7 @@ func (a *Auditor) Run(ctx context.Context, span Span, choose func(*endpoint.Endp
 	if err := a.readFloors(ctx, books); err != nil {
 		return Report{}, err
 	}
-	mark, err := a.readRetries(ctx, books)
+	mark, err := a.readRetries(ctx, w, books)
 	if err != nil {
 		return Report{}, err
 	}
@@ -132,7 +132,7 @@ func (a *Auditor) readFloors(ctx context.Context, books map[string]*book) (err e
 
 // readRetries enters the retries, and returns where the attempt log ended before
 // that. A record beyond this mark is newer than what they showed.
-func (a *Auditor) readRetries(ctx context.Context, books map[string]*book) (mark uint64, err error) {
+func (a *Auditor) readRetries(ctx context.Context, w *walk, books map[string]*book) (mark uint64, err error) {
 	attempts, err := a.attempts.Info(ctx)
 	if err != nil {
 		return 0, err
@@ -147,7 +147,9 @@ func (a *Auditor) readRetries(ctx context.Context, books map[string]*book) (mark
 				if err != nil {
 					return 0, err
 				}
-				b.queued.Add(r.Sequence)
+				if !w.outdated(r.Sequence, r.Stored) {
+					b.queued.Add(r.Sequence)
+				}
 			}
 		}
 	}

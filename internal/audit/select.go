@@ -20,32 +20,18 @@ func (a *Auditor) Select(
 	if e.Tenant != "" {
 		filter = streams.EventSubject(e.Tenant, ">")
 	}
-	b := &book{Endpoint: e}
-	books := map[string]*book{e.ID: b}
-	var mark uint64
-	if onlyMissing {
-		err := a.readFloors(ctx, books)
-		if err == nil {
-			mark, err = a.readRetries(ctx, books)
-		}
-		if err != nil {
-			return nil, err
-		}
-	}
 	selected := roaring64.New()
+	b := &book{Endpoint: e}
 	w, err := a.walk(ctx, filter, span, func(sequence uint64, tenant, eventType string) {
-		toCome := onlyMissing && sequence > b.floor && e.Owes(sequence, tenant, eventType)
-		if wanted(sequence, tenant, eventType) && !toCome {
+		if wanted(sequence, tenant, eventType) {
 			selected.Add(sequence)
+		}
+		if onlyMissing && e.Owes(sequence, tenant, eventType) {
+			b.owed.Add(sequence)
 		}
 	})
 	if err == nil && onlyMissing {
-		selected.AndNot(&b.queued)
-		err = a.records(ctx, e.ID, w, func(r *attempt.Record, at uint64) {
-			if r.State == attempt.Delivered || r.State == attempt.Waiting && at > mark {
-				selected.Remove(r.Sequence)
-			}
-		})
+		err = a.dropPresent(ctx, w, b, selected)
 	}
 	if err != nil {
 		return nil, err
@@ -55,4 +41,29 @@ func (a *Auditor) Select(
 		selected.AndNot(unreadable)
 	}
 	return selected, err
+}
+
+// dropPresent removes what is delivered or waiting. It reads in the same order as Run.
+func (a *Auditor) dropPresent(ctx context.Context, w *walk, b *book, selected *roaring64.Bitmap) error {
+	books := map[string]*book{b.ID: b}
+	if err := a.readFloors(ctx, books); err != nil {
+		return err
+	}
+	mark, err := a.readRetries(ctx, w, books)
+	if err != nil {
+		return err
+	}
+	// One slow request keeps the floor below events that have long since failed.
+	toCome := &b.owed
+	toCome.RemoveRange(0, b.floor+1)
+	err = a.records(ctx, b.ID, w, func(r *attempt.Record, at uint64) {
+		if r.State == attempt.Delivered || r.State == attempt.Waiting && at > mark {
+			selected.Remove(r.Sequence)
+		} else if r.State == attempt.Failed && r.Replay == "" {
+			toCome.Remove(r.Sequence)
+		}
+	})
+	selected.AndNot(toCome)
+	selected.AndNot(&b.queued)
+	return err
 }

@@ -44,15 +44,15 @@ type resumption struct {
 	stored   int64
 }
 
-// outdated reports whether a record is of an earlier event at its sequence.
-func (w *walk) outdated(r *attempt.Record) bool {
-	i, found := slices.BinarySearchFunc(w.resumptions, r.Sequence, func(at resumption, sequence uint64) int {
+// outdated reports whether a record or a retry is of an earlier event at its sequence.
+func (w *walk) outdated(sequence uint64, stored int64) bool {
+	i, found := slices.BinarySearchFunc(w.resumptions, sequence, func(at resumption, sequence uint64) int {
 		return cmp.Compare(at.sequence, sequence)
 	})
 	if !found {
 		i--
 	}
-	return i >= 0 && r.Stored < w.resumptions[i].stored
+	return i >= 0 && stored < w.resumptions[i].stored
 }
 
 // walk visits the subjects of the range's messages, without reading their bodies.
@@ -105,7 +105,7 @@ func (a *Auditor) records(ctx context.Context, endpoint string, w *walk, visit f
 			return err
 		}
 		for _, r := range records {
-			if w.span.has(r) && !w.outdated(r) {
+			if w.span.has(r) && !w.outdated(r.Sequence, r.Stored) {
 				visit(r, msg.Sequence)
 			}
 		}

@@ -141,7 +141,9 @@ func (s *Store) Start(ctx context.Context, j *Job) error {
 	running := 0
 	for i, other := range earlier {
 		if other.State == Running {
-			running++
+			if running++; j.OnlyMissing && other.OnlyMissing && j.From <= other.To && other.From <= j.To {
+				return field.Invalid("only_missing", "the replay %s is sending what is missing in that range; wait for it, or cancel it", other.ID)
+			}
 		} else if i >= maxKept {
 			if _, revision, err := s.bucket.Get(ctx, other.ID); err == nil {
 				_ = s.bucket.Delete(ctx, other.ID, revision) // the next start tries again
