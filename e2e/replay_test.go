@@ -226,3 +226,41 @@ func TestAReplayThatRetentionOvertakesDoesNotEndAsASuccess(t *testing.T) {
 	assert.Equal(t, 1, r.code)
 	assert.Contains(t, r.stderr, "3 of the replay's events were not sent")
 }
+
+func TestCancellingAReplayEndsTheEventThatHoldsItUp(t *testing.T) {
+	t.Parallel()
+	for name, patch := range map[string]string{"active": `{}`, "paused": `{"active":false}`} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			a := serve(t, nil)
+			a.flood("acme", "a.b", "never owed", 3)
+			id := a.createEndpoint("acme", testbed.NewReceiver(t, testbed.Status(http.StatusBadRequest)).URL, `,"ordered":true,"retry_schedule":["1h"]`)
+			job := a.replay(id, "--from-seq", "1", "--detach")
+			a.waitForState(id, attempt.Waiting, 1)
+			a.patch("acme", id, patch)
+			printed[operations.Replay](a, "replay", "cancel", job.ID)
+			a.waitForState(id, attempt.Cancelled, 1)
+			assert.Zero(t, a.status().Endpoints[0].Backlog)
+		})
+	}
+}
+
+func TestWhatHasFailedIsMissingWhileAnEarlierRequestHangsAndIsReplayedOnce(t *testing.T) {
+	t.Parallel()
+	done := make(chan struct{})
+	defer close(done)
+	receiver := testbed.NewReceiver(t, func(w http.ResponseWriter, r testbed.Request) {
+		if r.Has("slow") {
+			<-done
+		}
+		w.WriteHeader(http.StatusBadRequest)
+	})
+	a := serve(t, nil)
+	id := a.createHook(hookBody(receiver.URL, hook.Post, `,"timeout":300`))
+	a.flood("default", "transaction.applied", "slow", 1)
+	a.flood("default", "transaction.applied", "bad", 10)
+	a.waitForState(id, attempt.Failed, 10)
+	job := a.replay(id, "--only-missing", "--rate", "0.01", "--detach")
+	assert.EqualValues(t, 10, job.Total)
+	assert.Contains(t, a.run("", "replay", "--endpoint", id, "--only-missing").stderr, job.ID+" is sending what is missing")
+}

@@ -149,3 +149,24 @@ func TestWhatWasKnownOfALostMessageIsNotTakenForTheEventInItsPlace(t *testing.T)
 	a.start().waitForState("global", attempt.Delivered, 3)
 	assert.Equal(t, figures{3, 3}, a.audit("global"))
 }
+
+func TestARetryOfALostEventDoesNotMakeTheOneInItsPlaceLookWaiting(t *testing.T) {
+	t.Parallel()
+	receiver, a := testbed.NewReceiver(t, refusing("bad", http.StatusBadRequest)), serve(t, nil)
+	id := a.createEndpoint("acme", receiver.URL, `,"retry_schedule":["1h"]`)
+	a.flood("acme", "a.b", "old", 1)
+	a.waitForState(id, attempt.Delivered, 1)
+	a.stop()
+	restore := a.backUpLog()
+	a.start().flood("acme", "a.b", "bad and lost", 3)
+	a.waitForState(id, attempt.Waiting, 3)
+	a.stop()
+	restore()
+	a.services = []string{"api", "endpoint-webhooks"}
+	a.start().patch("acme", id, `{"retry_schedule":["1s"]}`)
+	a.flood("acme", "a.b", "bad and new", 3)
+	a.waitForState(id, attempt.Failed, 3)
+	a.waitForRetries(3)
+	assert.Equal(t, figures{4, 1, 0, 3}, a.audit(id))
+	assert.EqualValues(t, 3, a.replay(id, "--only-missing", "--dry-run").Total)
+}

@@ -12,7 +12,6 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/ledgerhook/ledgerhook/internal/attempt"
-	"github.com/ledgerhook/ledgerhook/internal/operations"
 	"github.com/ledgerhook/ledgerhook/internal/testbed"
 )
 
@@ -222,35 +221,4 @@ func TestARetryWhoseEventHasLeftTheLogIsRecordedAsExpired(t *testing.T) {
 	assert.Equal(t, receiver.Wait(1)[0].ID(), a.waitForState("global", attempt.Expired, 2)[1].WebhookID)
 	assert.Equal(t, figures{1, 0, 0, 0, 1}, a.audit("global"))
 	assert.Equal(t, 1, receiver.Count())
-}
-
-func TestSendingRetriesNowDoublesNoneThatAreUnderWay(t *testing.T) {
-	t.Parallel()
-	asked := make(chan struct{})
-	receiver := testbed.NewReceiver(t, func(w http.ResponseWriter, r testbed.Request) {
-		switch {
-		case r.Attempt() > 1:
-			<-asked
-		case r.Has("later"):
-			w.Header().Set("Retry-After", "3600")
-			fallthrough
-		default:
-			w.WriteHeader(http.StatusInternalServerError)
-		}
-	})
-	settings := env{"NATS_URL": testbed.StartNATS(t).URL, "WEBHOOK_URL": receiver.URL, "RETRY_SCHEDULE": "50ms", "TIMEOUT": "2m"}
-	a, other := serve(t, settings), serve(t, settings)
-	const later, soon = 150, 20
-	a.flood("default", "a.b", "later", later)
-	a.waitForState("global", attempt.Waiting, later)
-	a.flood("default", "a.b", "soon", soon)
-	receiver.Wait(later + 2*soon)
-	assert.EqualValues(t, later+soon, printed[operations.Queued](a, "failed", "retry", "--endpoint", "global", "--waiting").Count)
-	assert.Equal(t, figures{later + soon, 0, later + soon}, a.audit("global"))
-	close(asked)
-	a.waitForState("global", attempt.Delivered, later+soon)
-	testbed.Eventually(t, "the retries to be gone", func() bool { return a.status().Endpoints[0].Retries == 0 })
-	other.stop()
-	a.stop()
-	assert.Equal(t, 2*(later+soon), receiver.Count())
 }

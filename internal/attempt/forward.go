@@ -20,11 +20,17 @@ func (q *Retries) BringForward(ctx context.Context, endpoint string, choose func
 		return 0, err
 	}
 	var batch []*Retry
+	// These were moved meanwhile, by this call or by another.
+	var moved uint64
 	for r, err := range q.All(ctx, endpoint) {
 		if err != nil {
 			return found, err
 		}
-		if r.place > before.State.LastSeq || !choose(r) {
+		if !choose(r) {
+			continue
+		}
+		if r.Queue == 0 && r.place > before.State.LastSeq {
+			moved++
 			continue
 		}
 		if found, batch = found+1, append(batch, r); len(batch) == forwardBatch {
@@ -34,7 +40,7 @@ func (q *Retries) BringForward(ctx context.Context, endpoint string, choose func
 			batch = batch[:0]
 		}
 	}
-	return found, q.move(ctx, endpoint, batch)
+	return max(found, moved), q.move(ctx, endpoint, batch)
 }
 
 // move files retries anew in queue 0. It goes on if its caller leaves, since half of it would double them.

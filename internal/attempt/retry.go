@@ -46,6 +46,21 @@ func (r *Retry) PointsAt(entry *eventlog.Entry) bool {
 	return r.Sequence == entry.Sequence && r.Stored == entry.Stored.UnixNano()
 }
 
+// End returns the record that ends the retry without a request.
+func (r *Retry) End(endpoint string, state State, reason string) *Record {
+	return &Record{
+		Endpoint: endpoint, Sequence: r.Sequence, Stored: r.Stored, WebhookID: r.WebhookID, Tenant: r.Tenant, Type: r.Type,
+		Cause: r.Cause, Replay: r.Replay, Time: time.Now().UTC(), State: state, Error: reason,
+	}
+}
+
+// Cancel is End for a retry whose replay was cancelled.
+func (r *Retry) Cancel(endpoint string, owes func(sequence uint64, tenant, eventType string) bool) *Record {
+	record := r.End(endpoint, Cancelled, "the replay was cancelled")
+	record.Unowed = !owes(r.Sequence, r.Tenant, r.Type)
+	return record
+}
+
 // Retries is the stream of retries. One leaves it when its attempt has been recorded.
 type Retries struct {
 	js     jetstream.JetStream
@@ -111,23 +126,34 @@ func (q *Retries) Any(ctx context.Context, endpoint string, choose func(*Retry) 
 // It asks for them one by one, because a work queue allows no second consumer.
 func (q *Retries) All(ctx context.Context, endpoint string) iter.Seq2[*Retry, error] {
 	return func(yield func(*Retry, error) bool) {
-		// Queue 0 is read last, because that is where a retry goes when it is brought forward.
-		first := streams.RetrySubject(endpoint, 0)
-		for _, filter := range []string{streams.RetriesOf(endpoint), first} {
-			for msg, err := range q.stream.Walk(ctx, filter) {
-				if err == nil && msg.Subject == first && filter != first {
-					continue
-				}
-				var r *Retry
-				if err == nil {
-					r, err = store.Decode[*Retry](msg.Data)
-				}
-				if err == nil {
-					r.place = msg.Sequence
-				}
-				if !yield(r, err) || err != nil {
-					return
-				}
+		for r, err := range q.walk(ctx, streams.RetriesOf(endpoint)) {
+			if (err != nil || r.Queue != 0) && !yield(r, err) || err != nil {
+				return
+			}
+		}
+		// These come last, because that is where a retry goes when it is brought forward.
+		q.AskedFor(ctx, endpoint)(yield)
+	}
+}
+
+// AskedFor is All for the retries that an operator has asked for.
+func (q *Retries) AskedFor(ctx context.Context, endpoint string) iter.Seq2[*Retry, error] {
+	return q.walk(ctx, streams.RetrySubject(endpoint, 0))
+}
+
+func (q *Retries) walk(ctx context.Context, filter string) iter.Seq2[*Retry, error] {
+	return func(yield func(*Retry, error) bool) {
+		for msg, err := range q.stream.Walk(ctx, filter) {
+			var r *Retry
+			if err == nil {
+				r, err = store.Decode[*Retry](msg.Data)
+			}
+			if err == nil {
+				_, r.Queue, _ = streams.SplitRetrySubject(msg.Subject)
+				r.place = msg.Sequence
+			}
+			if !yield(r, err) || err != nil {
+				return
 			}
 		}
 	}

@@ -59,7 +59,7 @@ type Engine struct {
 	replays   *replay.Store
 	attempts  *attempt.Log
 	aside     *eventlog.Aside
-	heads     *store.Bucket[head]
+	heads     *attempt.Heads
 	bookings  *store.Bucket[booking]
 	publisher *publisher.Publisher
 	// noticed says that the registry has notices to publish.
@@ -101,7 +101,7 @@ func New(p *process.Process, config Config, endpoints Endpoints) (*Engine, error
 		crew:         newCrew(),
 		failingAfter: time.Duration(config.FailingAfter),
 		disableAfter: time.Duration(config.DisableAfter),
-		heads:        store.NewBucket[head](p.JetStream, streams.Positions),
+		heads:        attempt.NewHeads(p.JetStream),
 		bookings:     store.NewBucket[booking](p.JetStream, streams.Positions),
 		publisher:    pub,
 		noticed:      make(chan struct{}, 1),

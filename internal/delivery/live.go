@@ -2,13 +2,13 @@ package delivery
 
 import (
 	"context"
+	"math"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/ledgerhook/ledgerhook/internal/endpoint"
 	"github.com/ledgerhook/ledgerhook/internal/eventlog"
-	"github.com/ledgerhook/ledgerhook/internal/retry"
 	"github.com/ledgerhook/ledgerhook/streams"
 )
 
@@ -32,8 +32,10 @@ type liveSource struct {
 	confirmed   *endpoint.Endpoint
 	confirmedAt time.Time
 
-	pulled  atomic.Uint64
-	crowded chan struct{}
+	// foreseen is the highest sequence that had a record before the consumer handed it out.
+	foreseen atomic.Uint64
+	pulled   atomic.Uint64
+	crowded  chan struct{}
 
 	mu sync.Mutex
 	// attempted has the times of storing, by sequence, of events that are on record as
@@ -46,21 +48,22 @@ func newLiveSource(s *sender) *liveSource {
 }
 
 func (l *liveSource) open(ctx context.Context) (stream, consumer string, err error) {
+	l.foreseen.Store(math.MaxUint64)
 	info, position, err := l.sender.registry.Consumer(ctx, l.sender.id)
 	if err != nil {
 		return "", "", err
 	}
-	if info.Delivered.Consumer == 0 && info.NumPending > 0 && !l.awaitEarlierRequests(ctx) {
+	if info.Delivered.Consumer == 0 && info.NumPending > 0 && !l.sender.awaitEarlierRequests(ctx) {
 		return "", "", ctx.Err()
 	}
-	attempted := map[uint64]int64{}
+	attempted, foreseen := map[uint64]int64{}, uint64(0)
 	if info.NumPending > 0 || info.NumAckPending > 0 {
 		for record, err := range l.sender.attempts.Scan(ctx, l.sender.id, position.Attempts) {
 			if err != nil {
 				return "", "", err
 			}
 			if record.Cause == "" && !record.Holding && record.Sequence > info.AckFloor.Stream {
-				attempted[record.Sequence] = record.Stored
+				attempted[record.Sequence], foreseen = record.Stored, max(foreseen, record.Sequence)
 			}
 			if len(attempted) == maxRemembered {
 				break
@@ -70,14 +73,8 @@ func (l *liveSource) open(ctx context.Context) (stream, consumer string, err err
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.attempted = attempted
+	l.foreseen.Store(foreseen)
 	return streams.Log, info.Name, nil
-}
-
-// awaitEarlierRequests is for a consumer that was made anew to put its events in order.
-// It knows nothing of the requests that another replica has yet to finish and record.
-func (l *liveSource) awaitEarlierRequests(ctx context.Context) bool {
-	known, err := l.sender.current(ctx)
-	return err != nil || retry.Sleep(ctx, time.Until(known.endpoint.Reordered.Add(known.Timeout+2*maxLinger)))
 }
 
 // admit lets through what the endpoint is owed. The consumer's filters may be

@@ -1,37 +1,19 @@
 package delivery
 
 import (
-	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"time"
 
-	"github.com/ledgerhook/ledgerhook/internal/attempt"
 	"github.com/ledgerhook/ledgerhook/internal/eventlog"
 	"github.com/ledgerhook/ledgerhook/internal/retry"
 	"github.com/ledgerhook/ledgerhook/internal/store"
 )
 
-// A head is the retry of the event that holds an ordered endpoint up.
-//
-// Such an endpoint's consumer has a window of one. An event that fails stays on
-// it, nak'd, and so holds the rest on every replica. Its retry is kept under a
-// key, for its number and its time. Just after ordering is turned on there can be several.
-type head struct {
-	Retry *attempt.Retry `json:"retry"`
-	Saved time.Time      `json:"saved"`
-}
-
-// headKey is of the live consumer, or of a replay's.
-func (s *sender) headKey(r *attempt.Retry) string {
-	return fmt.Sprintf("%s.%s.head.%d", s.id, cmp.Or(r.Replay, "live"), r.Sequence)
-}
-
 // resumeHead gives the task its retry, if its event is the one that was left waiting.
 func (s *sender) resumeHead(ctx context.Context, t *task, entry *eventlog.Entry, target *resolved) error {
 	return retry.Until(ctx, s.loading, func() error {
-		h, _, err := s.heads.Get(ctx, s.headKey(&attempt.Retry{Replay: t.replay, Sequence: entry.Sequence}))
+		h, err := s.heads.Get(ctx, s.id, t.replay, entry.Sequence)
 		if errors.Is(err, store.ErrNotFound) {
 			return nil
 		}
@@ -44,23 +26,26 @@ func (s *sender) resumeHead(ctx context.Context, t *task, entry *eventlog.Entry,
 	})
 }
 
-func (s *sender) saveHead(ctx context.Context, r *attempt.Retry) error {
-	return store.Contend(ctx, func() error {
-		_, revision, err := s.heads.Get(ctx, s.headKey(r))
-		if err == nil || errors.Is(err, store.ErrNotFound) {
-			_, err = s.heads.Put(ctx, s.headKey(r), head{r, time.Now().UTC()}, revision)
-		}
-		return err
-	})
-}
-
 // dropHeads removes the keys of events that have left the consumer. One that stays behind does no harm.
 func (s *sender) dropHeads(ctx context.Context, batch []*task) {
 	for _, t := range batch {
 		if !t.queued && t.retry != nil && !t.record.Holding {
-			_ = s.heads.Forget(ctx, s.headKey(t.retry))
+			_ = s.heads.Drop(ctx, s.id, t.retry)
 		}
 	}
+}
+
+// awaitEarlierRequests is for a consumer that was made anew to put its events in order.
+// It knows nothing of the requests that another replica has yet to finish and record.
+func (s *sender) awaitEarlierRequests(ctx context.Context) bool {
+	known, err := s.current(ctx)
+	return err != nil || retry.Sleep(ctx, time.Until(known.endpoint.Reordered.Add(known.Timeout+2*maxLinger)))
+}
+
+// ordered is as the sender last saw its endpoint.
+func (s *sender) ordered() bool {
+	known := s.resolved.Load()
+	return known != nil && known.endpoint.Subscription().Ordered
 }
 
 // finish tells the consumer of a settled task.

@@ -48,6 +48,9 @@ func (l *liveSource) advance(ctx context.Context, mark *endpoint.Position) (idle
 		return false, err
 	}
 	now := endpoint.Position{Floor: info.Delivered.Stream, Attempts: recorded}
+	if now.Floor < l.foreseen.Load() {
+		now.Attempts = 0 // a consumer that was made anew is behind those records, so the stored place stands
+	}
 	if idle = info.NumAckPending == 0; idle {
 		*mark = now
 	} else if info.AckFloor.Stream < mark.Floor {

@@ -60,8 +60,7 @@ func (s *sender) prepare(ctx context.Context, t *task) (entry *eventlog.Entry, t
 	if t.replay != "" {
 		if state, err := s.replayState(ctx, t.replay); err != nil || state == replay.Cancelled {
 			if t.retry != nil {
-				s.giveUp(t, attempt.Cancelled, "the replay was cancelled")
-				t.record.Unowed = !target.endpoint.Owes(entry.Sequence, entry.Tenant, entry.Event.Type)
+				t.record = t.retry.Cancel(s.id, target.endpoint.Owes)
 			}
 			return nil, nil, err
 		}
@@ -101,17 +100,8 @@ func (s *sender) loadRetry(ctx context.Context, t *task) (*eventlog.Entry, error
 			return entry, nil
 		}
 	}
-	s.giveUp(t, attempt.Expired, "the event is no longer in the log")
+	t.record = t.retry.End(s.id, attempt.Expired, "the event is no longer in the log")
 	s.metrics.expired(ctx)
 	s.log.Warn("delivery expired: the event is no longer in the log", "sequence", t.retry.Sequence, "webhook_id", t.retry.WebhookID)
 	return nil, nil
-}
-
-// giveUp ends a retry without a request.
-func (s *sender) giveUp(t *task, state attempt.State, reason string) {
-	r := t.retry
-	t.record = &attempt.Record{
-		Endpoint: s.id, Sequence: r.Sequence, Stored: r.Stored, WebhookID: r.WebhookID, Tenant: r.Tenant, Type: r.Type,
-		Cause: r.Cause, Replay: r.Replay, Time: time.Now().UTC(), State: state, Error: reason,
-	}
 }

@@ -45,6 +45,13 @@ func (r *replaySource) open(ctx context.Context) (stream, consumer string, err e
 	if r.selection, err = r.job.Selection(); err != nil {
 		return "", "", err
 	}
+	config := streams.ReplayConsumer(s.id, r.job.ID, e.ReplayFilters(), r.job.From, e.Subscription().Ordered)
+	if err := r.fitWindow(ctx, e, config.MaxAckPending); err != nil {
+		return "", "", fmt.Errorf("change the replay's consumer: %w", err)
+	}
+	if !s.awaitEarlierRequests(ctx) {
+		return "", "", ctx.Err()
+	}
 	// A consumer that was lost, or has forgotten its last acks, goes over old ground.
 	r.attempted = roaring64.New()
 	for record, err := range s.attempts.Scan(ctx, s.id, r.job.Attempts) {
@@ -57,11 +64,33 @@ func (r *replaySource) open(ctx context.Context) (stream, consumer string, err e
 	}
 	ctx, cancel := context.WithTimeout(ctx, store.RequestTimeout)
 	defer cancel()
-	_, err = s.js.CreateConsumer(ctx, streams.Log, streams.ReplayConsumer(s.id, r.job.ID, e.ReplayFilters(), r.job.From, e.Subscription().Ordered))
+	_, err = s.js.CreateConsumer(ctx, streams.Log, config)
 	if err != nil && !errors.Is(err, jetstream.ErrConsumerExists) {
 		return "", "", fmt.Errorf("open the replay's consumer: %w", err)
 	}
 	return streams.Log, r.consumer(), nil
+}
+
+// fitWindow follows a change of ordering, as the live consumer does.
+func (r *replaySource) fitWindow(ctx context.Context, e *endpoint.Endpoint, window int) error {
+	ctx, cancel := context.WithTimeout(ctx, store.RequestTimeout)
+	defer cancel()
+	consumer, err := r.sender.js.Consumer(ctx, streams.Log, r.consumer())
+	if errors.Is(err, jetstream.ErrConsumerNotFound) {
+		return nil
+	}
+	if err != nil {
+		return err
+	}
+	switch info := consumer.CachedInfo(); {
+	case info.Config.MaxAckPending == window:
+	case info.NumAckPending > window && e.Reordered.After(info.Created):
+		err = r.sender.events.DeleteConsumer(ctx, info.Name)
+	default:
+		info.Config.MaxAckPending = window
+		_, err = r.sender.js.UpdateConsumer(ctx, streams.Log, info.Config)
+	}
+	return err
 }
 
 func (r *replaySource) admit(ctx context.Context, t *task) bool {
@@ -89,25 +118,41 @@ func (r *replaySource) pace(ctx context.Context) bool {
 	return r.job.Rate == 0 || retry.Until(ctx, r.sender.recording, func() error { return r.pacer.await(ctx, r.job.Rate) }) == nil
 }
 
-// run works on the job until it has ended or ctx does.
+// run works on the job until it has ended, ctx does, or ordering is turned on or off.
 func (r *replaySource) run(ctx context.Context) {
 	s := r.sender
+	known, err := s.current(ctx)
+	if err != nil {
+		return
+	}
 	pulling, stop := context.WithCancel(ctx)
 	var running sync.WaitGroup
 	l := newLane(s, r)
 	l.pace = r.pace
 	running.Go(func() { l.run(pulling) })
 
-	ended := false
-	for !ended && retry.Sleep(ctx, replayInterval) {
-		ended = !s.replayRuns(ctx, r.job.ID) || r.finished(ctx) && s.replays.End(ctx, r.job.ID, replay.Done) == nil
+	state, ordered := replay.Running, known.endpoint.Subscription().Ordered
+	for state == replay.Running && retry.Sleep(ctx, replayInterval) {
+		if known, err = s.current(ctx); err != nil || known.endpoint.Subscription().Ordered != ordered {
+			break
+		}
+		if stored, err := s.replayState(ctx, r.job.ID); err == nil {
+			state = stored
+		}
+		if state == replay.Running && r.finished(ctx) && s.replays.End(ctx, r.job.ID, replay.Done) == nil {
+			state = replay.Done
+		}
 	}
 	stop()
 	running.Wait()
-	if ended {
+	ctx = context.WithoutCancel(ctx)
+	if state == replay.Cancelled {
+		// CancelReplay has done this, but a request may have been under way.
+		_ = s.heads.Cancel(ctx, s.id, r.job.ID, known.endpoint.Owes)
+	}
+	if state != replay.Running {
 		// A consumer that is left lapses, and the keys go with the endpoint.
-		ctx := context.WithoutCancel(ctx)
-		_ = errors.Join(s.events.DeleteConsumer(ctx, r.consumer()), s.heads.Forget(ctx, s.id+"."+r.job.ID))
+		_ = errors.Join(s.events.DeleteConsumer(ctx, r.consumer()), s.bookings.Forget(ctx, s.id+"."+r.job.ID))
 	}
 }
 
@@ -144,11 +189,6 @@ func (s *sender) replayState(ctx context.Context, id string) (replay.State, erro
 		return job.State, nil
 	}
 	return replay.Done, nil
-}
-
-func (s *sender) replayRuns(ctx context.Context, id string) bool {
-	state, err := s.replayState(ctx, id)
-	return err != nil || state == replay.Running
 }
 
 // needReplay starts the job's lane, unless it runs already.

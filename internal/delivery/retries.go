@@ -36,12 +36,16 @@ type retryLane struct {
 
 func (r *retryLane) open(ctx context.Context) (stream, consumer string, err error) {
 	// The consumer may be missing because its endpoint was deleted a moment ago.
-	if _, err := r.sender.registry.Get(ctx, r.sender.id); err != nil {
+	e, err := r.sender.registry.Get(ctx, r.sender.id)
+	if err != nil {
 		return "", "", err
 	}
 	ctx, cancel := context.WithTimeout(ctx, store.RequestTimeout)
 	defer cancel()
 	config := streams.RetryConsumer(r.sender.id, r.queue)
+	if r.queue == 0 && e.Subscription().Ordered {
+		config.MaxAckPending = 1 // in any other queue, one that waits would hold the window
+	}
 	if _, err := r.sender.js.CreateOrUpdateConsumer(ctx, streams.Retries, config); err != nil {
 		return "", "", fmt.Errorf("open the retry consumer: %w", err)
 	}

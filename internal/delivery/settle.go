@@ -46,7 +46,7 @@ func (s *settler) close() { close(s.queue) }
 
 func (s *settler) gather() {
 	// An ordered endpoint has nothing more to come until its one attempt is settled.
-	if known := s.sender.resolved.Load(); known != nil && known.endpoint.Subscription().Ordered {
+	if s.sender.ordered() {
 		return
 	}
 	s.sender.gathering.Add(1)
@@ -125,7 +125,7 @@ func (s *settler) queueRetries(ctx context.Context, batch []*task) error {
 	var retries []*attempt.Retry
 	for _, t := range batch {
 		if t.record.Holding {
-			if err := s.sender.saveHead(ctx, t.next); err != nil {
+			if err := s.sender.heads.Save(ctx, s.sender.id, t.next); err != nil {
 				return err
 			}
 		} else if t.next != nil {

@@ -31,7 +31,7 @@ type Health struct {
 	State  State  `json:"state,omitzero"`
 	Reason string `json:"reason,omitzero"`
 	// Since is when the failures began or, if it is later, when the endpoint was
-	// last resumed. No attempt before it counts.
+	// last resumed or given a new URL. No attempt before it counts.
 	Since time.Time `json:"since,omitzero"`
 	// Troubled stays set from a failure that was announced until the recovery is.
 	Troubled bool `json:"troubled,omitzero"`

@@ -3,7 +3,9 @@ package index
 import (
 	"cmp"
 	"container/heap"
+	"iter"
 	"math"
+	"slices"
 	"time"
 
 	"go.etcd.io/bbolt"
@@ -156,4 +158,34 @@ func (x *Index) Deliveries(endpoints []string, f Filter, from Cursor, limit int)
 		return nil
 	})
 	return page, next, err
+}
+
+// OldestFirst yields the endpoints' deliveries in pages, in the opposite order to Deliveries.
+// The caller may change those that it has been given.
+func (x *Index) OldestFirst(endpoints []string, f Filter, limit int) iter.Seq2[[]Delivery, error] {
+	return func(yield func([]Delivery, error) bool) {
+		starts := []Cursor{{}}
+		for {
+			_, next, err := x.Deliveries(endpoints, f, starts[len(starts)-1], limit)
+			if err != nil {
+				yield(nil, err)
+				return
+			}
+			if next == (Cursor{}) {
+				break
+			}
+			starts = append(starts, next)
+		}
+		var end Cursor
+		for _, start := range slices.Backward(starts) {
+			page, _, err := x.Deliveries(endpoints, f, start, limit)
+			if end != (Cursor{}) {
+				page = slices.DeleteFunc(page, func(d Delivery) bool { return end.Precedes(d.Sequence, d.Endpoint) })
+			}
+			slices.Reverse(page)
+			if end = start; !yield(page, err) || err != nil {
+				return
+			}
+		}
+	}
 }

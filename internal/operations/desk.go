@@ -60,6 +60,7 @@ type Desk struct {
 	auditor              *audit.Auditor
 	replays              *replay.Store
 	retries              *attempt.Retries
+	heads                *attempt.Heads
 	log, attempts, aside *store.Stream
 	walks                walks
 }
@@ -68,7 +69,7 @@ type Desk struct {
 func NewDesk(p *process.Process, x *index.Index) *Desk {
 	js := p.JetStream
 	return &Desk{
-		js: js, registry: p.Registry, index: x, auditor: audit.New(js, p.Registry), replays: p.Replays, retries: attempt.NewRetries(js),
+		js: js, registry: p.Registry, index: x, auditor: audit.New(js, p.Registry), replays: p.Replays, retries: attempt.NewRetries(js), heads: attempt.NewHeads(js),
 		log: store.NewStream(js, streams.Log), attempts: store.NewStream(js, streams.Attempts), aside: store.NewStream(js, streams.Aside),
 		walks: walks{customers: map[string]bool{}},
 	}

@@ -185,6 +185,13 @@ func (d *Desk) CancelReplay(ctx context.Context, scope Scope, id string) (Replay
 		return Replay{}, err
 	}
 	retry.Sleep(ctx, endpoint.Lease)
+	e, err := d.registry.Get(ctx, view.Endpoint)
+	if err == nil {
+		err = d.heads.Cancel(ctx, e.ID, id, e.Owes)
+	}
+	if err != nil {
+		return Replay{}, err
+	}
 	// The sender drops the job's retries when it meets them, so let that be now.
 	if _, err := d.retries.BringForward(ctx, view.Endpoint, own); err != nil {
 		return Replay{}, err

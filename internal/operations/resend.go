@@ -3,6 +3,8 @@ package operations
 import (
 	"context"
 
+	"github.com/RoaringBitmap/roaring/v2/roaring64"
+
 	"github.com/ledgerhook/ledgerhook/internal/attempt"
 	"github.com/ledgerhook/ledgerhook/internal/endpoint"
 	"github.com/ledgerhook/ledgerhook/internal/index"
@@ -32,9 +34,37 @@ func manual(d *index.Delivery) *attempt.Retry {
 	}
 }
 
-// RetryFailed gives each chosen failed delivery one more attempt.
+// askedFor returns the sequences that have a retry by hand to come, by endpoint. Their
+// deliveries are still listed as they were, and asking again must not add another. So it is
+// read before them: one that has been made since then shows in its delivery.
+func (d *Desk) askedFor(ctx context.Context, id string) (map[string]*roaring64.Bitmap, error) {
+	queues, err := d.retries.Queues(ctx)
+	if err != nil {
+		return nil, err
+	}
+	asked := map[string]*roaring64.Bitmap{}
+	for owner, counts := range queues {
+		if counts[0] == 0 || id != "" && owner != id {
+			continue
+		}
+		asked[owner] = roaring64.New()
+		for r, err := range d.retries.AskedFor(ctx, owner) {
+			if err != nil {
+				return nil, err
+			}
+			asked[owner].Add(r.Sequence)
+		}
+	}
+	return asked, nil
+}
+
+// RetryFailed gives each chosen failed delivery one more attempt, the oldest first.
 func (d *Desk) RetryFailed(ctx context.Context, scope Scope, request *RetryRequest) (queued Queued, err error) {
 	p, err := Query{Type: request.Type, Outcome: string(attempt.Failed), Since: request.Since, Until: request.Until}.parse(scope)
+	if err != nil {
+		return queued, err
+	}
+	asked, err := d.askedFor(ctx, request.Endpoint)
 	if err != nil {
 		return queued, err
 	}
@@ -43,16 +73,21 @@ func (d *Desk) RetryFailed(ctx context.Context, scope Scope, request *RetryReque
 		return queued, err
 	}
 	log, err := d.log.Info(ctx)
-	for more := err == nil; more; more = p.from != (index.Cursor{}) {
-		var rows []index.Delivery
-		if rows, p.from, err = d.index.Deliveries(ids, p.Filter, p.from, MaxLimit); err != nil {
+	if err != nil {
+		return queued, err
+	}
+	for rows, err := range d.index.OldestFirst(ids, p.Filter, MaxLimit) {
+		if err != nil {
 			return queued, err
 		}
 		byEndpoint := map[string][]*attempt.Retry{}
-		for i := len(rows) - 1; i >= 0; i-- {
-			if row := &rows[i]; row.Sequence < log.State.FirstSeq {
+		for i := range rows {
+			switch row := &rows[i]; {
+			case row.Sequence < log.State.FirstSeq:
 				queued.Expired++
-			} else {
+			case asked[row.Endpoint] != nil && asked[row.Endpoint].Contains(row.Sequence):
+				queued.Count++
+			default:
 				byEndpoint[row.Endpoint] = append(byEndpoint[row.Endpoint], manual(row))
 			}
 		}
@@ -63,7 +98,7 @@ func (d *Desk) RetryFailed(ctx context.Context, scope Scope, request *RetryReque
 			queued.Count += uint64(len(retries))
 		}
 	}
-	return queued, err
+	return queued, nil
 }
 
 // Retry sends one delivery again. If it is waiting, its next attempt is brought
@@ -81,10 +116,16 @@ func (d *Desk) Retry(ctx context.Context, scope Scope, id string, sequence uint6
 	if err != nil {
 		return Queued{}, err
 	}
+	asked, err := d.askedFor(ctx, id)
+	if err != nil {
+		return Queued{}, err
+	}
 	_, row, entry, err := d.delivery(ctx, scope, id, sequence)
 	switch {
 	case err != nil:
 		return Queued{}, err
+	case asked[id] != nil && asked[id].Contains(sequence):
+		return Queued{Count: 1}, nil
 	case entry == nil:
 		return Queued{}, &ConflictError{"retention has removed the event, so it cannot be sent again"}
 	case row.Holding:
@@ -93,6 +134,10 @@ func (d *Desk) Retry(ctx context.Context, scope Scope, id string, sequence uint6
 		return Queued{}, &ConflictError{"the event is still in the queue for its first attempt"}
 	case row.State == attempt.Waiting:
 		if found, err := d.retries.BringForward(ctx, id, func(r *attempt.Retry) bool { return r.Sequence == sequence }); found > 0 || err != nil {
+			return Queued{Count: 1}, err
+		}
+		// The retry may have been made while it was looked for.
+		if _, now, _, err := d.delivery(ctx, scope, id, sequence); err != nil || now.Attempts != row.Attempts {
 			return Queued{Count: 1}, err
 		}
 	}

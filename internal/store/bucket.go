@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"iter"
 	"math/rand/v2"
 	"time"
 
@@ -69,6 +70,21 @@ func (b *Bucket[T]) PutAfter(ctx context.Context, key string, record T, snapshot
 func (b *Bucket[T]) Delete(ctx context.Context, key string, revision uint64) error {
 	_, err := b.stream.Swap(ctx, &nats.Msg{Subject: b.prefix + key, Header: nats.Header{operationHeader: {"DEL"}}}, revision)
 	return err
+}
+
+// Below yields the records whose keys continue a key, in the order of their writing.
+func (b *Bucket[T]) Below(ctx context.Context, key string) iter.Seq2[T, error] {
+	return func(yield func(T, error) bool) {
+		for msg, err := range b.stream.Walk(ctx, b.prefix+key+".>") {
+			var record T
+			if err == nil {
+				record, err = b.decode(msg)
+			}
+			if !errors.Is(err, ErrNotFound) && !yield(record, err) {
+				return
+			}
+		}
+	}
 }
 
 // Forget removes a key, and those below it, without a trace: a Mirror would not notice.

@@ -19,6 +19,9 @@ const (
 // apply makes the changes that a spec asks for, and returns the subscription that results.
 func (s *Store) apply(spec *client.EndpointSpec, e *endpoint.Endpoint, secrets *Secrets, sub endpoint.Subscription) (endpoint.Subscription, error) {
 	w := e.Webhook
+	if spec.URL != nil && w.URL != "" && *spec.URL != w.URL {
+		e.Health.Since = time.Now().UTC() // what the old one answers, even from now on, says nothing of the new
+	}
 	for _, f := range []struct {
 		name string
 		err  error
