@@ -27,7 +27,7 @@ func (a *app) waitForRetries(n uint64) {
 func TestFailedDeliveriesGoToAnOrderedEndpointInOrderAndOnceHoweverOftenAskedFor(t *testing.T) {
 	t.Parallel()
 	const events = operations.MaxLimit + 20
-	receiver, a := testbed.NewReceiver(t, testbed.Status(http.StatusBadRequest)), serveUnderLoad(t, env{"RETRY_SCHEDULE": "1ms"})
+	receiver, a := testbed.NewReceiver(t, testbed.Status(http.StatusBadRequest)), serveUnderLoad(t, env{"RETRY_SCHEDULE": "1ms", "SYNC": "2m"})
 	id := a.createEndpoint("acme", receiver.URL, "")
 	a.flood("acme", "a.b", "x", events)
 	a.waitForState(id, attempt.Failed, events)
@@ -50,7 +50,8 @@ func TestFailedDeliveriesGoToAnOrderedEndpointInOrderAndOnceHoweverOftenAskedFor
 	assert.EqualValues(t, events, a.status().Endpoints[0].Manual)
 
 	a.patch("acme", id, `{"active":true}`)
-	a.waitForState(id, attempt.Delivered, events)
+	testbed.Within(t, 3*time.Minute, "one request after another", func() bool { return receiver.Count() >= 3*events })
+	a.waitForRetries(0)
 	again := sequencesOf(receiver.Requests()[2*events:])
 	assert.Len(t, again, events)
 	assert.True(t, slices.IsSorted(again))
@@ -108,4 +109,37 @@ func TestSendingRetriesNowDoublesNoneThatAreUnderWay(t *testing.T) {
 	other.stop()
 	a.stop()
 	assert.Equal(t, 2*(later+soon), receiver.Count())
+}
+
+func TestRetriesByHandFollowOrderingThatIsTurnedOnBetweenThem(t *testing.T) {
+	t.Parallel()
+	receiver, a := testbed.NewReceiver(t, testbed.Status(http.StatusBadRequest)), serve(t, env{"RETRY_SCHEDULE": "1ms"})
+	id := a.createEndpoint("acme", receiver.URL, "")
+	a.flood("acme", "a.b", "x", 10)
+	a.waitForState(id, attempt.Failed, 10)
+	var inFlight peak
+	receiver.SetAnswer(inFlight.around(answerAfter(20 * time.Millisecond)))
+	printed[operations.Queued](a, "failed", "retry", "--endpoint", id, "--seq", "1")
+	a.waitForState(id, attempt.Delivered, 1)
+	a.patch("acme", id, `{"ordered":true}`)
+	time.Sleep(time.Second) // for the sender to close its lane
+	printed[operations.Queued](a, "failed", "retry", "--endpoint", id)
+	a.waitForState(id, attempt.Delivered, 10)
+	assert.EqualValues(t, 1, inFlight.most.Load())
+}
+
+func TestACancelledReplaysRetriesDoNotStandInForOnesByHand(t *testing.T) {
+	t.Parallel()
+	receiver, a := testbed.NewReceiver(t, testbed.Status(http.StatusBadRequest)), serve(t, env{"RETRY_SCHEDULE": "1ms"})
+	id := a.createEndpoint("acme", receiver.URL, "")
+	a.flood("acme", "a.b", "x", 3)
+	a.waitForState(id, attempt.Failed, 3)
+	a.patch("acme", id, `{"retry_schedule":["1h"]}`)
+	job := a.replay(id, "--from-seq", "1")
+	a.patch("acme", id, `{"active":false}`)
+	printed[operations.Replay](a, "replay", "cancel", job.ID)
+	receiver.SetAnswer(nil)
+	printed[operations.Queued](a, "failed", "retry", "--endpoint", id)
+	a.patch("acme", id, `{"active":true}`)
+	a.waitForState(id, attempt.Delivered, 3)
 }

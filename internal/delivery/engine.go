@@ -203,9 +203,11 @@ func (e *Engine) reconcile(ctx context.Context, endpoints map[string]*endpoint.E
 		}
 		if s := e.senders[id]; s != nil {
 			complete = complete && !s.stopping()
+			s.followOrdering(stored.Subscription().Ordered)
 			continue
 		}
 		s := newSender(ctx, e, id)
+		s.followOrdering(stored.Subscription().Ordered)
 		e.senders[id] = s
 		e.running.Go(func() {
 			s.run()

@@ -110,6 +110,18 @@ func (s *sender) needRetryLane(queue time.Duration) {
 	r.needed = time.Now()
 }
 
+// followOrdering closes the lane whose window depends on it, if ordering has been
+// turned on or off. findRetries opens it again.
+func (s *sender) followOrdering(ordered bool) {
+	s.laneMu.Lock()
+	defer s.laneMu.Unlock()
+	if r := s.retryLanes[0]; r != nil && ordered != s.lanesOrdered {
+		r.stop()
+		delete(s.retryLanes, 0)
+	}
+	s.lanesOrdered = ordered
+}
+
 // closeIdleRetryLanes stops lanes whose queues are empty. The server then removes their consumers.
 func (s *sender) closeIdleRetryLanes() {
 	s.laneMu.Lock()

@@ -38,10 +38,11 @@ type sender struct {
 	// gone is set when the sender stops because its endpoint was deleted.
 	gone atomic.Bool
 
-	laneMu     sync.Mutex
-	retryLanes map[time.Duration]*retryLane
-	replaying  map[string]bool
-	lanes      sync.WaitGroup
+	laneMu       sync.Mutex
+	retryLanes   map[time.Duration]*retryLane
+	lanesOrdered bool
+	replaying    map[string]bool
+	lanes        sync.WaitGroup
 }
 
 // resolved is a Target with the version of the endpoint that it was made from.

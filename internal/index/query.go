@@ -178,14 +178,24 @@ func (x *Index) OldestFirst(endpoints []string, f Filter, limit int) iter.Seq2[[
 		}
 		var end Cursor
 		for _, start := range slices.Backward(starts) {
-			page, _, err := x.Deliveries(endpoints, f, start, limit)
-			if end != (Cursor{}) {
-				page = slices.DeleteFunc(page, func(d Delivery) bool { return end.Precedes(d.Sequence, d.Endpoint) })
-			}
+			page, err := x.between(endpoints, f, start, end, limit)
 			slices.Reverse(page)
 			if end = start; !yield(page, err) || err != nil {
 				return
 			}
 		}
 	}
+}
+
+// between returns the deliveries from one cursor to another, which may have become more than a page.
+func (x *Index) between(endpoints []string, f Filter, from, end Cursor, limit int) (rows []Delivery, err error) {
+	beyond := func(sequence uint64, endpoint string) bool {
+		return end != (Cursor{}) && end.Precedes(sequence, endpoint)
+	}
+	for more := true; more && err == nil; more = from != (Cursor{}) && from != end && !beyond(from.Sequence, from.Part) {
+		var page []Delivery
+		page, from, err = x.Deliveries(endpoints, f, from, limit)
+		rows = append(rows, slices.DeleteFunc(page, func(d Delivery) bool { return beyond(d.Sequence, d.Endpoint) })...)
+	}
+	return rows, err
 }

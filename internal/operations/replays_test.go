@@ -88,6 +88,29 @@ func TestTheIndexAndTheLogSelectTheSameEvents(t *testing.T) {
 	})
 }
 
+func TestPagesFromTheOldestMissNoRowWhileNewOnesCome(t *testing.T) {
+	t.Parallel()
+	c := newCounter(t)
+	publish := func(events int) {
+		for range events {
+			c.publish("a", "paid", "1")
+		}
+		c.catchUp()
+	}
+	publish(7)
+	var got []uint64
+	for page, err := range c.index.OldestFirst([]string{"ep"}, index.Filter{}, 3) {
+		require.NoError(t, err)
+		if got == nil {
+			publish(4)
+		}
+		for _, row := range page {
+			got = append(got, row.Sequence)
+		}
+	}
+	assert.Equal(t, []uint64{1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11}, got)
+}
+
 func TestAReplayIsCountedWhileTheIndexIsBehind(t *testing.T) {
 	t.Parallel()
 	c := newCounter(t)

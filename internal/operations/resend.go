@@ -37,22 +37,29 @@ func manual(d *index.Delivery) *attempt.Retry {
 // askedFor returns the sequences that have a retry by hand to come, by endpoint. Their
 // deliveries are still listed as they were, and asking again must not add another. So it is
 // read before them: one that has been made since then shows in its delivery.
-func (d *Desk) askedFor(ctx context.Context, id string) (map[string]*roaring64.Bitmap, error) {
+func (d *Desk) askedFor(ctx context.Context, scope Scope, id string) (map[string]*roaring64.Bitmap, error) {
+	endpoints, err := d.endpoints(ctx, scope, id)
+	if err != nil {
+		return nil, err
+	}
 	queues, err := d.retries.Queues(ctx)
 	if err != nil {
 		return nil, err
 	}
 	asked := map[string]*roaring64.Bitmap{}
-	for owner, counts := range queues {
-		if counts[0] == 0 || id != "" && owner != id {
+	for _, e := range endpoints {
+		if queues[e.ID][0] == 0 {
 			continue
 		}
-		asked[owner] = roaring64.New()
-		for r, err := range d.retries.AskedFor(ctx, owner) {
+		asked[e.ID] = roaring64.New()
+		for r, err := range d.retries.AskedFor(ctx, e.ID) {
 			if err != nil {
 				return nil, err
 			}
-			asked[owner].Add(r.Sequence)
+			// Others in that queue may be there only to be dropped, with their replay.
+			if r.Cause == attempt.Manual {
+				asked[e.ID].Add(r.Sequence)
+			}
 		}
 	}
 	return asked, nil
@@ -64,7 +71,7 @@ func (d *Desk) RetryFailed(ctx context.Context, scope Scope, request *RetryReque
 	if err != nil {
 		return queued, err
 	}
-	asked, err := d.askedFor(ctx, request.Endpoint)
+	asked, err := d.askedFor(ctx, scope, request.Endpoint)
 	if err != nil {
 		return queued, err
 	}
@@ -116,7 +123,7 @@ func (d *Desk) Retry(ctx context.Context, scope Scope, id string, sequence uint6
 	if err != nil {
 		return Queued{}, err
 	}
-	asked, err := d.askedFor(ctx, id)
+	asked, err := d.askedFor(ctx, scope, id)
 	if err != nil {
 		return Queued{}, err
 	}
