@@ -9,6 +9,7 @@ import (
 
 	"github.com/ledgerhook/ledgerhook/internal/endpoint"
 	"github.com/ledgerhook/ledgerhook/internal/eventlog"
+	"github.com/ledgerhook/ledgerhook/internal/store"
 	"github.com/ledgerhook/ledgerhook/streams"
 )
 
@@ -28,9 +29,10 @@ const (
 type liveSource struct {
 	sender *sender
 
-	// confirmed is the endpoint as it was read at confirmedAt. Only admit uses them.
-	confirmed   *endpoint.Endpoint
-	confirmedAt time.Time
+	// confirmed is an endpoint whose history is final for the log up to confirmedEnd.
+	// Only admit uses them.
+	confirmed    *endpoint.Endpoint
+	confirmedEnd store.State
 
 	// foreseen is the highest sequence that had a record before the consumer handed it out.
 	foreseen atomic.Uint64
@@ -78,7 +80,8 @@ func (l *liveSource) open(ctx context.Context) (stream, consumer string, err err
 }
 
 // admit lets through what the endpoint is owed. The consumer's filters may be
-// wider than that, while an older period is being worked off.
+// wider than that: they cannot leave a type out, and they cover older periods
+// that are still being worked off.
 func (l *liveSource) admit(ctx context.Context, t *task) bool {
 	if l.pulled.Add(1)%positionEvery == 0 {
 		nudge(l.crowded)
@@ -87,21 +90,34 @@ func (l *liveSource) admit(ctx context.Context, t *task) bool {
 	if known, err := l.sender.current(ctx); err == nil && known.endpoint.Owes(t.msg.Sequence, tenant, eventType) {
 		return true
 	}
-	// To drop an event takes a history that was read after the event arrived.
-	if !l.confirmedAt.After(t.received) {
-		asOf := time.Now()
-		confirmed, err := l.sender.registry.Get(ctx, l.sender.id)
-		if err != nil {
-			t.nak(time.Second)
-			return false
-		}
-		l.confirmed, l.confirmedAt = confirmed, asOf
+	if err := l.confirm(ctx, &t.msg); err != nil {
+		t.nak(time.Second)
+		return false
 	}
 	if l.confirmed.Owes(t.msg.Sequence, tenant, eventType) {
 		return true
 	}
 	t.skip()
 	return false
+}
+
+// confirm makes sure that l.confirmed was read after the message was stored, because
+// only such a history can justify dropping it. One read serves the whole backlog.
+// The time is compared too, since a log restored from a backup uses sequences again.
+func (l *liveSource) confirm(ctx context.Context, msg *store.Message) error {
+	if msg.Sequence <= l.confirmedEnd.LastSeq && !msg.Time.After(l.confirmedEnd.LastTime) {
+		return nil
+	}
+	log, err := l.sender.events.Info(ctx)
+	if err != nil {
+		return err
+	}
+	confirmed, err := l.sender.registry.Get(ctx, l.sender.id)
+	if err != nil {
+		return err
+	}
+	l.confirmed, l.confirmedEnd = confirmed, log.State
+	return nil
 }
 
 // wasAttempted reports whether the entry is on record as having left the consumer.
