@@ -12,6 +12,7 @@ import (
 
 	"github.com/ledgerhook/ledgerhook/internal/balance"
 	"github.com/ledgerhook/ledgerhook/internal/retry"
+	"github.com/ledgerhook/ledgerhook/internal/terminal"
 )
 
 func newBalances() *cobra.Command {
@@ -38,6 +39,13 @@ func getBalance(ctx context.Context, o *operator) error {
 		for i, figure := range []string{b.Balance, b.CreditBalance, b.DebitBalance, b.InflightBalance, b.InflightCreditBalance, b.InflightDebitBalance} {
 			fmt.Fprintf(o.out, "%-24s %s\n", balance.FieldNames()[i], figure)
 		}
+		if b.Currency != "" {
+			fmt.Fprintf(o.out, "%-24s %s\n", "currency", terminal.Clean(b.Currency))
+		}
+		if b.Precision != nil {
+			fmt.Fprintf(o.out, "%-24s %s\n", "precision", b.Precision)
+		}
+		o.warn(b.Warnings)
 		fmt.Fprintf(o.out, "In minor units, as of sequence %d.\n", b.Sequence)
 		if b.Rebuilding {
 			fmt.Fprintln(o.out, "A rebuild is still in progress.")

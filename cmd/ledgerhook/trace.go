@@ -39,6 +39,9 @@ func printTrace(o *operator, trace operations.Trace) {
 		if e.Uncounted != "" {
 			line("  left out of the balances: %s", e.Uncounted)
 		}
+		if e.Warning != "" {
+			line("  counted with a warning: %s", e.Warning)
+		}
 		if len(e.Deliveries) == 0 {
 			line("  no endpoint was owed it")
 		}

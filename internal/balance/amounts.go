@@ -12,6 +12,9 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/rawjson"
 )
 
+// blnkPlaces is the finest precision at which the amount_string of Blnk is exact.
+const blnkPlaces = 1e16
+
 // minorUnits takes the first exact figure. It does not go from a precise figure
 // that is unusable to the bare amount, which on a partial commit can be the hold's.
 func (d *transactionData) minorUnits() (units *big.Int, err error) {
@@ -48,18 +51,17 @@ func (d *transactionData) minorUnits() (units *big.Int, err error) {
 // refine mends an amount_string that Blnk has rounded, which it does to 16 places. That
 // takes a precise_amount which rounds to it, and which no float can have rounded itself.
 func (d *transactionData) refine(units *big.Int) *big.Int {
-	const places = 1e16
 	precision, _ := amount.ParsePrecision(d.precision) // units were made with it
-	if precision.Cmp(big.NewInt(places)) <= 0 {
+	if precision.Cmp(big.NewInt(blnkPlaces)) <= 0 {
 		return units
 	}
 	precise, err := amount.ParseInteger(d.precise)
 	if err != nil || mayBeRounded(precise) {
 		return units
 	}
-	step := new(big.Int).Quo(precision, big.NewInt(places))
+	step := new(big.Int).Quo(precision, big.NewInt(blnkPlaces))
 	off := new(big.Int).Sub(precise, units)
-	if new(big.Int).Rem(units, step).Sign() != 0 || off.Lsh(off, 1).CmpAbs(step) > 0 {
+	if !isMultiple(units, precision) || off.Lsh(off, 1).CmpAbs(step) > 0 {
 		return units
 	}
 	return precise
@@ -96,4 +98,40 @@ func (d *transactionData) scaled(name string, value []byte) (*big.Int, error) {
 		return nil, fmt.Errorf("%s: is finer than the precision", name)
 	}
 	return units, nil
+}
+
+// rounding says why the units may not be the ledger's exact amount, and is empty if they are.
+func (d *transactionData) rounding(units *big.Int) string {
+	const doubt = "the amount may have been rounded, because "
+	precise, _ := amount.ParseInteger(d.precise)
+	precision, _ := amount.ParsePrecision(d.precision)
+	_, unusable := d.scaled("amount_string", d.amountString)
+	switch {
+	case unusable == nil:
+		// A precise_amount that no float has touched is the only proof of the places beyond 16.
+		finer := precision.Cmp(big.NewInt(blnkPlaces)) > 0
+		if d.fromBlnk && finer && (precise == nil || mayBeRounded(precise)) && isMultiple(units, precision) {
+			return doubt + "Blnk rounds amount_string to 16 places, and precise_amount above 2^53"
+		}
+	case precise != nil:
+		if mayBeRounded(precise) && d.precise[0] != '"' && (d.fromBlnk || hasFloatDigits(d.precise)) {
+			return doubt + "precise_amount is above 2^53 and has only the digits that a float keeps"
+		}
+	case d.amount[0] != '"' && hasFloatDigits(d.amount):
+		return doubt + "amount has all the digits that a float can keep, and there is no precise_amount"
+	}
+	return ""
+}
+
+// isMultiple reports whether the units have nothing beyond 16 places.
+func isMultiple(units, precision *big.Int) bool {
+	step := new(big.Int).Quo(precision, big.NewInt(blnkPlaces))
+	return new(big.Int).Rem(units, step).Sign() == 0
+}
+
+// hasFloatDigits reports whether a number has 16 or 17 significant digits, as a float that was rounded does.
+func hasFloatDigits(number []byte) bool {
+	mantissa, _, _ := strings.Cut(strings.ToLower(string(number)), "e")
+	digits := len(strings.Trim(strings.Replace(mantissa, ".", "", 1), "-0"))
+	return digits == 16 || digits == 17
 }

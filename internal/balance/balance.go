@@ -41,7 +41,8 @@ func zero() Values {
 
 func (v *Values) add(field Field, amount *big.Int) { v[field] = new(big.Int).Add(v[field], amount) }
 
-func (v Values) equal(other Values) bool {
+// Equal reports whether all six figures are the same.
+func (v Values) Equal(other Values) bool {
 	return slices.EqualFunc(v[:], other[:], func(a, b *big.Int) bool { return a.Cmp(b) == 0 })
 }
 
@@ -68,6 +69,12 @@ type Balance struct {
 	Opened uint64 `json:"opened,omitzero"`
 	// Version is set once balance.updated has been seen. Then nothing else moves it.
 	Version *big.Int `json:"version,omitzero"`
+	// Generation is set while the values come from the ledger's own database.
+	// Versions are compared only within one generation: see eventlog.GenerationHeader.
+	Generation int64 `json:"generation,omitzero"`
+	Unit       Unit  `json:"unit,omitzero"`
+	// Warnings say why the values may be wrong. Each kind keeps its first.
+	Warnings map[warningKind]string `json:"warnings,omitempty"`
 	// Snapshot is the latest that was applied.
 	Snapshot *snapshot `json:"snapshot,omitzero"`
 	// Journal leads back through the transactions that named the balance.
@@ -133,6 +140,9 @@ func (b *Balance) apply(id string, s step) {
 		b.Values.add(net, new(big.Int).Neg(amount))
 	}
 	if s.Destination == id {
+		if s.Kind == moving && s.Converted != nil {
+			amount = s.Converted
+		}
 		b.Values.add(credit, amount)
 		b.Values.add(net, amount)
 	}

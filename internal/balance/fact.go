@@ -1,6 +1,7 @@
 package balance
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"math/big"
@@ -49,10 +50,17 @@ type Fact struct {
 	sequence          uint64
 	// key is what makes a transaction or a snapshot count once.
 	key key
+	// generation is not 0 if the event was read from the ledger's database.
+	generation int64
+	unit       Unit
 
 	// For a transaction. The step has no kind yet, and its Hold is the transaction's
 	// own if it is inflight, and otherwise its parent's, if it has one.
 	step step
+	// parent is the hold key of its parent_transaction, which need not be a hold.
+	parent key
+	// exchanged is set if it has a rate, so that the destination has another currency.
+	exchanged bool
 
 	// For the other types.
 	balance  string
@@ -67,7 +75,7 @@ func Read(entry *eventlog.Entry) (*Fact, error) {
 	if !rawjson.IsObject(entry.Event.Data) {
 		return nil, errors.New("the data is not an object")
 	}
-	f := &Fact{tenant: entry.Tenant, eventType: entry.Event.Type, sequence: entry.Sequence}
+	f := &Fact{tenant: entry.Tenant, eventType: entry.Event.Type, sequence: entry.Sequence, generation: entry.Generation}
 	if strings.HasPrefix(f.eventType, "transaction.") {
 		return f, f.readTransaction(entry)
 	}
@@ -82,10 +90,13 @@ type transactionData struct {
 	id, parent, source, destination          []byte
 	created, scheduled                       []byte
 	amountString, precise, amount, precision []byte
+	currency, rate                           []byte
+	// fromBlnk is set if Blnk sent the event, whose ways with numbers are known.
+	fromBlnk bool
 }
 
 func (f *Fact) readTransaction(entry *eventlog.Entry) error {
-	var d transactionData
+	d := transactionData{fromBlnk: entry.Event.Source == eventlog.BlnkSource}
 	for name, value := range rawjson.Members(entry.Event.Data) {
 		switch string(rawjson.Name(name)) {
 		case "transaction_id":
@@ -108,6 +119,10 @@ func (f *Fact) readTransaction(entry *eventlog.Entry) error {
 			d.amount = value
 		case "precision":
 			d.precision = value
+		case "currency":
+			d.currency = value
+		case "rate":
+			d.rate = value
 		}
 	}
 	var id, parent string
@@ -116,9 +131,22 @@ func (f *Fact) readTransaction(entry *eventlog.Entry) error {
 	parent, errs[1] = readID("parent_transaction", d.parent)
 	f.step.Source, errs[2] = readID("source", d.source)
 	f.step.Destination, errs[3] = readID("destination", d.destination)
+	f.unit, f.exchanged = readUnit(d.currency, d.precision), d.hasRate()
+	if f.generation != 0 {
+		return errors.Join(errs[:]...)
+	}
 	f.step.Amount, errs[4] = d.minorUnits()
 	if err := errors.Join(errs[:]...); err != nil {
 		return err
+	}
+	f.step.Doubt = d.rounding(f.step.Amount)
+	if f.exchanged {
+		var doubt string
+		f.step.Converted, doubt = d.convert(f.step.Amount, f.eventType)
+		f.step.Doubt = cmp.Or(doubt, f.step.Doubt)
+	}
+	if parent != "" {
+		f.parent = holdKey(f.tenant, parent)
 	}
 	f.step.Sequence = f.sequence
 	f.step.Created, f.step.Misdated = d.time(entry)
@@ -135,7 +163,7 @@ func (f *Fact) readTransaction(entry *eventlog.Entry) error {
 	case f.eventType == typeInflight:
 		f.step.Hold = holdKey(f.tenant, id)
 	case parent != "":
-		f.step.Hold = holdKey(f.tenant, parent)
+		f.step.Hold = f.parent
 	case f.eventType == typeVoid:
 		return errors.New("a void needs the parent_transaction that it releases")
 	case !named:
@@ -166,6 +194,7 @@ func (f *Fact) readBalance(entry *eventlog.Entry) (err error) {
 	if f.balance == "" {
 		return errors.New("balance_id: is required")
 	}
+	f.unit = readUnit(rawjson.Field(data, "currency"), rawjson.Field(data, "precision"))
 	f.values = zero()
 	for i, name := range FieldNames() {
 		if value := rawjson.Field(data, name); !rawjson.IsAbsent(value) {
@@ -177,12 +206,12 @@ func (f *Fact) readBalance(entry *eventlog.Entry) (err error) {
 			}
 		}
 	}
-	switch f.eventType {
-	case typeUpdated:
+	switch {
+	case f.eventType == typeUpdated, f.eventType == typeCreated && f.generation != 0:
 		if f.version, err = amount.ParseInteger(rawjson.Field(data, "version")); err != nil {
 			return errors.New("version: is required, as a whole number")
 		}
-	case typeSnapshot:
+	case f.eventType == typeSnapshot:
 		return f.readSnapshot(data, entry.Stored)
 	}
 	return nil

@@ -35,7 +35,9 @@ type Fold struct {
 	balances     *table[Balance]
 	transactions *table[transaction]
 	holds        *table[hold]
+	pools        *table[pool]
 	touched      []touched
+	warnings     []string
 	listed       int
 	// committed is set if there has been a commit since the last Prepare.
 	committed bool
@@ -74,7 +76,8 @@ func (s *Store) Begin(ctx context.Context, horizon time.Duration) (*Fold, error)
 	f := &Fold{store: s, horizon: horizon, head: head}
 	f.balances = newTable(f, balanceKind, func(*Balance) bool { return false })
 	f.transactions = newTable(f, "transaction", func(*transaction) bool { return true })
-	f.holds = newTable(f, "hold", func(h *hold) bool { return !h.known() || h.Remaining.Sign() == 0 })
+	f.holds = newTable(f, "hold", func(h *hold) bool { return !h.known() || h.Remaining.Sign() == 0 || h.Drained })
+	f.pools = newTable(f, "pool", func(p *pool) bool { return p.Remaining.Sign() == 0 })
 	return f, nil
 }
 
@@ -87,6 +90,7 @@ func (f *Fold) Prepare(ctx context.Context, facts []*Fact) error {
 		f.committed = false
 		f.transactions.evict()
 		f.holds.evict()
+		f.pools.evict()
 		if len(f.balances.records) > maxCached {
 			f.balances.evict()
 		}
@@ -95,6 +99,8 @@ func (f *Fold) Prepare(ctx context.Context, facts []*Fact) error {
 	for _, fact := range facts {
 		f.transactions.want(wanted, fact.key)
 		f.holds.want(wanted, fact.step.Hold)
+		f.holds.want(wanted, fact.parent)
+		f.pools.want(wanted, poolKey(fact.parent, fact.step))
 		for _, id := range [...]string{fact.step.Source, fact.step.Destination, fact.balance} {
 			if id != "" {
 				f.balances.want(wanted, balanceKey(fact.tenant, id))
@@ -126,19 +132,24 @@ func (f *Fold) Prepare(ctx context.Context, facts []*Fact) error {
 // Apply folds one fact in, and returns the balances that it changed. With a
 // reason, it changed nothing and is to be set aside, unless Err is set.
 func (f *Fold) Apply(ctx context.Context, fact *Fact) (changes []Change, reason error) {
-	f.touched = f.touched[:0]
-	switch fact.eventType {
-	case typeCreated:
-		f.open(ctx, fact)
-	case typeUpdated:
+	f.touched, f.warnings = f.touched[:0], nil
+	switch {
+	case fact.version != nil:
 		f.follow(ctx, fact)
-	case typeSnapshot:
+	case fact.eventType == typeCreated:
+		f.open(ctx, fact)
+	case fact.eventType == typeSnapshot:
 		reason = f.reset(ctx, fact)
+	case fact.generation != 0:
+		// The database gives the balances itself, so its transactions only tell their unit.
 	default:
 		reason = f.count(ctx, fact)
 	}
+	if reason == nil {
+		f.learnUnit(ctx, fact)
+	}
 	for _, t := range f.touched {
-		if f.head.Knows(t.balance) && (!t.known || !t.values.equal(t.balance.Values)) {
+		if f.head.Knows(t.balance) && (!t.known || !t.values.Equal(t.balance.Values)) {
 			changes = append(changes, Change{t.id, t.balance})
 		}
 	}
@@ -173,7 +184,7 @@ func (f *Fold) Missed(through uint64, storedBy time.Time) {
 
 // Full reports whether the changes must be committed now, to fit in that many messages.
 func (f *Fold) Full(messages int) bool {
-	return len(f.balances.changed)+len(f.transactions.changed)+len(f.holds.changed) > messages-spare || f.listed > maxListed
+	return len(f.balances.changed)+len(f.transactions.changed)+len(f.holds.changed)+len(f.pools.changed) > messages-spare || f.listed > maxListed
 }
 
 // Commit stores the changes as the result of the log up to the message at a
@@ -187,7 +198,7 @@ func (f *Fold) Commit(ctx context.Context, sequence uint64, stored time.Time, al
 	msgs, err := alertMessages(nil, alerts)
 	f.head.Sequence, f.head.Stored, f.head.Outbox = sequence, stored, len(msgs)
 	f.listed, f.committed = 0, true
-	for _, flush := range []func([]*nats.Msg, nats.Header) ([]*nats.Msg, error){f.balances.flush, f.transactions.flush, f.holds.flush} {
+	for _, flush := range []func([]*nats.Msg, nats.Header) ([]*nats.Msg, error){f.balances.flush, f.transactions.flush, f.holds.flush, f.pools.flush} {
 		if err == nil {
 			msgs, err = flush(msgs, lifetime)
 		}

@@ -30,6 +30,11 @@ type ledger struct {
 	horizon  time.Duration
 	tenant   string
 	sequence uint64
+	// source and generation are those of the next events.
+	source     string
+	generation int64
+	// warnings are those of the last fold.
+	warnings []string
 }
 
 func newLedger(t *testing.T) *ledger {
@@ -44,8 +49,8 @@ func (l *ledger) entry(line string) *eventlog.Entry {
 	eventType, data, _ := strings.Cut(line, " ")
 	l.sequence++
 	return &eventlog.Entry{
-		Event: event.Event{Type: eventType, Data: []byte(data)}, Tenant: l.tenant, Sequence: l.sequence,
-		WebhookID: fmt.Sprint(l.sequence), Stored: time.Now(),
+		Event: event.Event{Source: l.source, Type: eventType, Data: []byte(data)}, Tenant: l.tenant, Sequence: l.sequence,
+		WebhookID: fmt.Sprint(l.sequence), Stored: time.Now(), Generation: l.generation,
 	}
 }
 
@@ -63,20 +68,26 @@ func (l *ledger) fold(t require.TestingT, lines ...string) (reasons []string) {
 		}
 	}
 	require.NoError(t, fold.Prepare(l.ctx, facts))
+	l.warnings = nil
 	for _, fact := range facts {
 		if _, reason := fold.Apply(l.ctx, fact); reason != nil && !errors.Is(reason, balance.ErrAwaitsHold) {
 			reasons = append(reasons, reason.Error())
+		}
+		if warning := fold.Warning(); warning != nil {
+			l.warnings = append(l.warnings, warning.Error())
 		}
 	}
 	require.NoError(t, fold.Commit(l.ctx, l.sequence, time.Now(), nil))
 	return reasons
 }
 
-func (l *ledger) figures(t require.TestingT, id string) balance.Figures {
+func (l *ledger) view(t require.TestingT, id string) balance.View {
 	view, err := l.store.View(l.ctx, l.tenant, id)
 	require.NoError(t, err, id)
-	return view.Figures
+	return view
 }
+
+func (l *ledger) figures(t require.TestingT, id string) balance.Figures { return l.view(t, id).Figures }
 
 // short is the balance and the inflight balance.
 func (l *ledger) short(t require.TestingT, id string) string {
@@ -159,8 +170,8 @@ func (m model) event(eventType, id, more string) string {
 }
 
 type openHold struct {
-	id, from, to string
-	left         *big.Int
+	id, parent, from, to string
+	left                 *big.Int
 }
 
 // drawHistory plays a ledger, and returns the events that it would publish.
@@ -181,8 +192,9 @@ func drawHistory(t *rapid.T, m model, ids []string) (lines []string) {
 			lines = append(lines, m.event("balance.snapshot", from, fmt.Sprintf(`,"as_of":%q,"holds":[%s]`, at(minute), strings.Join(open, ","))))
 		case action == 'h':
 			m.move(from, to, 1, units)
-			holds = append(holds, &openHold{id, from, to, units})
-			lines = append(lines, txn("inflight", id, "queued-"+id, from, to, units, minute))
+			parent := rapid.SampledFrom([]string{"queued-" + id, "bulk-of-holds"}).Draw(t, "hold's parent")
+			holds = append(holds, &openHold{id, parent, from, to, units})
+			lines = append(lines, txn("inflight", id, parent, from, to, units, minute))
 		case action == 'p' || len(holds) == 0:
 			m.move(from, to, 0, units)
 			lines = append(lines, txn("applied", id, rapid.SampledFrom([]string{"", "bulk", "queued-" + id}).Draw(t, "parent"), from, to, units, minute))
@@ -198,10 +210,14 @@ func drawHistory(t *rapid.T, m model, ids []string) (lines []string) {
 			}
 			h.left = new(big.Int).Sub(h.left, units)
 			holds = slices.DeleteFunc(holds, func(h *openHold) bool { return h.left.Sign() == 0 })
-			if from, to = h.from, h.to; rapid.Bool().Draw(t, "names no accounts") {
-				from, to = "", ""
+			switch rapid.SampledFrom([]string{"hold", "hold alone", "hold's parent"}).Draw(t, "names") {
+			case "hold":
+				lines = append(lines, txn(kind, id, h.id, h.from, h.to, units, minute))
+			case "hold alone":
+				lines = append(lines, txn(kind, id, h.id, "", "", units, minute))
+			default:
+				lines = append(lines, txn(kind, id, h.parent, h.from, h.to, units, minute))
 			}
-			lines = append(lines, txn(kind, id, h.id, from, to, units, minute))
 		}
 	}
 	return lines

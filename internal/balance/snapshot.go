@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"time"
 )
@@ -25,11 +26,27 @@ func (f *Fold) open(ctx context.Context, fact *Fact) {
 
 // follow takes the ledger's own word for a balance, unless it has had a newer one.
 func (f *Fold) follow(ctx context.Context, fact *Fact) {
-	if b := f.balances.get(ctx, balanceKey(fact.tenant, fact.balance)); b != nil && b.Version != nil && b.Version.Cmp(fact.version) >= 0 {
+	if b := f.balances.get(ctx, balanceKey(fact.tenant, fact.balance)); b != nil && !fact.supersedes(b) {
 		return
 	}
 	b := f.touch(ctx, fact.tenant, fact.balance)
-	b.Values, b.Version, b.Opened, b.Snapshot = fact.values, fact.version, fact.sequence, nil
+	b.Values, b.Version, b.Generation, b.Opened, b.Snapshot = fact.values, fact.version, fact.generation, fact.sequence, nil
+	b.clearFigureWarnings()
+}
+
+// supersedes reports whether a fact with a version is newer than the balance.
+func (f *Fact) supersedes(b *Balance) bool {
+	switch {
+	case b.Version == nil:
+		return true
+	case f.generation == 0:
+		return f.version.Cmp(b.Version) > 0
+	case f.generation != b.Generation:
+		return f.generation > b.Generation
+	default:
+		// A row that is corrected by hand keeps its version, and the database gives changes in order.
+		return f.version.Cmp(b.Version) >= 0
+	}
 }
 
 // reset sets a balance from a snapshot. What is newer than the snapshot, but
@@ -45,12 +62,13 @@ func (f *Fold) reset(ctx context.Context, fact *Fact) error {
 	if old := f.balances.get(ctx, balanceKey(fact.tenant, fact.balance)); old != nil {
 		asOf := fact.snapshot.AsOf
 		switch {
-		case old.Version != nil:
+		case old.Version != nil && old.Warnings[notFromDatabase] == "":
 			return errors.New("the balance follows balance.updated alone; publish one of those instead")
 		case old.Snapshot != nil && !asOf.IsZero() && asOf.Before(old.Snapshot.AsOf):
 			return errors.New("as_of: is before that of a snapshot which was applied already")
 		}
-		next.Journal, next.Fired = old.Journal, old.Fired
+		next.Journal, next.Fired, next.Unit, next.Warnings = old.Journal, old.Fired, old.Unit, maps.Clone(old.Warnings)
+		next.clearFigureWarnings()
 	}
 	if err := f.replayJournal(ctx, fact.balance, &next); err != nil {
 		return err
@@ -80,6 +98,9 @@ func (f *Fold) replayJournal(ctx context.Context, id string, b *Balance) error {
 		for _, s := range record.Steps {
 			if s.Misdated && !b.includes(s) {
 				return fmt.Errorf("as_of: is before the transaction at sequence %d, whose own time cannot be read; take a newer snapshot", s.Sequence)
+			}
+			if s.Doubt != "" && !b.includes(s) && slices.Contains(s.balances(), id) {
+				b.warn(doubtfulAmount, s.Sequence, s.Doubt)
 			}
 			b.apply(id, s)
 		}

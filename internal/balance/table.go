@@ -24,8 +24,11 @@ func newTable[T any](f *Fold, kind string, expires func(*T) bool) *table[T] {
 	return &table[T]{fold: f, prefix: f.head.prefix(kind), records: map[key]*T{}, changed: map[key]struct{}{}, expires: expires}
 }
 
-// get returns a record, or nil. A read that fails spoils the Fold.
+// get returns a record, or nil if there is none or the key is empty. A read that fails spoils the Fold.
 func (t *table[T]) get(ctx context.Context, k key) *T {
+	if k == "" {
+		return nil
+	}
 	record := t.peek(ctx, k)
 	t.records[k] = record
 	return record

@@ -30,7 +30,11 @@ type step struct {
 	Source      string   `json:"source,omitzero"`
 	Destination string   `json:"destination,omitzero"`
 	Amount      *big.Int `json:"amount"`
-	Hold        key      `json:"hold,omitzero"`
+	// Converted is what a move credits the destination with, if that is not Amount.
+	Converted *big.Int `json:"converted,omitzero"`
+	// Doubt says why the amount may not be what the ledger moved.
+	Doubt string `json:"doubt,omitzero"`
+	Hold  key    `json:"hold,omitzero"`
 	// Created and Sequence are of the transaction that caused it. They decide
 	// whether a snapshot has it already.
 	Created  time.Time `json:"created"`
@@ -75,6 +79,10 @@ type hold struct {
 	Remaining *big.Int `json:"remaining,omitzero"`
 	// Claimed is the latest transaction to have claimed it until then.
 	Claimed key `json:"claimed,omitzero"`
+	// Pool is set if the hold has a parent, through which it can be released too.
+	// Drained is set once that pool has been empty, so that the record can expire.
+	Pool    key  `json:"pool,omitzero"`
+	Drained bool `json:"drained,omitzero"`
 }
 
 func (h *hold) known() bool { return h != nil && h.Remaining != nil }
@@ -128,23 +136,35 @@ func (c counting) open(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	h := &hold{Source: s.Source, Destination: s.Destination, Remaining: s.Amount, Pool: poolKey(c.fact.parent, s)}
+	shared, inherited := c.join(ctx, h, s)
+	for _, early := range inherited {
+		s.Sequence = min(s.Sequence, early.Step.Sequence)
+	}
 	for _, early := range claims {
 		// A snapshot that has a claim has its hold as well.
 		s.Sequence = min(s.Sequence, early.Step.Sequence)
 	}
-	h := &hold{Source: s.Source, Destination: s.Destination, Remaining: s.Amount}
 	c.run(ctx, s, nil)
-	for _, early := range claims {
-		c.settle(ctx, h, early, func(id string, b *Balance) bool {
-			return b.lists(s.Hold) && slices.Contains(early.Step.balances(), id)
-		})
-	}
 	c.holds.put(s.Hold, h)
+	for _, early := range claims {
+		c.settle(ctx, h, early, early.releasedBySnapshot)
+	}
+	for _, early := range inherited {
+		c.undoRate(ctx, early)
+		c.drawFrom(ctx, h.Pool, shared, early.Step, early.releasedBySnapshot)
+	}
 	return nil
 }
 
-// claim releases a hold that is known. Otherwise it leaves the claim for the
-// hold to find, and releases only where a snapshot has vouched for it.
+// releasedBySnapshot reports whether a claim that came before its hold has
+// released a balance already, because the balance's snapshot lists its parent.
+func (made claim) releasedBySnapshot(id string, b *Balance) bool {
+	return b.lists(made.Step.Hold) && slices.Contains(made.Step.balances(), id)
+}
+
+// claim releases a hold or a pool that is known. Otherwise it leaves the claim for
+// the hold to find, and releases only where a snapshot has vouched for it.
 func (c counting) claim(ctx context.Context, made claim) {
 	parent := made.Step.Hold
 	h := c.holds.get(ctx, parent)
@@ -153,7 +173,14 @@ func (c counting) claim(ctx context.Context, made claim) {
 		c.holds.put(parent, h)
 		return
 	}
-	if c.record.Claim = &made; h != nil {
+	k := poolKey(parent, made.Step)
+	if shared := c.pools.get(ctx, k); shared != nil {
+		c.undoRate(ctx, made)
+		c.drawFrom(ctx, k, shared, made.Step, nil)
+		return
+	}
+	c.record.Claim = &made
+	if h != nil {
 		c.record.Sibling = h.Claimed
 	}
 	c.holds.put(parent, &hold{Claimed: c.fact.key})
@@ -167,8 +194,9 @@ func (c counting) claim(ctx context.Context, made claim) {
 // settle does what a claim needed its hold for. It never releases more than is held.
 func (c counting) settle(ctx context.Context, h *hold, made claim, released func(string, *Balance) bool) {
 	if made.Commit {
+		c.undoRate(ctx, made)
 		unnamed := made.Step.as(moving)
-		unnamed.Source, unnamed.Destination = "", ""
+		unnamed.Source, unnamed.Destination, unnamed.Converted = "", "", nil
 		if made.Step.Source == "" {
 			unnamed.Source = h.Source
 		}
@@ -183,7 +211,20 @@ func (c counting) settle(ctx context.Context, h *hold, made claim, released func
 		release.Amount = h.Remaining
 	}
 	h.Remaining = new(big.Int).Sub(h.Remaining, release.Amount)
-	c.run(ctx, release, released)
+	if shared := c.pools.get(ctx, h.Pool); shared != nil {
+		c.drawFrom(ctx, h.Pool, shared, release, released)
+	} else {
+		c.run(ctx, release, released)
+	}
+}
+
+// undoRate corrects a commit that was counted as an ordinary transaction. Blnk
+// credits a commit without its rate.
+func (c counting) undoRate(ctx context.Context, made claim) {
+	if s := made.Step.as(moving); made.Commit && s.Converted != nil {
+		s.Source, s.Amount, s.Converted = "", new(big.Int).Sub(s.Amount, s.Converted), nil
+		c.run(ctx, s, nil)
+	}
 }
 
 // run enters a step in its balances' journals, and applies it to each for which
@@ -208,6 +249,7 @@ func (c counting) run(ctx context.Context, s step, done func(string, *Balance) b
 		if s.Created.After(b.Journal.Latest) {
 			b.Journal.Latest = s.Created
 		}
+		c.warnOfStep(id, b, s)
 		if done == nil || !done(id, b) {
 			b.apply(id, s)
 		}
@@ -215,20 +257,25 @@ func (c counting) run(ctx context.Context, s step, done func(string, *Balance) b
 }
 
 // claimsOn returns the claims within the horizon that wait for a hold, oldest first.
+// It leaves out those that a pool has taken. With an error, it returns the newest.
 func (f *Fold) claimsOn(ctx context.Context, h *hold) (claims []claim, err error) {
 	if h == nil {
 		return nil, nil
 	}
-	for next := h.Claimed; next != ""; {
+	for next, read := h.Claimed, 0; next != ""; read++ {
 		record := f.transactions.peek(ctx, next)
 		if record == nil || record.Claim == nil {
 			break
 		}
-		if len(claims) == maxClaims {
-			return nil, fmt.Errorf("more than %d commits and voids came before their hold", maxClaims)
+		if read == maxClaims {
+			err = fmt.Errorf("more than %d commits and voids came before their hold", maxClaims)
+			break
 		}
-		claims, next = append(claims, *record.Claim), record.Sibling
+		if s := record.Claim.Step; f.pools.get(ctx, poolKey(s.Hold, s)) == nil {
+			claims = append(claims, *record.Claim)
+		}
+		next = record.Sibling
 	}
 	slices.Reverse(claims)
-	return claims, nil
+	return claims, err
 }

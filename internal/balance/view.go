@@ -1,11 +1,18 @@
 package balance
 
-import "context"
+import (
+	"context"
+	"maps"
+	"slices"
+)
 
 // A View is a balance as the API shows it.
 type View struct {
 	ID string `json:"balance_id"`
 	Figures
+	Unit
+	// Warnings say why the figures may be wrong.
+	Warnings []string `json:"warnings,omitempty"`
 	// Sequence is how far the log had been folded.
 	Sequence   uint64 `json:"sequence"`
 	Rebuilding bool   `json:"rebuilding,omitzero"`
@@ -22,8 +29,12 @@ func (s *Store) View(ctx context.Context, tenant, id string) (View, error) {
 	if err != nil {
 		return View{}, err
 	}
-	if !head.Knows(found[id]) {
-		return View{}, &UnknownError{head.Waiting(found[id])}
+	b := found[id]
+	if !head.Knows(b) {
+		return View{}, &UnknownError{head.Waiting(b)}
 	}
-	return View{id, found[id].Values.Figures(), head.Sequence, head.Rebuilding()}, nil
+	return View{
+		ID: id, Figures: b.Values.Figures(), Unit: b.Unit, Warnings: slices.Sorted(maps.Values(b.Warnings)),
+		Sequence: head.Sequence, Rebuilding: head.Rebuilding(),
+	}, nil
 }

@@ -59,6 +59,8 @@ type Endpoint struct {
 // A Subscription says which events an endpoint wants.
 type Subscription struct {
 	Events Patterns `json:"events"`
+	// Except lists types that are not wanted although Events matches them.
+	Except []string `json:"except,omitempty"`
 	// Active is false while nothing that is published is owed.
 	Active bool `json:"active"`
 	// Ordered applies to the consumer as a whole, and so to all that it has not yet handed out.
@@ -77,7 +79,13 @@ type Period struct {
 
 // Equal reports whether both ask for the same in the same words.
 func (s Subscription) Equal(other Subscription) bool {
-	return s.Active == other.Active && s.Ordered == other.Ordered && s.HookType == other.HookType && slices.Equal(s.Events, other.Events)
+	return s.Active == other.Active && s.Ordered == other.Ordered && s.HookType == other.HookType &&
+		slices.Equal(s.Events, other.Events) && slices.Equal(s.Except, other.Except)
+}
+
+// Wants reports whether the subscription chooses events of the type.
+func (s Subscription) Wants(eventType string) bool {
+	return s.Events.Match(eventType) && !slices.Contains(s.Except, eventType)
 }
 
 // Subscription returns the terms that apply to new events.
@@ -101,7 +109,7 @@ func (e *Endpoint) Subscribe(s Subscription) {
 // Owes reports whether the event at a sequence is owed to the endpoint.
 func (e *Endpoint) Owes(sequence uint64, tenant, eventType string) bool {
 	s := e.At(sequence)
-	return (e.Tenant == "" || e.Tenant == tenant) && s.Active && s.Events.Match(eventType)
+	return (e.Tenant == "" || e.Tenant == tenant) && s.Active && s.Wants(eventType)
 }
 
 // At returns the terms for a sequence. Before the history began they are inactive.

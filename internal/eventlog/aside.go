@@ -24,6 +24,8 @@ const (
 	Unreadable = "log"
 	// Uncounted is for an event that is delivered, but that the balances leave out.
 	Uncounted = "balances"
+	// Doubtful is for an event that the balances count, but whose figures may be wrong.
+	Doubtful = "warnings"
 )
 
 // A SetAside says why a message was not used. The message stays in the log.
@@ -49,7 +51,7 @@ func NewAside(js jetstream.JetStream, log *slog.Logger, meter metric.Meter) (*As
 	if err != nil {
 		return nil, fmt.Errorf("create metric: %w", err)
 	}
-	for _, reader := range []string{Unreadable, Uncounted} {
+	for _, reader := range []string{Unreadable, Uncounted, Doubtful} {
 		count.Add(context.Background(), 0, metric.WithAttributes(attribute.String("reader", reader)))
 	}
 	return &Aside{stream: store.NewStream(js, streams.Aside), log: log, count: count, logLimit: rate.NewLimiter(1, 100)}, nil
@@ -95,8 +97,15 @@ func (a *Aside) add(ctx context.Context, records []SetAside) error {
 		}
 		a.count.Add(ctx, 1, metric.WithAttributes(attribute.String("reader", record.Reader)))
 		if a.logLimit.Allow() {
-			a.log.Warn("message set aside", "sequence", record.Sequence, "subject", record.Subject, "reader", record.Reader, "reason", record.Reason)
+			a.log.Warn(logMessage(record.Reader), "sequence", record.Sequence, "subject", record.Subject, "reader", record.Reader, "reason", record.Reason)
 		}
 	}
 	return nil
+}
+
+func logMessage(reader string) string {
+	if reader == Doubtful {
+		return "an event was counted, but a balance may be wrong"
+	}
+	return "message set aside"
 }

@@ -5,6 +5,7 @@ package eventlog
 import (
 	"context"
 	"fmt"
+	"strconv"
 	"strings"
 	"time"
 
@@ -17,6 +18,14 @@ import (
 	"github.com/ledgerhook/ledgerhook/streams"
 )
 
+// BlnkSource is the source of an event that came from Blnk, by webhook or from its database.
+const BlnkSource = "blnk"
+
+// GenerationHeader marks an event that was read from a ledger's own database. Its
+// value is a number that grows whenever the reader has had to start afresh, after
+// which a balance's version may be lower than one that was published before.
+const GenerationHeader = "Ledgerhook-Generation"
+
 // An Entry is one valid event at its place in the log.
 type Entry struct {
 	Event     event.Event
@@ -26,6 +35,8 @@ type Entry struct {
 	WebhookID string
 	// Trace is the publisher's span, and is not valid if there was none.
 	Trace trace.SpanContext
+	// Generation is the value of GenerationHeader, or 0 if the message has none.
+	Generation int64
 }
 
 // Read parses a message of the log. Its error is the reason to set the message aside.
@@ -44,13 +55,18 @@ func Read(msg *store.Message) (*Entry, error) {
 	if e.Type != eventType {
 		return nil, fmt.Errorf("the event's type is %q, but its subject says %.120q", e.Type, eventType)
 	}
+	var generation int64
+	if text := msg.Header.Get(GenerationHeader); text != "" {
+		generation, _ = strconv.ParseInt(text, 10, 64) // a value that is not ours counts as none
+	}
 	return &Entry{
-		Event:     e,
-		Sequence:  msg.Sequence,
-		Stored:    msg.Time,
-		Tenant:    tenant,
-		WebhookID: e.WebhookID(tenant),
-		Trace:     traceOf(msg, e),
+		Generation: max(generation, 0),
+		Event:      e,
+		Sequence:   msg.Sequence,
+		Stored:     msg.Time,
+		Tenant:     tenant,
+		WebhookID:  e.WebhookID(tenant),
+		Trace:      traceOf(msg, e),
 	}, nil
 }
 

@@ -5,14 +5,12 @@ import (
 	"encoding/hex"
 	"strings"
 
+	"github.com/ledgerhook/ledgerhook/internal/eventlog"
 	"github.com/ledgerhook/ledgerhook/internal/field"
 	"github.com/ledgerhook/ledgerhook/internal/hook"
 	"github.com/ledgerhook/ledgerhook/internal/monitor"
 	"github.com/ledgerhook/ledgerhook/pkg/event"
 )
-
-// BlnkSource is the source of an event that a stock Blnk sent.
-const BlnkSource = "blnk"
 
 // Blnk reads the body of a stock Blnk's global webhook or hook request. Its
 // error is an *event.FieldError.
@@ -42,7 +40,7 @@ func Blnk(body []byte) (event.Event, error) {
 	if err != nil {
 		return event.Event{}, err
 	}
-	e.Source = BlnkSource
+	e.Source = eventlog.BlnkSource
 	switch {
 	case e.Type == monitor.AlertType:
 		// Each alert of a monitor has the same body, and each is news.

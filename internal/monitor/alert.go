@@ -45,7 +45,12 @@ type alertData struct {
 	Condition   Condition       `json:"condition"`
 	Created     time.Time       `json:"created_at"` // Blnk's alert has it
 	Triggered   time.Time       `json:"triggered_at"`
-	Current     balance.Figures `json:"current_balance"`
+	Current     currentBalance  `json:"current_balance"`
+}
+
+type currentBalance struct {
+	balance.Figures
+	balance.Unit
 }
 
 // Evaluate returns the alerts that a change raises, and notes in the balance
@@ -66,8 +71,14 @@ func (index Index) Evaluate(cause *eventlog.Entry, change balance.Change) ([]bal
 			continue
 		}
 		when := cause.Stored.UTC()
-		e, err := event.New(Source, m.ID+":"+cause.WebhookID, AlertType,
-			alertData{m.ID, change.ID, m.Description, m.MetaData, terms.Condition, m.Created, when, change.Balance.Values.Figures()})
+		data := alertData{
+			MonitorID: m.ID, BalanceID: change.ID, Description: m.Description, MetaData: m.MetaData, Condition: terms.Condition,
+			Created: m.Created, Triggered: when, Current: currentBalance{Figures: change.Balance.Values.Figures(), Unit: change.Balance.Unit},
+		}
+		if len(data.MetaData) == 0 {
+			data.MetaData = []byte("{}") // receivers read fields from it
+		}
+		e, err := event.New(Source, m.ID+":"+cause.WebhookID, AlertType, data)
 		if err != nil {
 			return nil, err
 		}

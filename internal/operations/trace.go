@@ -26,7 +26,9 @@ type Trace struct {
 type TracedEvent struct {
 	Event
 	// Uncounted says why the balances left it out.
-	Uncounted  string   `json:"set_aside_reason,omitzero"`
+	Uncounted string `json:"set_aside_reason,omitzero"`
+	// Warning says why a balance that counted it may be wrong.
+	Warning    string   `json:"balance_warning,omitzero"`
 	Deliveries []Detail `json:"deliveries"`
 }
 
@@ -85,11 +87,13 @@ func (d *Desk) Trace(ctx context.Context, scope Scope, id string) (trace Trace, 
 
 func (d *Desk) traceEvent(ctx context.Context, entry *eventlog.Entry, endpoints []string) (TracedEvent, error) {
 	traced := TracedEvent{Event: eventOf(entry)}
-	if msg, err := d.aside.Last(ctx, streams.AsideSubject(eventlog.Uncounted, entry.Sequence)); err == nil {
-		record, _ := store.Decode[eventlog.SetAside](msg.Data) // the list of them reports one that is damaged
-		traced.Uncounted = record.Reason
-	} else if !errors.Is(err, store.ErrNotFound) {
-		return traced, err
+	for reader, reason := range map[string]*string{eventlog.Uncounted: &traced.Uncounted, eventlog.Doubtful: &traced.Warning} {
+		if msg, err := d.aside.Last(ctx, streams.AsideSubject(reader, entry.Sequence)); err == nil {
+			record, _ := store.Decode[eventlog.SetAside](msg.Data) // the list of them reports one that is damaged
+			*reason = record.Reason
+		} else if !errors.Is(err, store.ErrNotFound) {
+			return traced, err
+		}
 	}
 	rows, err := d.index.DeliveriesOf(entry.Sequence, endpoints...)
 	for i := 0; err == nil && i < len(rows); i++ {

@@ -65,7 +65,7 @@ type Job struct {
 // tenant go. A replay never leaves the endpoint's tenant and subscription; only
 // to mend does it also take what an earlier subscription was owed.
 func (j *Job) Wants(e *endpoint.Endpoint, sequence uint64, tenant, eventType string) bool {
-	subscribed := (e.Tenant == "" || e.Tenant == tenant) && e.Subscription().Events.Match(eventType)
+	subscribed := (e.Tenant == "" || e.Tenant == tenant) && e.Subscription().Wants(eventType)
 	return j.Events.Match(eventType) && (subscribed || j.OnlyMissing && e.Owes(sequence, tenant, eventType))
 }
 

@@ -221,6 +221,9 @@ func (t *turn) apply(ctx context.Context, it item) error {
 	} else if reason != nil {
 		t.setAside = append(t.setAside, eventlog.NewSetAside(eventlog.Uncounted, it.msg, reason))
 	}
+	if warning := t.fold.Warning(); warning != nil {
+		t.setAside = append(t.setAside, eventlog.NewSetAside(eventlog.Doubtful, it.msg, warning))
+	}
 	for _, change := range changes {
 		alerts, err := t.index.Evaluate(it.entry, change)
 		if err != nil {
