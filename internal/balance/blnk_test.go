@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math/big"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -75,7 +76,7 @@ func TestTheWebhooksOfARecordedRunGiveBlnksBalancesOrAWarning(t *testing.T) {
 	require.Len(t, final, 51)
 	for id, row := range final {
 		view := l.view(t, id)
-		if len(view.Warnings) > 0 {
+		if strings.Contains(fmt.Sprint(view.Warnings), "may have been rounded") {
 			assert.Equal(t, "ETH", view.Currency, "only amounts with 18 places are in doubt")
 			continue
 		}
