@@ -18,6 +18,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/services/balancemonitor"
 	"github.com/ledgerhook/ledgerhook/services/endpointwebhooks"
 	"github.com/ledgerhook/ledgerhook/services/globalwebhook"
+	"github.com/ledgerhook/ledgerhook/services/ledgersource"
 	"github.com/ledgerhook/ledgerhook/services/transactionhooks"
 )
 
@@ -35,6 +36,7 @@ func allServices() []service {
 		newService("transaction-hooks", transactionhooks.Run),
 		newService("endpoint-webhooks", endpointwebhooks.Run),
 		newService("balance-monitor", balancemonitor.Run),
+		newService("ledger-source", ledgersource.Run),
 	}
 }
 

@@ -11,6 +11,7 @@ import (
 
 	"github.com/ledgerhook/ledgerhook/internal/operations"
 	"github.com/ledgerhook/ledgerhook/internal/retry"
+	"github.com/ledgerhook/ledgerhook/internal/source"
 	"github.com/ledgerhook/ledgerhook/internal/terminal"
 )
 
@@ -48,6 +49,7 @@ func printStatus(o *operator, status operations.Status, clearFirst bool) {
 		fmt.Fprintf(o.out, "Log: %d events up to sequence %d, %s, kept for %s. Set aside: %d.\n\n",
 			log.Events, log.Last, size, terminal.Cell(time.Duration(log.Retention)*time.Second), log.SetAside)
 	}
+	printSources(o, status.Sources)
 	// The worst come first.
 	slices.SortStableFunc(status.Endpoints, func(a, b operations.EndpointStatus) int {
 		return cmp.Or(cmp.Compare(b.Backlog, a.Backlog), cmp.Compare(b.Failed, a.Failed))
@@ -69,4 +71,28 @@ func printStatus(o *operator, status operations.Status, clearFirst bool) {
 	if status.IndexBehind > 0 {
 		fmt.Fprintf(o.out, "The counts are %d messages behind.\n", status.IndexBehind)
 	}
+}
+
+func printSources(o *operator, sources []source.Status) {
+	if len(sources) == 0 {
+		return
+	}
+	table := terminal.NewTable(o.out, "SOURCE", "STATE", "LAG", "HELD WAL", "BAD ROWS", "DATABASE")
+	for _, s := range sources {
+		held, bad := s.HeldWALText(), ""
+		if s.Name == source.Outbox {
+			held, bad = "", fmt.Sprint(s.BadRows)
+		}
+		table.Row(s.Name, s.State, s.LagText(), held, bad, s.Database)
+	}
+	table.Flush()
+	for _, s := range sources {
+		if problem := s.Problem(); problem != "" {
+			fmt.Fprintf(o.out, "%s: %s\n", s.Name, terminal.Clean(problem))
+		}
+		if s.Incidents > 0 {
+			fmt.Fprintf(o.out, "%s: incident %d, at %s: %s\n", s.Name, s.Incidents, terminal.Cell(s.IncidentAt), terminal.Clean(s.Incident))
+		}
+	}
+	fmt.Fprintln(o.out)
 }

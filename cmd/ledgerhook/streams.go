@@ -2,16 +2,13 @@ package main
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"io"
-	"log/slog"
 	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/ledgerhook/ledgerhook/internal/broker"
-	"github.com/ledgerhook/ledgerhook/internal/retry"
 	"github.com/ledgerhook/ledgerhook/streams"
 )
 
@@ -24,7 +21,9 @@ func newStreams() *cobra.Command {
 			"One that is not set leaves an existing stream as it is. A change that would drop data is refused.",
 		Args: cobra.NoArgs,
 		RunE: func(command *cobra.Command, _ []string) error {
-			return applyStreams(command.Context(), command.OutOrStdout(), dryRun, force)
+			return withNATS(command.Context(), alwaysEmbed, func(nats *broker.Broker, config *broker.Config) error {
+				return applyStreams(command.Context(), nats, config.Streams(), command.OutOrStdout(), dryRun, force)
+			})
 		},
 	}
 	apply.Flags().BoolVar(&dryRun, "dry-run", false, "show the changes, and make none")
@@ -32,33 +31,10 @@ func newStreams() *cobra.Command {
 	return newGroup("streams", "Manage the streams and buckets", apply)
 }
 
-func applyStreams(ctx context.Context, out io.Writer, dryRun, force bool) (err error) {
-	var config broker.Config
-	if err := loadSettings(ctx, &config); err != nil {
-		return err
-	}
-	quiet := slog.New(slog.DiscardHandler)
-	nats, err := broker.Dial(&config, quiet)
-	if config.Embedded() && errors.Is(err, broker.ErrUnreachable) {
-		nats, err = broker.Open(&config, quiet)
-	}
-	if err != nil {
-		return err
-	}
-	defer func() { err = errors.Join(err, nats.Close()) }()
-
-	// A Job may start with its cluster, which takes some seconds to choose a leader.
-	for deadline := time.Now().Add(20 * time.Second); ; {
-		if err = nats.Probe(ctx); err == nil {
-			break
-		}
-		if time.Now().After(deadline) || !retry.Sleep(ctx, 250*time.Millisecond) {
-			return err
-		}
-	}
+func applyStreams(ctx context.Context, nats *broker.Broker, wanted streams.Settings, out io.Writer, dryRun, force bool) error {
 	ctx, cancel := context.WithTimeout(ctx, time.Minute)
 	defer cancel()
-	plan, err := streams.NewPlan(ctx, nats.JetStream, config.Streams())
+	plan, err := streams.NewPlan(ctx, nats.JetStream, wanted)
 	if err != nil {
 		return err
 	}

@@ -157,6 +157,9 @@ func (b *Broker) Probe(ctx context.Context) error {
 	return nil
 }
 
+// IsEmbedded reports whether the server runs in this process.
+func (b *Broker) IsEmbedded() bool { return b.embedded != nil }
+
 // Storage returns the embedded server's folder, and how many bytes it may use.
 func (b *Broker) Storage() (dir string, limit int64) {
 	if b.embedded == nil {

@@ -7,6 +7,7 @@ package monitor
 
 import (
 	"encoding/json"
+	"fmt"
 	"slices"
 	"time"
 
@@ -119,14 +120,35 @@ type View struct {
 	Condition   Condition       `json:"condition"`
 	Trigger     string          `json:"trigger" enum:"edge,level"`
 	State       string          `json:"state" doc:"armed, triggered, or a sentence that starts with waiting."`
+	Warnings    []string        `json:"warnings,omitempty" doc:"Why its alerts may not be true of the ledger."`
 }
 
-func (m *Monitor) view(b *balance.Balance, head balance.Head) View {
+func (m *Monitor) view(b *balance.Balance, head balance.Head, followed bool) View {
 	terms, state := m.terms(), "armed"
 	if !head.Knows(b) {
 		state = head.Waiting(b)
 	} else if b.Fired[m.ID] == terms.Version {
 		state = "triggered"
 	}
-	return View{m.ID, terms.BalanceID, m.Description, m.MetaData, m.CallBackURL, m.Created, terms.Condition, terms.Trigger, state}
+	return View{
+		ID: m.ID, BalanceID: terms.BalanceID, Description: m.Description, MetaData: m.MetaData, CallBackURL: m.CallBackURL,
+		Created: m.Created, Condition: terms.Condition, Trigger: terms.Trigger, State: state, Warnings: terms.warnings(b, followed),
+	}
+}
+
+// DerivedWarning is the warning about a monitor whose balance is added up from transactions.
+const DerivedWarning = "this balance is derived from transaction events. If those arrive out of order, as Blnk's webhooks do, it passes through " +
+	"states that the ledger never had, and alerts can be false or missing. Keep the monitor in Blnk, or set LEDGERHOOK_BLNK_DATABASE_URL; " +
+	"another ledger can publish balance.updated"
+
+// warnings takes the balance, which may be nil, and whether the tenant's balances come from Blnk's database.
+func (t *Terms) warnings(b *balance.Balance, followed bool) (warnings []string) {
+	if !followed && (b == nil || b.Version == nil) {
+		warnings = append(warnings, DerivedWarning)
+	}
+	if b != nil && b.Unit.Precision != nil && b.Unit.Precision.Cmp(t.Condition.Precision) != 0 && t.Condition.Threshold.Sign() != 0 {
+		warnings = append(warnings, fmt.Sprintf("the condition has the precision %s and the balance's transactions have %s; the threshold is %s minor units",
+			t.Condition.Precision, b.Unit.Precision, t.Condition.Threshold))
+	}
+	return warnings
 }

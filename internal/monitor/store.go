@@ -11,6 +11,7 @@ import (
 
 	"github.com/ledgerhook/ledgerhook/internal/balance"
 	"github.com/ledgerhook/ledgerhook/internal/field"
+	"github.com/ledgerhook/ledgerhook/internal/source"
 	"github.com/ledgerhook/ledgerhook/internal/store"
 	"github.com/ledgerhook/ledgerhook/streams"
 )
@@ -27,12 +28,13 @@ type Store struct {
 	bucket   *store.Bucket[Monitor]
 	mirror   *store.Mirror[Monitor]
 	balances *balance.Store
+	sources  *source.Store
 }
 
 // NewStore returns a handle on the monitors.
 func NewStore(js jetstream.JetStream) *Store {
 	bucket := store.NewBucket[Monitor](js, streams.Monitors)
-	return &Store{bucket: bucket, mirror: store.NewMirror(bucket), balances: balance.NewStore(js)}
+	return &Store{bucket: bucket, mirror: store.NewMirror(bucket), balances: balance.NewStore(js), sources: source.NewStore(js)}
 }
 
 // All returns every tenant's monitors as they are now.
@@ -185,9 +187,13 @@ func (s *Store) views(ctx context.Context, tenant string, monitors []*Monitor) (
 	if err != nil {
 		return nil, err
 	}
+	blnk, err := s.sources.Get(ctx, source.Blnk)
+	if err != nil {
+		return nil, err
+	}
 	views := make([]View, len(monitors))
 	for i, m := range monitors {
-		views[i] = m.view(balances[ids[i]], head)
+		views[i] = m.view(balances[ids[i]], head, blnk.Follows(tenant))
 	}
 	return views, nil
 }

@@ -14,6 +14,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/endpoint"
 	"github.com/ledgerhook/ledgerhook/internal/process"
 	"github.com/ledgerhook/ledgerhook/internal/retry"
+	"github.com/ledgerhook/ledgerhook/internal/source"
 	"github.com/ledgerhook/ledgerhook/internal/store"
 	"github.com/ledgerhook/ledgerhook/streams"
 )
@@ -23,6 +24,8 @@ import (
 type gauges struct {
 	endpoints, backlog, failed, oldest, left metric.Float64ObservableGauge
 	bytes, fullness, aside, index, fold      metric.Float64ObservableGauge
+
+	sourceUp, sourceLag, heldWAL, badRows, incidentAge metric.Float64ObservableGauge
 }
 
 // Observe registers the gauges, which are read from NATS and the index at each scrape.
@@ -45,6 +48,11 @@ func (d *Desk) Observe(p *process.Process) (metric.Registration, error) {
 	g.aside = gauge("messages_aside", "", "Messages that are set aside and still on record.")
 	g.index = gauge("index_behind", "", "Messages that this replica's index does not have yet.")
 	g.fold = gauge("balances_behind", "", "Events that have not been folded into balances yet.")
+	g.sourceUp = gauge("source_up", "", "1 while a ledger's database is being read, and 0 while its source is failing or stopped.")
+	g.sourceLag = gauge("source_lag", "s", "The age of the oldest commit that may not be in the log yet.")
+	g.heldWAL = gauge("source_held_wal", "By", "The WAL that PostgreSQL keeps for the replication slot.")
+	g.badRows = gauge("source_bad_rows", "", "Rows that stay in the outbox table because they are not valid events.")
+	g.incidentAge = gauge("source_incident_age", "s", "The time since a source last lost its slot, or could not send a row whole.")
 	if failure != nil {
 		return nil, fmt.Errorf("create metrics: %w", failure)
 	}
@@ -72,6 +80,9 @@ func (d *Desk) Observe(p *process.Process) (metric.Registration, error) {
 func (g *gauges) observeStatus(o metric.Observer, status Status) {
 	o.ObserveFloat64(g.aside, float64(status.Log.SetAside))
 	o.ObserveFloat64(g.index, float64(status.IndexBehind))
+	for _, s := range status.Sources {
+		g.observeSource(o, s)
+	}
 	// An index that is being built takes old events for waiting, until it reaches their records.
 	if status.IndexBehind > 10_000 {
 		return
@@ -101,6 +112,26 @@ func (g *gauges) observeStatus(o metric.Observer, status Status) {
 			o.ObserveFloat64(g.oldest, oldest[held], labels)
 			o.ObserveFloat64(g.left, float64(status.Log.Retention)-oldest[held], labels)
 		}
+	}
+}
+
+func (g *gauges) observeSource(o metric.Observer, s source.Status) {
+	if s.State == source.Disconnected {
+		return
+	}
+	label, up := metric.WithAttributes(attribute.String("source", string(s.Name))), 1.0
+	if s.State == source.Failing || s.State == source.Stopped {
+		up = 0
+	}
+	o.ObserveFloat64(g.sourceUp, up, label)
+	o.ObserveFloat64(g.sourceLag, s.Lag, label)
+	if s.Name == source.Blnk {
+		o.ObserveFloat64(g.heldWAL, float64(s.HeldWAL), label)
+	} else {
+		o.ObserveFloat64(g.badRows, float64(s.BadRows), label)
+	}
+	if s.Incidents > 0 {
+		o.ObserveFloat64(g.incidentAge, time.Since(s.IncidentAt).Seconds(), label)
 	}
 }
 

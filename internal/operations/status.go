@@ -7,12 +7,15 @@ import (
 
 	"github.com/ledgerhook/ledgerhook/internal/endpoint"
 	"github.com/ledgerhook/ledgerhook/internal/index"
+	"github.com/ledgerhook/ledgerhook/internal/source"
 )
 
 // Status is what is stuck, if anything is.
 type Status struct {
 	// Log is left out for a tenant's key.
 	Log *LogStatus `json:"log,omitzero"`
+	// Sources are the ledgers' databases that are read, or were. They too are left out for a tenant's key.
+	Sources []source.Status `json:"sources,omitempty"`
 	// IndexBehind is how many messages the counts do not have yet.
 	IndexBehind uint64           `json:"index_behind,omitzero"`
 	Endpoints   []EndpointStatus `json:"endpoints"`
@@ -86,9 +89,13 @@ func (d *Desk) Status(ctx context.Context, scope Scope, id string) (status Statu
 		}
 		status.Endpoints = append(status.Endpoints, view)
 	}
-	if !scope.Customer {
-		status.Log, err = d.logStatus(ctx)
+	if scope.Customer {
+		return status, nil
 	}
+	if status.Sources, err = source.NewStore(d.js).Statuses(ctx); err != nil {
+		return status, err
+	}
+	status.Log, err = d.logStatus(ctx)
 	return status, err
 }
 

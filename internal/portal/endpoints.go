@@ -7,6 +7,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/catalogue"
 	"github.com/ledgerhook/ledgerhook/internal/endpoint"
 	"github.com/ledgerhook/ledgerhook/internal/operations"
+	"github.com/ledgerhook/ledgerhook/internal/source"
 	"github.com/ledgerhook/ledgerhook/internal/store"
 	"github.com/ledgerhook/ledgerhook/pkg/client"
 )
@@ -49,6 +50,8 @@ type endpointList struct {
 	Rows   []endpointRow
 	Pager  pager
 	Behind uint64
+	// Sources is empty for a customer.
+	Sources []source.Status
 }
 
 func (p *Portal) listEndpoints(v *visit) error {
@@ -66,7 +69,7 @@ func (p *Portal) listEndpoints(v *visit) error {
 func (p *Portal) endpointList(v *visit, scope operations.Scope) (endpointList, error) {
 	status, err := p.Desk.Status(v.Context(), scope, "")
 	shown, links := pageOf(v, status.Endpoints)
-	list := endpointList{Pager: links, Behind: status.IndexBehind, Rows: make([]endpointRow, len(shown))}
+	list := endpointList{Pager: links, Behind: status.IndexBehind, Sources: status.Sources, Rows: make([]endpointRow, len(shown))}
 	for i := 0; err == nil && i < len(shown); i++ {
 		list.Rows[i], err = p.row(&shown[i], false)
 	}

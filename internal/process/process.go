@@ -76,6 +76,23 @@ func (p *Process) WaitForStreams(ctx context.Context) bool {
 	}
 }
 
+// WaitForServices is WaitForStreams, and also waits until every service of the process has called SetReadiness.
+func (p *Process) WaitForServices(ctx context.Context) bool {
+	select {
+	case <-p.health.started:
+		return p.WaitForStreams(ctx)
+	case <-ctx.Done():
+		return false
+	}
+}
+
+// Runs reports whether the named service is one of this process's.
+func (p *Process) Runs(service string) bool {
+	p.health.mu.Lock()
+	defer p.health.mu.Unlock()
+	return p.health.checks[service] != nil
+}
+
 // Available returns an error while the process is starting, or NATS is known to be away.
 func (p *Process) Available() error {
 	select {

@@ -6,6 +6,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/intake"
 	"github.com/ledgerhook/ledgerhook/internal/outbound"
 	"github.com/ledgerhook/ledgerhook/internal/settings"
+	"github.com/ledgerhook/ledgerhook/internal/source"
 	"github.com/ledgerhook/ledgerhook/internal/vault"
 	"github.com/ledgerhook/ledgerhook/internal/webhook"
 )
@@ -25,6 +26,8 @@ type Config struct {
 	// BlnkSecret turns /ingest/blnk on, for the one tenant BlnkTenant.
 	BlnkSecret settings.Secret `env:"BLNK_SECRET"`
 	BlnkTenant string          `env:"BLNK_TENANT, default=default"`
+	// BlnkDatabase is never connected to, and need not be given where ledger-source runs in another process.
+	BlnkDatabase source.Database `env:"BLNK_DATABASE_URL"`
 	// SigningSecret is only compared with the others, and need not be given.
 	SigningSecret settings.Secret `env:"SIGNING_SECRET"`
 }

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"cmp"
 	"encoding/json"
-	"fmt"
 	"net/http"
 	"strings"
 	"time"
@@ -15,17 +14,13 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/textfile"
 	"github.com/ledgerhook/ledgerhook/pkg/event"
 	"github.com/ledgerhook/ledgerhook/pkg/publisher"
-	"github.com/ledgerhook/ledgerhook/pkg/signature"
 )
 
 // ingest is the two routes by which events come in.
 type ingest struct {
 	log        *logWriter
 	eventsBody *bodyReader
-	blnkBody   *bodyReader
-	// blnkVerifier is nil while the route is off.
-	blnkVerifier *signature.Verifier
-	blnkTenant   string
+	blnk       *blnkIngest
 }
 
 func newIngest(p *process.Process, config *Config) (*ingest, error) {
@@ -33,18 +28,14 @@ func newIngest(p *process.Process, config *Config) (*ingest, error) {
 	if err != nil {
 		return nil, err
 	}
-	in := &ingest{
-		log:        log,
+	blnk, err := newBlnkIngest(p, config, log)
+	if err != nil {
+		return nil, err
+	}
+	return &ingest{
+		log: log, blnk: blnk,
 		eventsBody: newBodyReader(intake.MaxBatchSize, "the body is too large: an event may be 512 KiB, and a batch 8 MiB"),
-		blnkBody:   newBodyReader(event.MaxSize, "the event is larger than 512 KiB"),
-		blnkTenant: config.BlnkTenant,
-	}
-	if config.BlnkSecret != "" {
-		if in.blnkVerifier, err = signature.NewVerifier(signature.Blnk, string(config.BlnkSecret)); err != nil {
-			return nil, fmt.Errorf("LEDGERHOOK_BLNK_SECRET: %w", err)
-		}
-	}
-	return in, nil
+	}, nil
 }
 
 // shortEvent describes the simplest body of POST /v1/events.
@@ -62,7 +53,7 @@ func (in *ingest) routes(r *router) {
 	}, in.events)
 	addRaw[shortEvent, blnkReceipt](r, operation{
 		route: "POST /ingest/blnk", access: open, summary: "Take the global webhook or a hook of a stock Blnk",
-	}, in.blnk)
+	}, in.blnk.serve)
 }
 
 // events serves POST /v1/events.
@@ -106,33 +97,4 @@ func parseEvents(header http.Header, body []byte) (events []event.Event, batch b
 		e, err = intake.Event(body)
 	}
 	return []event.Event{e}, false, err
-}
-
-// blnkReceipt has "success" because Blnk repeats a hook whose answer lacks it.
-type blnkReceipt struct {
-	Success bool `json:"success"`
-	publisher.Receipt
-}
-
-// blnk serves POST /ingest/blnk.
-func (in *ingest) blnk(w http.ResponseWriter, c *call) error {
-	r := c.Request
-	if in.blnkVerifier == nil {
-		return refuse(http.StatusNotFound, "/ingest/blnk is off; set LEDGERHOOK_BLNK_SECRET to Blnk's secret key to turn it on")
-	}
-	return in.blnkBody.read(w, r, func(body []byte) error {
-		if err := in.blnkVerifier.Verify(r.Header, body); err != nil {
-			return refuse(http.StatusUnauthorized, "%v", err)
-		}
-		e, err := intake.Blnk(body)
-		if err != nil {
-			return err
-		}
-		receipts, err := in.log.write(r, in.blnkTenant, []event.Event{e})
-		if err != nil {
-			return err
-		}
-		writeJSON(w, http.StatusOK, blnkReceipt{true, receipts[0]})
-		return nil
-	})
 }

@@ -3,6 +3,9 @@ package api
 import (
 	"errors"
 	"net/http"
+	"time"
+
+	"golang.org/x/time/rate"
 
 	"github.com/ledgerhook/ledgerhook/internal/balance"
 	"github.com/ledgerhook/ledgerhook/internal/monitor"
@@ -18,10 +21,18 @@ func monitorRoutes(r *router, monitors *monitor.Store) {
 	list := func(c *call, _ *none) ([]monitor.View, error) {
 		return monitors.List(c.Context(), c.tenant, c.PathValue("balance_id"))
 	}
+	warned := rate.Sometimes{Interval: time.Minute}
 	create := op("POST /balance-monitors", "Create a monitor")
 	create.status = http.StatusCreated
 	add(r, create, func(c *call, spec *monitor.Spec) (monitor.View, error) {
-		return monitors.Create(c.Context(), c.tenant, spec)
+		view, err := monitors.Create(c.Context(), c.tenant, spec)
+		if err == nil && len(view.Warnings) > 0 {
+			// An SDK written for Blnk does not show the response's warnings.
+			warned.Do(func() {
+				r.process.Log.Warn("a new monitor has warnings", "monitor", view.ID, "tenant", c.tenant, "warnings", view.Warnings)
+			})
+		}
+		return view, err
 	})
 	add(r, op("GET /balance-monitors", "List monitors"), list)
 	add(r, op("GET /balance-monitors/balances/{balance_id}", "List a balance's monitors"), list)

@@ -106,6 +106,11 @@ func schemaName(t reflect.Type, hint string) string {
 	switch owner := path.Base(t.PkgPath()); name {
 	case "View", "Spec", "Progress", "Report", "Account", "Range":
 		return strings.ToUpper(owner[:1]) + owner[1:] + name
+	case "Status":
+		if owner == "source" {
+			return "SourceStatus"
+		}
+		return name
 	case "Detail":
 		return "DeliveryDetail"
 	default:

@@ -15,6 +15,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/format"
 	"github.com/ledgerhook/ledgerhook/internal/outbound"
 	"github.com/ledgerhook/ledgerhook/internal/settings"
+	"github.com/ledgerhook/ledgerhook/internal/source"
 	"github.com/ledgerhook/ledgerhook/pkg/signature"
 )
 
@@ -28,6 +29,9 @@ type Config struct {
 	Start    string          `env:"WEBHOOK_START, default=first"`
 	Secret   settings.Secret `env:"SIGNING_SECRET"`
 	Delivery delivery.Config
+
+	// BlnkDatabase is never connected to. Being set, it narrows the default of Events.
+	BlnkDatabase source.Database `env:"BLNK_DATABASE_URL"`
 
 	// Where the API is, only so as to refuse it as the URL.
 	HTTPAddr  settings.Address `env:"HTTP_ADDR, default=127.0.0.1:8080"`

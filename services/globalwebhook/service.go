@@ -7,11 +7,13 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/ledgerhook/ledgerhook/internal/blnkdb"
 	"github.com/ledgerhook/ledgerhook/internal/delivery"
 	"github.com/ledgerhook/ledgerhook/internal/endpoint"
 	"github.com/ledgerhook/ledgerhook/internal/outbound"
 	"github.com/ledgerhook/ledgerhook/internal/process"
 	"github.com/ledgerhook/ledgerhook/internal/retry"
+	"github.com/ledgerhook/ledgerhook/internal/source"
 	"github.com/ledgerhook/ledgerhook/internal/store"
 	"github.com/ledgerhook/ledgerhook/pkg/signature"
 )
@@ -37,7 +39,7 @@ func Run(ctx context.Context, p *process.Process, config *Config) error {
 	}
 
 	fault := retry.NewFault(p.Log, "register the global webhook")
-	if !p.WaitForStreams(ctx) || retry.Until(ctx, fault, func() error { return register(ctx, p.Registry, config) }) != nil {
+	if !p.WaitForStreams(ctx) || retry.Until(ctx, fault, func() error { return register(ctx, p, config) }) != nil {
 		return nil //nolint:nilerr // stopped before it had begun
 	}
 	p.Log.Info("sending the global webhook", "to", outbound.Origin(target.URL), "format", config.Format, "events", config.Events)
@@ -48,7 +50,7 @@ func Run(ctx context.Context, p *process.Process, config *Config) error {
 		for retry.Sleep(ctx, time.Second) {
 			if known, err := p.Registry.Since(ctx, time.Now().Add(-time.Second)); err == nil && known.Records[endpoint.GlobalID] == nil {
 				config.Start = "first"
-				fault.Report(register(ctx, p.Registry, config))
+				fault.Report(register(ctx, p, config))
 			}
 		}
 		return nil
@@ -76,8 +78,12 @@ func newTarget(p *process.Process, config *Config) (*delivery.Target, error) {
 }
 
 // register makes the configured filter apply to events from now on.
-func register(ctx context.Context, registry *endpoint.Registry, config *Config) error {
-	wanted := endpoint.Subscription{Events: config.Events, Active: true}
+func register(ctx context.Context, p *process.Process, config *Config) error {
+	wanted, err := subscription(ctx, p, config)
+	if err != nil {
+		return err
+	}
+	registry := p.Registry
 	settings := endpoint.GlobalSettings{Origin: outbound.Origin(config.URL.Get()), Format: config.Format}
 	stored, err := registry.Get(ctx, endpoint.GlobalID)
 	if errors.Is(err, store.ErrNotFound) {
@@ -93,4 +99,15 @@ func register(ctx context.Context, registry *endpoint.Registry, config *Config) 
 		return nil
 	})
 	return err
+}
+
+// subscription leaves out the types that Blnk would not send, if Blnk's database is followed.
+// Where the services run apart this one is not given the database's URL, so it also asks NATS.
+func subscription(ctx context.Context, p *process.Process, config *Config) (endpoint.Subscription, error) {
+	wanted := endpoint.Subscription{Events: config.Events, Active: true}
+	blnk, err := source.NewStore(p.JetStream).Get(ctx, source.Blnk)
+	if config.BlnkDatabase.IsSet() || blnk.Follows(blnk.Report.Tenant) {
+		wanted = blnkdb.AsBlnkSends(wanted)
+	}
+	return wanted, err
 }

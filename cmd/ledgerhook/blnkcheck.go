@@ -1,0 +1,107 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/ledgerhook/ledgerhook/internal/blnkdb"
+	"github.com/ledgerhook/ledgerhook/internal/broker"
+	"github.com/ledgerhook/ledgerhook/internal/moment"
+	"github.com/ledgerhook/ledgerhook/internal/source"
+	"github.com/ledgerhook/ledgerhook/internal/terminal"
+)
+
+func newBlnkCheck() *cobra.Command {
+	var since timeFlag
+	var repair, asJSON bool
+	command := &cobra.Command{
+		Use:   "check",
+		Short: "Compare Blnk's transactions and balances with the log",
+		Long: "Reads Blnk's database at LEDGERHOOK_BLNK_DATABASE_URL, and the log in NATS, while both are in use. It exits with 1 on a difference.\n" +
+			"'ledgerhook audit' then covers the rest of the way, from the log to the receivers.",
+		Example: "  ledgerhook blnk check --since 24h",
+		Args:    cobra.NoArgs,
+		RunE: func(command *cobra.Command, _ []string) (err error) {
+			options := blnkdb.CheckOptions{Repair: repair}
+			if options.Since, err = moment.Parse(since.text, time.Now()); err != nil {
+				return err
+			}
+			return checkBlnk(command.Context(), command.OutOrStdout(), options, asJSON)
+		},
+	}
+	command.Flags().Var(&since, "since", "only the transactions from this time: "+moment.Help)
+	command.Flags().BoolVar(&repair, "repair", false, "publish the transactions that the log lacks, and the balances that differ")
+	command.Flags().BoolVar(&asJSON, "json", false, "print JSON")
+	return command
+}
+
+func checkBlnk(ctx context.Context, out io.Writer, options blnkdb.CheckOptions, asJSON bool) error {
+	var config blnkdb.Config
+	if err := loadSettings(ctx, &config); err != nil {
+		return err
+	}
+	if !config.Database.IsSet() {
+		return errNoBlnkDatabase
+	}
+	var report *blnkdb.Report
+	err := withNATS(ctx, neverEmbed, func(nats *broker.Broker, _ *broker.Config) (err error) {
+		report, err = blnkdb.Check(ctx, nats.JetStream, &config, options)
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	if !asJSON {
+		printBlnkReport(out, report)
+	} else if err := terminal.WriteJSON(out, report); err != nil {
+		return err
+	}
+	repairable := report.Missing.Count > 0 || (report.DifferentBalances.Count > 0 && report.Source != "")
+	switch n := report.Differences(); {
+	case n == 0:
+		return nil
+	case repairable && !options.Repair:
+		return fmt.Errorf("differences from Blnk: %d; --repair publishes what is missing", n)
+	default:
+		return fmt.Errorf("differences from Blnk that cannot be repaired by publishing: %d; see docs/runbook.md", n)
+	}
+}
+
+func printBlnkReport(out io.Writer, r *blnkdb.Report) {
+	fmt.Fprintf(out, "Compared %d transactions and %d balances.\n", r.Transactions, r.Balances)
+	list := func(title string, findings blnkdb.Findings) {
+		if findings.Count == 0 {
+			return
+		}
+		fmt.Fprintf(out, "%s: %d\n", title, findings.Count)
+		for _, example := range findings.Examples {
+			fmt.Fprintln(out, " ", terminal.Clean(example))
+		}
+		if more := findings.Count - len(findings.Examples); more > 0 {
+			fmt.Fprintf(out, "  and %d more\n", more)
+		}
+	}
+	list("Transactions that are in Blnk and not in the log", r.Missing)
+	list("Transactions that are in the log and not in Blnk", r.Extra)
+	list("Transactions whose amount, currency or balances differ", r.Different)
+	list("Balances that differ", r.DifferentBalances)
+	list("Rows that could not be sent whole", r.Notes)
+	if r.Moving > 0 {
+		fmt.Fprintf(out, "Not compared: %d balances that kept changing meanwhile.\n", r.Moving)
+	}
+	if r.Unopened > 0 {
+		fmt.Fprintf(out, "Not compared: %d balances whose opening values Ledgerhook has never been given.\n", r.Unopened)
+	}
+	if r.Source == source.Stopped || r.Source == source.Failing {
+		fmt.Fprintf(out, "The ledger-source service is %s; 'ledgerhook status' says why.\n", r.Source)
+	}
+	if r.RepairedTransactions+r.RepairedBalances > 0 {
+		fmt.Fprintf(out, "Repaired %d transactions and %d balances.\n", r.RepairedTransactions, r.RepairedBalances)
+	} else if r.Differences() == 0 {
+		fmt.Fprintln(out, "There are no differences.")
+	}
+}

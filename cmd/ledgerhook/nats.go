@@ -1,0 +1,53 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"time"
+
+	"github.com/ledgerhook/ledgerhook/internal/broker"
+	"github.com/ledgerhook/ledgerhook/internal/retry"
+)
+
+// An embedding says whether a command may start the embedded server when none is running.
+type embedding int
+
+const (
+	neverEmbed embedding = iota
+	embedIfDataExists
+	alwaysEmbed
+)
+
+// withNATS is for a command that works on NATS itself, and not through the API.
+func withNATS(ctx context.Context, embed embedding, work func(*broker.Broker, *broker.Config) error) (err error) {
+	var config broker.Config
+	if err := loadSettings(ctx, &config); err != nil {
+		return err
+	}
+	quiet := slog.New(slog.DiscardHandler)
+	nats, err := broker.Dial(&config, quiet)
+	if config.Embedded() && errors.Is(err, broker.ErrUnreachable) {
+		_, noData := os.Stat(string(config.DataDir))
+		if embed == neverEmbed || (embed == embedIfDataExists && noData != nil) {
+			return fmt.Errorf("%w; start 'ledgerhook serve', or give this command the server's LEDGERHOOK_NATS_URL or LEDGERHOOK_NATS_LISTEN", err)
+		}
+		nats, err = broker.Open(&config, quiet)
+	}
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, nats.Close()) }()
+
+	// A Job may start with its cluster, which takes some seconds to choose a leader.
+	for deadline := time.Now().Add(20 * time.Second); ; {
+		if err = nats.Probe(ctx); err == nil {
+			return work(nats, &config)
+		}
+		if time.Now().After(deadline) || !retry.Sleep(ctx, 250*time.Millisecond) {
+			return err
+		}
+	}
+}
