@@ -9,6 +9,8 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/ledgerhook/ledgerhook/internal/bench"
+	"github.com/ledgerhook/ledgerhook/internal/scratchdb"
+	"github.com/ledgerhook/ledgerhook/internal/testbed"
 )
 
 // This times nothing: a case ends well only if each of its events has arrived, signed.
@@ -17,6 +19,10 @@ func TestTheBenchmarksCasesRun(t *testing.T) {
 	for _, name := range bench.Names() {
 		if name == "idle-endpoints" {
 			continue // it is large whatever --events says
+		}
+		if _, err := scratchdb.Programs(); err != nil && name == bench.BlnkDatabase {
+			defer testbed.Missing(t, "PostgreSQL")
+			continue
 		}
 		c := spawn(t, plainBinary, nil, "", "bench", name, "--events", "200", "--runs", "1", "--json")
 		require.Zero(t, c.wait(), c.stderr.String())

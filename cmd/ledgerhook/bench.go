@@ -39,6 +39,9 @@ func newBench() *cobra.Command {
 				line := fmt.Sprintf("%-15s %.2f × %s (%v against %v %s) %s", r.Case, r.Ratio, r.Against, rounded(r.Measured), rounded(r.Baseline), r.Unit, r.Note)
 				fmt.Fprintln(out, strings.TrimSpace(line))
 			}
+			config.LeftOut = func(name string, reason error) {
+				fmt.Fprintf(command.ErrOrStderr(), "Left out %s: %v.\n", name, reason)
+			}
 			return bench.Run(command.Context(), config)
 		},
 	}

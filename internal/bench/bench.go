@@ -7,6 +7,8 @@ import (
 	"context"
 	"fmt"
 	"slices"
+
+	"github.com/ledgerhook/ledgerhook/internal/scratchdb"
 )
 
 // Soak is the case that runs only if it is named, and only once.
@@ -23,6 +25,8 @@ type Config struct {
 	Events int
 	// Report is told of each result as it is ready.
 	Report func(Result)
+	// LeftOut is told of a case that cannot run on this machine. If the case was named, Run fails instead.
+	LeftOut func(name string, reason error)
 }
 
 // A Result is the run of a case with the median ratio.
@@ -56,6 +60,10 @@ func Run(ctx context.Context, config Config) error {
 			runs, unasked = 1, false
 		}
 		if !unasked && !slices.Contains(config.Cases, c.name) {
+			continue
+		}
+		if _, err := scratchdb.Programs(); err != nil && c.name == BlnkDatabase && unasked {
+			config.LeftOut(c.name, err)
 			continue
 		}
 		var results []Result

@@ -64,6 +64,7 @@ func cases() []benchCase {
 		}},
 		{"memory", memory},
 		{"cluster", ofLimit(cluster)},
+		{BlnkDatabase, blnkDatabase},
 		{Soak, soak},
 	}
 }

@@ -47,7 +47,7 @@ func (t *trial) serve(services string, settings ...string) *subject {
 	cmd := exec.CommandContext(t.ctx, t.config.Program, append([]string{"serve"}, strings.Fields(services)...)...) //nolint:gosec // our own binary
 	for _, setting := range append([]string{
 		"DATA_DIR=" + t.tempDir(), "NATS_LISTEN=" + at[0], "HTTP_ADDR=" + at[1], "HEALTH_ADDR=" + at[2], "API_KEY=" + s.key, "PROFILING=true",
-		"ENCRYPTION_KEY=" + base64.StdEncoding.EncodeToString([]byte(rand.Text() + rand.Text())[:32]),
+		"ENCRYPTION_KEY=" + base64.StdEncoding.EncodeToString([]byte(strings.Repeat("bench-ke", 4))), // the same for a restart
 		"SIGNING_SECRET=" + signingSecret, "DEFAULT_FORMAT=blnk", "ALLOW_HTTP=true", "ALLOW_NETWORKS=127.0.0.1", "MAX_ENDPOINTS=100", "LOG_LEVEL=error",
 	}, settings...) {
 		cmd.Env = append(cmd.Env, "LEDGERHOOK_"+setting)

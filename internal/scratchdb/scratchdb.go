@@ -27,7 +27,7 @@ import (
 var BlnkTables string
 
 // Password is that of the superuser, postgres.
-const Password = "scratch-Passw0rd" //nolint:gosec // the server is on loopback, and has only made-up data
+const Password = "scratch-Passw0rd"
 
 const startTimeout = time.Minute
 

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"net"
 	"strconv"
 	"strings"
@@ -90,9 +91,7 @@ func (d Database) Connect(ctx context.Context) (*pgx.Conn, error) {
 func (d Database) ConnectForReplication(ctx context.Context, settings map[string]string) (*pgconn.PgConn, error) {
 	config := d.config.Config.Copy()
 	config.RuntimeParams["replication"] = "database"
-	for name, value := range settings {
-		config.RuntimeParams[name] = value
-	}
+	maps.Copy(config.RuntimeParams, settings)
 	conn, err := pgconn.ConnectConfig(ctx, config)
 	if err != nil {
 		return nil, fmt.Errorf("connect to PostgreSQL for replication: %w", err)
