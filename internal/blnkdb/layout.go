@@ -22,7 +22,7 @@ const (
 type layoutError struct{ table, problem string }
 
 func (e *layoutError) Error() string {
-	return fmt.Sprintf("the layout of %s is not one that Ledgerhook knows: %s. It reads the tables of Blnk 0.10 to 0.15; "+
+	return fmt.Sprintf("the layout of %s is not one that Ledgerhook knows: %s. It reads the tables of Blnk 0.13 to 0.15; "+
 		"run `blnk migrate up`, or upgrade Ledgerhook if Blnk is newer", e.table, e.problem)
 }
 
