@@ -20,7 +20,7 @@ func (e *Engine) Call(ctx context.Context, stored *endpoint.Endpoint, entry *eve
 		return Result{}, err
 	}
 	if target.RateLimit > 0 {
-		if err := newPacer(e.bookings, stored.ID).await(ctx, target.RateLimit); err != nil {
+		if err := newRateLimiter(e.bookings, stored.ID).await(ctx, target.RateLimit); err != nil {
 			return Result{}, fmt.Errorf("wait for the rate limit: %w", err)
 		}
 	}
@@ -32,9 +32,9 @@ func (e *Engine) Call(ctx context.Context, stored *endpoint.Endpoint, entry *eve
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	if s := e.senders[stored.ID]; s != nil && err == nil {
-		s.settler.recorded.Store(sequence)
+		s.recorder.recorded.Store(sequence)
 		if cause == attempt.Check {
-			s.watcher.note([]*attempt.Record{result.Record})
+			s.healthMonitor.note([]*attempt.Record{result.Record})
 		}
 	}
 	return result, nil

@@ -20,8 +20,8 @@ type verdict struct {
 //
 // Retry-After can only lengthen a wait. Otherwise a receiver that asks for a
 // second each time would use up days of schedule in ten.
-func decide(answer outbound.Answer, number int, schedule endpoint.Schedule) verdict {
-	if answer.Success() {
+func decide(response outbound.Response, number int, schedule endpoint.Schedule) verdict {
+	if response.Success() {
 		return verdict{state: attempt.Delivered}
 	}
 	if number > len(schedule) {
@@ -29,9 +29,9 @@ func decide(answer outbound.Answer, number int, schedule endpoint.Schedule) verd
 	}
 	step := schedule[number-1]
 	v := verdict{state: attempt.Waiting, wait: step - step/10 + rand.N(step/5+1), queue: step.Truncate(time.Millisecond)}
-	if answer.RetryAfter > v.wait {
+	if response.RetryAfter > v.wait {
 		// Powers of two bound the number of queues, whatever a receiver asks for.
-		v.wait, v.queue = answer.RetryAfter, time.Second
+		v.wait, v.queue = response.RetryAfter, time.Second
 		for v.queue < v.wait {
 			v.queue *= 2
 		}
@@ -39,7 +39,7 @@ func decide(answer outbound.Answer, number int, schedule endpoint.Schedule) verd
 	return v
 }
 
-// untilResumed is the verdict on an answer that disables the endpoint. The event
+// untilResumed is the verdict on an response that disables the endpoint. The event
 // is held like the rest, so its wait only has to outlast the disabling.
 func untilResumed() verdict {
 	const wait = 2 * time.Second

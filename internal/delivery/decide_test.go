@@ -21,20 +21,20 @@ func TestADeliveryWaitsAsItsScheduleSaysAndFailsOnlyAtItsEnd(t *testing.T) {
 	schedule := endpoint.Schedule{5 * time.Second, 5 * time.Minute, 24 * time.Hour}
 	rapid.Check(t, func(t *rapid.T) {
 		number := rapid.IntRange(1, 5).Draw(t, "number")
-		answer := outbound.Answer{
+		response := outbound.Response{
 			Status:     rapid.SampledFrom([]int{0, 200, 204, 299, 301, 400, 410, 429, 500}).Draw(t, "status"),
 			RetryAfter: rapid.SampledFrom([]time.Duration{0, time.Second, time.Minute, outbound.MaxRetryAfter}).Draw(t, "after"),
 		}
-		switch v := decide(answer, number, schedule); {
-		case answer.Status >= 200 && answer.Status <= 299:
+		switch v := decide(response, number, schedule); {
+		case response.Status >= 200 && response.Status <= 299:
 			require.Equal(t, attempt.Delivered, v.state)
 		case number > 3:
 			require.Equal(t, attempt.Failed, v.state)
 		default:
 			step := schedule[number-1]
 			require.Equal(t, attempt.Waiting, v.state)
-			require.GreaterOrEqual(t, v.wait, max(step*9/10, answer.RetryAfter))
-			require.LessOrEqual(t, v.wait, max(step*11/10, answer.RetryAfter))
+			require.GreaterOrEqual(t, v.wait, max(step*9/10, response.RetryAfter))
+			require.LessOrEqual(t, v.wait, max(step*11/10, response.RetryAfter))
 			require.InEpsilon(t, v.queue, v.wait, 0.5, "waits in one queue are alike")
 		}
 	})
@@ -43,7 +43,7 @@ func TestADeliveryWaitsAsItsScheduleSaysAndFailsOnlyAtItsEnd(t *testing.T) {
 func TestAfterAnOutageOfAnyLengthTheNextProbeIsSecondsAway(t *testing.T) {
 	t.Parallel()
 	synctest.Test(t, func(t *testing.T) {
-		g := newGate(4, &pool{size: 100})
+		g := newAdmission(4, &pool{size: 100})
 		for range 20 {
 			assert.False(t, g.observe(1, true), "one event cannot put an endpoint down")
 		}
@@ -64,6 +64,6 @@ func TestAfterAnOutageOfAnyLengthTheNextProbeIsSecondsAway(t *testing.T) {
 		for range 4 {
 			require.True(t, g.enter(context.Background()))
 		}
-		assert.Equal(t, time.Second, time.Since(waiting), "full speed returns with the first answer")
+		assert.Equal(t, time.Second, time.Since(waiting), "full speed returns with the first response")
 	})
 }

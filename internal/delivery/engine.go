@@ -3,10 +3,10 @@
 //
 // An event that an endpoint is owed takes this path:
 //
-//	lane     pulls it, from the log, a queue of retries or a replay, and holds it
-//	gate     lets it through when a slot is free and the endpoint is not down
+//	pullLoop     pulls it, from the log, a queue of retries or a replay, and holds it
+//	admission     lets it through when a slot is free and the endpoint is not down
 //	attempt  signs and posts it
-//	decide   turns the answer into delivered, waiting or failed
+//	decide   turns the response into delivered, waiting or failed
 //	settle   queues the retry, records the attempt, and only then acknowledges
 //
 // A crash at any point repeats a request and never loses one. Without a fault
@@ -44,7 +44,7 @@ type Engine struct {
 	resolve                    func(*endpoint.Endpoint) (*Target, error)
 	concurrency                int
 	pool                       *pool
-	crew                       *crew
+	workers                    *workers
 	failingAfter, disableAfter time.Duration
 
 	js        jetstream.JetStream
@@ -98,7 +98,7 @@ func New(p *process.Process, config Config, endpoints Endpoints) (*Engine, error
 		kind:         endpoints.Kind,
 		resolve:      endpoints.Resolve,
 		pool:         &pool{size: int64(config.MaxInFlight)},
-		crew:         newCrew(),
+		workers:      newWorkers(),
 		failingAfter: time.Duration(config.FailingAfter),
 		disableAfter: time.Duration(config.DisableAfter),
 		heads:        attempt.NewHeads(p.JetStream),
@@ -151,7 +151,7 @@ func (e *Engine) Run(ctx context.Context) {
 		e.following.Store(true)
 	}
 	e.running.Wait()
-	e.crew.dismiss()
+	e.workers.dismiss()
 	e.client.Close()
 }
 
@@ -196,7 +196,7 @@ func (e *Engine) reconcile(ctx context.Context, endpoints map[string]*endpoint.E
 	}
 	for id, stored := range endpoints {
 		if stored.Kind == e.kind && len(stored.Health.Notices) > 0 {
-			nudge(e.noticed)
+			signal(e.noticed)
 		}
 		if stored.Kind != e.kind || stored.Held() {
 			continue

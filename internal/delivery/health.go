@@ -13,10 +13,10 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/retry"
 )
 
-// A watcher concludes that an endpoint is failing, has recovered or is to be
+// A healthMonitor concludes that an endpoint is failing, has recovered or is to be
 // disabled. What this process has seen only says when to look: the conclusion
 // comes from the attempt log, which has every replica's attempts.
-type watcher struct {
+type healthMonitor struct {
 	sender *sender
 	wake   chan struct{}
 	// onset is when the present run of failures began, in Unix nanoseconds, or 0.
@@ -25,10 +25,12 @@ type watcher struct {
 	gone atomic.Int64
 }
 
-func newWatcher(s *sender) *watcher { return &watcher{sender: s, wake: make(chan struct{}, 1)} }
+func newHealthMonitor(s *sender) *healthMonitor {
+	return &healthMonitor{sender: s, wake: make(chan struct{}, 1)}
+}
 
 // note is told of attempts once they are on record.
-func (w *watcher) note(records []*attempt.Record) {
+func (w *healthMonitor) note(records []*attempt.Record) {
 	for _, record := range records {
 		switch record.State {
 		case attempt.Delivered:
@@ -41,12 +43,12 @@ func (w *watcher) note(records []*attempt.Record) {
 		}
 	}
 	if known := w.sender.resolved.Load(); w.onset.Load() != 0 || w.gone.Load() != 0 || known != nil && known.endpoint.Health.Troubled {
-		nudge(w.wake)
+		signal(w.wake)
 	}
 }
 
 // run watches until ctx ends. It starts with a look, for failures from before a restart.
-func (w *watcher) run(ctx context.Context) {
+func (w *healthMonitor) run(ctx context.Context) {
 	s := w.sender
 	fault := retry.NewFault(s.log, "judge the endpoint's health")
 	look := time.NewTimer(min(s.failingAfter, 10*time.Second))
@@ -80,7 +82,7 @@ func (w *watcher) run(ctx context.Context) {
 }
 
 // review draws what conclusion there is, and says when time alone could bring another.
-func (w *watcher) review(ctx context.Context) (again time.Duration, err error) {
+func (w *healthMonitor) review(ctx context.Context) (again time.Duration, err error) {
 	s := w.sender
 	e, err := s.registry.Get(ctx, s.id)
 	if err != nil || e.Held() {

@@ -24,9 +24,9 @@ const (
 	maxRemembered = 200_000
 )
 
-// A liveSource is an endpoint's consumer on the log. It makes first attempts
+// A liveConsumer is an endpoint's consumer on the log. It makes first attempts
 // only, so nothing that fails can hold up what comes after it.
-type liveSource struct {
+type liveConsumer struct {
 	sender *sender
 
 	// confirmed is an endpoint whose history is final for the log up to confirmedEnd.
@@ -45,11 +45,11 @@ type liveSource struct {
 	attempted map[uint64]int64
 }
 
-func newLiveSource(s *sender) *liveSource {
-	return &liveSource{sender: s, crowded: make(chan struct{}, 1)}
+func newLiveConsumer(s *sender) *liveConsumer {
+	return &liveConsumer{sender: s, crowded: make(chan struct{}, 1)}
 }
 
-func (l *liveSource) open(ctx context.Context) (stream, consumer string, err error) {
+func (l *liveConsumer) open(ctx context.Context) (stream, consumer string, err error) {
 	l.foreseen.Store(math.MaxUint64)
 	info, position, err := l.sender.registry.Consumer(ctx, l.sender.id)
 	if err != nil {
@@ -82,9 +82,9 @@ func (l *liveSource) open(ctx context.Context) (stream, consumer string, err err
 // admit lets through what the endpoint is owed. The consumer's filters may be
 // wider than that: they cannot leave a type out, and they cover older periods
 // that are still being worked off.
-func (l *liveSource) admit(ctx context.Context, t *task) bool {
+func (l *liveConsumer) admit(ctx context.Context, t *task) bool {
 	if l.pulled.Add(1)%positionEvery == 0 {
-		nudge(l.crowded)
+		signal(l.crowded)
 	}
 	tenant, eventType := streams.SplitEventSubject(t.msg.Subject)
 	if known, err := l.sender.current(ctx); err == nil && known.endpoint.Owes(t.msg.Sequence, tenant, eventType) {
@@ -104,7 +104,7 @@ func (l *liveSource) admit(ctx context.Context, t *task) bool {
 // confirm makes sure that l.confirmed was read after the message was stored, because
 // only such a history can justify dropping it. One read serves the whole backlog.
 // The time is compared too, since a log restored from a backup uses sequences again.
-func (l *liveSource) confirm(ctx context.Context, msg *store.Message) error {
+func (l *liveConsumer) confirm(ctx context.Context, msg *store.Message) error {
 	if msg.Sequence <= l.confirmedEnd.LastSeq && !msg.Time.After(l.confirmedEnd.LastTime) {
 		return nil
 	}
@@ -122,7 +122,7 @@ func (l *liveSource) confirm(ctx context.Context, msg *store.Message) error {
 
 // wasAttempted reports whether the entry is on record as having left the consumer.
 // It compares times because a log restored from a backup uses sequences again.
-func (l *liveSource) wasAttempted(entry *eventlog.Entry) bool {
+func (l *liveConsumer) wasAttempted(entry *eventlog.Entry) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	stored, found := l.attempted[entry.Sequence]

@@ -6,7 +6,7 @@ import "sync/atomic"
 //
 // An endpoint may add a request only while it has fewer than the pool has free.
 // So endpoints that hang stop short of emptying it, and leave a newcomer about as
-// much as each of them holds. An endpoint's first request is always allowed.
+// much as each of them taskSet. An endpoint's first request is always allowed.
 type pool struct {
 	size int64
 	used atomic.Int64

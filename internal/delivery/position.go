@@ -9,7 +9,7 @@ import (
 )
 
 // keepPosition stores how far the consumer has come, until ctx ends.
-func (l *liveSource) keepPosition(ctx context.Context) {
+func (l *liveConsumer) keepPosition(ctx context.Context) {
 	ticker := time.NewTicker(positionInterval)
 	defer ticker.Stop()
 	var mark endpoint.Position
@@ -22,7 +22,7 @@ func (l *liveSource) keepPosition(ctx context.Context) {
 		case <-ctx.Done():
 			return
 		}
-		pulled, recorded := l.pulled.Load(), l.sender.settler.recorded.Load()
+		pulled, recorded := l.pulled.Load(), l.sender.recorder.recorded.Load()
 		if pulled == stored && recorded == noted && time.Since(looked) < idleLook {
 			continue
 		}
@@ -41,8 +41,8 @@ func (l *liveSource) keepPosition(ctx context.Context) {
 //
 // A mark pairs the end of the attempt log with the furthest sequence handed
 // out, read in that order, so anything further is recorded later.
-func (l *liveSource) advance(ctx context.Context, mark *endpoint.Position) (idle bool, err error) {
-	recorded := l.sender.settler.recorded.Load()
+func (l *liveConsumer) advance(ctx context.Context, mark *endpoint.Position) (idle bool, err error) {
+	recorded := l.sender.recorder.recorded.Load()
 	info, _, err := l.sender.registry.Consumer(ctx, l.sender.id)
 	if err != nil {
 		return false, err

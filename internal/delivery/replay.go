@@ -20,20 +20,20 @@ import (
 // replayInterval is how often jobs are looked for, and checked for having ended.
 const replayInterval = 200 * time.Millisecond
 
-// A replaySource is one job's own consumer on the log. It shares the endpoint's
-// gate, taking turns with the live lane, and nothing else.
-type replaySource struct {
-	sender *sender
-	job    *replay.Job
-	pacer  *pacer
+// A replayConsumer is one job's own consumer on the log. It shares the endpoint's
+// admission, taking turns with the live pullLoop, and nothing else.
+type replayConsumer struct {
+	sender      *sender
+	job         *replay.Job
+	rateLimiter *rateLimiter
 
-	// Only the lane's pulling goroutine uses these.
+	// Only the pullLoop's pulling goroutine uses these.
 	selection, attempted *roaring64.Bitmap
 }
 
-func (r *replaySource) consumer() string { return streams.ReplayConsumerName(r.sender.id, r.job.ID) }
+func (r *replayConsumer) consumer() string { return streams.ReplayConsumerName(r.sender.id, r.job.ID) }
 
-func (r *replaySource) open(ctx context.Context) (stream, consumer string, err error) {
+func (r *replayConsumer) open(ctx context.Context) (stream, consumer string, err error) {
 	s := r.sender
 	if job, err := s.replays.Get(ctx, r.job.ID); err != nil || job.State != replay.Running {
 		return "", "", errors.Join(err, store.ErrNotFound)
@@ -72,7 +72,7 @@ func (r *replaySource) open(ctx context.Context) (stream, consumer string, err e
 }
 
 // fitWindow follows a change of ordering, as the live consumer does.
-func (r *replaySource) fitWindow(ctx context.Context, e *endpoint.Endpoint, window int) error {
+func (r *replayConsumer) fitWindow(ctx context.Context, e *endpoint.Endpoint, window int) error {
 	ctx, cancel := context.WithTimeout(ctx, store.RequestTimeout)
 	defer cancel()
 	consumer, err := r.sender.js.Consumer(ctx, streams.Log, r.consumer())
@@ -93,7 +93,7 @@ func (r *replaySource) fitWindow(ctx context.Context, e *endpoint.Endpoint, wind
 	return err
 }
 
-func (r *replaySource) admit(ctx context.Context, t *task) bool {
+func (r *replayConsumer) admit(ctx context.Context, t *task) bool {
 	sequence := t.msg.Sequence
 	if sequence > r.job.To {
 		t.nak(time.Hour) // a consumer has no end, so it is left to fill its window
@@ -114,12 +114,12 @@ func (r *replaySource) admit(ctx context.Context, t *task) bool {
 }
 
 // pace waits for the job's own rate.
-func (r *replaySource) pace(ctx context.Context) bool {
-	return r.job.Rate == 0 || retry.Until(ctx, r.sender.recording, func() error { return r.pacer.await(ctx, r.job.Rate) }) == nil
+func (r *replayConsumer) pace(ctx context.Context) bool {
+	return r.job.Rate == 0 || retry.Until(ctx, r.sender.recording, func() error { return r.rateLimiter.await(ctx, r.job.Rate) }) == nil
 }
 
 // run works on the job until it has ended, ctx does, or ordering is turned on or off.
-func (r *replaySource) run(ctx context.Context) {
+func (r *replayConsumer) run(ctx context.Context) {
 	s := r.sender
 	known, err := s.current(ctx)
 	if err != nil {
@@ -127,7 +127,7 @@ func (r *replaySource) run(ctx context.Context) {
 	}
 	pulling, stop := context.WithCancel(ctx)
 	var running sync.WaitGroup
-	l := newLane(s, r)
+	l := newPullLoop(s, r)
 	l.pace = r.pace
 	running.Go(func() { l.run(pulling) })
 
@@ -157,7 +157,7 @@ func (r *replaySource) run(ctx context.Context) {
 }
 
 // finished reports whether nothing up to the job's end is left on its consumer.
-func (r *replaySource) finished(ctx context.Context) bool {
+func (r *replayConsumer) finished(ctx context.Context) bool {
 	ctx, cancel := context.WithTimeout(ctx, store.RequestTimeout)
 	defer cancel()
 	consumer, err := r.sender.js.Consumer(ctx, streams.Log, r.consumer())
@@ -191,7 +191,7 @@ func (s *sender) replayState(ctx context.Context, id string) (replay.State, erro
 	return replay.Done, nil
 }
 
-// needReplay starts the job's lane, unless it runs already.
+// needReplay starts the job's pullLoop, unless it runs already.
 func (s *sender) needReplay(job *replay.Job) {
 	s.laneMu.Lock()
 	defer s.laneMu.Unlock()
@@ -200,7 +200,7 @@ func (s *sender) needReplay(job *replay.Job) {
 	}
 	s.replaying[job.ID] = true
 	s.lanes.Go(func() {
-		(&replaySource{sender: s, job: job, pacer: newPacer(s.bookings, s.id+"."+job.ID)}).run(s.ctx)
+		(&replayConsumer{sender: s, job: job, rateLimiter: newRateLimiter(s.bookings, s.id+"."+job.ID)}).run(s.ctx)
 		s.laneMu.Lock()
 		defer s.laneMu.Unlock()
 		delete(s.replaying, job.ID)

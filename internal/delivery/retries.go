@@ -16,15 +16,15 @@ import (
 const (
 	// findInterval is how soon a process takes up retries that another has queued.
 	findInterval = time.Second
-	// retryLaneIdle is how long a lane stays open on an empty queue.
+	// retryLaneIdle is how long a pullLoop stays open on an empty queue.
 	retryLaneIdle = time.Minute
 	// nakInterval is the pause between bursts of delayed naks. Each one puts the
 	// server's redelivery timer back by 10ms, so a steady flow would stop it firing.
 	nakInterval = 100 * time.Millisecond
 )
 
-// A retryLane is the source for one queue of an endpoint's retries.
-type retryLane struct {
+// A retryConsumer is the source for one queue of an endpoint's retries.
+type retryConsumer struct {
 	sender *sender
 	queue  time.Duration
 	stop   context.CancelFunc
@@ -34,7 +34,7 @@ type retryLane struct {
 	early []*task
 }
 
-func (r *retryLane) open(ctx context.Context) (stream, consumer string, err error) {
+func (r *retryConsumer) open(ctx context.Context) (stream, consumer string, err error) {
 	// The consumer may be missing because its endpoint was deleted a moment ago.
 	e, err := r.sender.registry.Get(ctx, r.sender.id)
 	if err != nil {
@@ -53,7 +53,7 @@ func (r *retryLane) open(ctx context.Context) (stream, consumer string, err erro
 }
 
 // admit lets through a retry that is due, and naks any other until it is.
-func (r *retryLane) admit(ctx context.Context, t *task) bool {
+func (r *retryConsumer) admit(ctx context.Context, t *task) bool {
 	p, err := store.Decode[*attempt.Retry](t.msg.Data)
 	if err != nil {
 		r.sender.warnings.Do(func() { r.sender.log.Error("cannot read a retry; it is kept", "error", err) })
@@ -81,7 +81,7 @@ func (r *retryLane) admit(ctx context.Context, t *task) bool {
 	return false
 }
 
-func (r *retryLane) nakEarly() {
+func (r *retryConsumer) nakEarly() {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	for _, t := range r.early {
@@ -90,7 +90,7 @@ func (r *retryLane) nakEarly() {
 	r.early = nil
 }
 
-// needRetryLane starts the lane for a queue, or keeps it open.
+// needRetryLane starts the pullLoop for a queue, or keeps it open.
 func (s *sender) needRetryLane(queue time.Duration) {
 	s.laneMu.Lock()
 	defer s.laneMu.Unlock()
@@ -100,17 +100,17 @@ func (s *sender) needRetryLane(queue time.Duration) {
 	r := s.retryLanes[queue]
 	if r == nil {
 		ctx, stop := context.WithCancel(s.ctx)
-		r = &retryLane{sender: s, queue: queue, stop: stop}
+		r = &retryConsumer{sender: s, queue: queue, stop: stop}
 		s.retryLanes[queue] = r
 		s.lanes.Go(func() {
 			defer stop()
-			newLane(s, r).run(ctx)
+			newPullLoop(s, r).run(ctx)
 		})
 	}
 	r.needed = time.Now()
 }
 
-// followOrdering closes the lane whose window depends on it, if ordering has been
+// followOrdering closes the pullLoop whose window depends on it, if ordering has been
 // turned on or off. findRetries opens it again.
 func (s *sender) followOrdering(ordered bool) {
 	s.laneMu.Lock()
@@ -134,7 +134,7 @@ func (s *sender) closeIdleRetryLanes() {
 	}
 }
 
-// findRetries keeps a lane open for each queue that holds anything, whoever
+// findRetries keeps a pullLoop open for each queue that holds anything, whoever
 // wrote it and under whatever schedule, until ctx ends.
 func (e *Engine) findRetries(ctx context.Context) {
 	for pause := findInterval / 8; retry.Sleep(ctx, pause); pause = min(2*pause, findInterval) {

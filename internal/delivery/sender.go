@@ -15,7 +15,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/retry"
 )
 
-var errGone = errors.New("the endpoint is held, or no longer exists")
+var errNotSendable = errors.New("the endpoint is held, or no longer exists")
 
 // A sender is all that one process does for one endpoint. Senders share no
 // queue, so none can delay another.
@@ -28,18 +28,18 @@ type sender struct {
 	ctx  context.Context //nolint:containedctx // lanes start at any time in the sender's life
 	stop context.CancelFunc
 
-	gate     *gate
-	pacer    *pacer
-	settler  *settler
-	watcher  *watcher
-	live     *liveSource
-	resolved atomic.Pointer[resolved]
-	warnings rate.Sometimes
+	admission     *admission
+	rateLimiter   *rateLimiter
+	recorder      *recorder
+	healthMonitor *healthMonitor
+	live          *liveConsumer
+	resolved      atomic.Pointer[resolved]
+	warnings      rate.Sometimes
 	// gone is set when the sender stops because its endpoint was deleted.
 	gone atomic.Bool
 
 	laneMu       sync.Mutex
-	retryLanes   map[time.Duration]*retryLane
+	retryLanes   map[time.Duration]*retryConsumer
 	lanesOrdered bool
 	replaying    map[string]bool
 	lanes        sync.WaitGroup
@@ -54,37 +54,37 @@ type resolved struct {
 
 func newSender(ctx context.Context, e *Engine, id string) *sender {
 	s := &sender{
-		Engine:     e,
-		id:         id,
-		log:        e.log.With("endpoint", id),
-		gate:       newGate(e.concurrency, e.pool),
-		pacer:      newPacer(e.bookings, id),
-		warnings:   rate.Sometimes{Interval: time.Minute},
-		replaying:  map[string]bool{},
-		retryLanes: map[time.Duration]*retryLane{},
+		Engine:      e,
+		id:          id,
+		log:         e.log.With("endpoint", id),
+		admission:   newAdmission(e.concurrency, e.pool),
+		rateLimiter: newRateLimiter(e.bookings, id),
+		warnings:    rate.Sometimes{Interval: time.Minute},
+		replaying:   map[string]bool{},
+		retryLanes:  map[time.Duration]*retryConsumer{},
 	}
 	s.ctx, s.stop = context.WithCancel(ctx)
-	s.settler = newSettler(s)
-	s.watcher = newWatcher(s)
-	s.live = newLiveSource(s)
+	s.recorder = newRecorder(s)
+	s.healthMonitor = newHealthMonitor(s)
+	s.live = newLiveConsumer(s)
 	return s
 }
 
 func (s *sender) run() {
 	defer s.stop()
 	var background sync.WaitGroup
-	background.Go(s.settler.run)
-	background.Go(func() { s.watcher.run(s.ctx) })
+	background.Go(s.recorder.run)
+	background.Go(func() { s.healthMonitor.run(s.ctx) })
 	background.Go(func() { s.live.keepPosition(s.ctx) })
 
-	newLane(s, s.live).run(s.ctx)
-	// Taking the lock waits out a lane that is starting; no other will now.
+	newPullLoop(s, s.live).run(s.ctx)
+	// Taking the lock waits out a pullLoop that is starting; no other will now.
 	s.laneMu.Lock()
 	s.retryLanes = nil
 	s.laneMu.Unlock()
 	s.lanes.Wait()
 
-	s.settler.close()
+	s.recorder.close()
 	background.Wait()
 
 	// What was in flight may have written again what the deletion had removed.
@@ -112,7 +112,7 @@ func (s *sender) current(ctx context.Context) (*resolved, error) {
 	}
 	stored := snapshot.Records[s.id]
 	if stored == nil || stored.Held() {
-		return nil, errGone
+		return nil, errNotSendable
 	}
 	if have := s.resolved.Load(); have != nil && have.endpoint == stored && (have.Until.IsZero() || time.Now().Before(have.Until)) {
 		return have, nil

@@ -33,7 +33,7 @@ type Target struct {
 
 // redactor returns what replaces the target's secrets in a text.
 func (t *Target) redactor() *strings.Replacer {
-	// Replacing something as short as "1" or "v2" would garble every answer.
+	// Replacing something as short as "1" or "v2" would garble every response.
 	const shortest = 6
 	secrets := slices.Clone(t.Secrets)
 	if password, ok := t.URL.User.Password(); ok {

@@ -30,13 +30,13 @@ type task struct {
 	record *attempt.Record
 	next   *attempt.Retry
 
-	holds   *holds
-	receipt store.Receipt // guarded by holds.mu
+	taskSet *taskSet
+	receipt store.Receipt // guarded by taskSet.mu
 }
 
-// holds are a lane's unfinished tasks. It keeps their consumer from handing
+// taskSet are a pullLoop's unfinished tasks. It keeps their consumer from handing
 // them out again, however long they wait or run.
-type holds struct {
+type taskSet struct {
 	mu      sync.Mutex
 	tasks   map[uint64]*task
 	timer   *time.Timer
@@ -44,11 +44,11 @@ type holds struct {
 	open    sync.WaitGroup
 }
 
-func newHolds() *holds { return &holds{tasks: map[uint64]*task{}} }
+func newTaskSet() *taskSet { return &taskSet{tasks: map[uint64]*task{}} }
 
 // add returns a task for the message, or nil if it has one already: after an
 // outage a consumer hands out again what it could not hear about.
-func (h *holds) add(msg store.Pulled) *task {
+func (h *taskSet) add(msg store.Pulled) *task {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if t := h.tasks[msg.Sequence]; t != nil && t.msg.Time.Equal(msg.Time) {
@@ -59,7 +59,7 @@ func (h *holds) add(msg store.Pulled) *task {
 		// task's acknowledgement would be taken for this message's.
 		t.receipt = store.Receipt{}
 	}
-	t := &task{msg: msg.Message, again: msg.Again, received: time.Now(), holds: h, receipt: msg.Receipt}
+	t := &task{msg: msg.Message, again: msg.Again, received: time.Now(), taskSet: h, receipt: msg.Receipt}
 	h.tasks[msg.Sequence] = t
 	h.open.Add(1)
 	if h.timer == nil {
@@ -70,7 +70,7 @@ func (h *holds) add(msg store.Pulled) *task {
 
 // claim runs under the lock that end takes, so it never follows a nak, whose
 // delay it would erase.
-func (h *holds) claim() {
+func (h *taskSet) claim() {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if len(h.tasks) == 0 {
@@ -86,7 +86,7 @@ func (h *holds) claim() {
 }
 
 // wait returns when every task has ended and the consumer has applied the acks.
-func (h *holds) wait(ctx context.Context) {
+func (h *taskSet) wait(ctx context.Context) {
 	h.open.Wait()
 	h.mu.Lock()
 	last := h.lastAck
@@ -101,12 +101,12 @@ func (h *holds) wait(ctx context.Context) {
 
 // ack tells the consumer that the task is done. If it fails, the task is still open.
 func (t *task) ack() error {
-	t.holds.mu.Lock()
-	defer t.holds.mu.Unlock()
+	t.taskSet.mu.Lock()
+	defer t.taskSet.mu.Unlock()
 	if err := t.receipt.Ack(); err != nil {
 		return err
 	}
-	t.holds.lastAck = t.receipt
+	t.taskSet.lastAck = t.receipt
 	t.end()
 	return nil
 }
@@ -120,22 +120,22 @@ func (t *task) skip() {
 
 // nak hands the task back, to come again after the delay.
 func (t *task) nak(delay time.Duration) {
-	t.holds.mu.Lock()
-	defer t.holds.mu.Unlock()
+	t.taskSet.mu.Lock()
+	defer t.taskSet.mu.Unlock()
 	_ = t.receipt.Nak(delay) // otherwise it comes again after AckWait
 	t.end()
 }
 
 // abandon lets go of the task without a word. It comes again after AckWait.
 func (t *task) abandon() {
-	t.holds.mu.Lock()
-	defer t.holds.mu.Unlock()
+	t.taskSet.mu.Lock()
+	defer t.taskSet.mu.Unlock()
 	t.end()
 }
 
 func (t *task) end() {
-	if t.holds.tasks[t.msg.Sequence] == t {
-		delete(t.holds.tasks, t.msg.Sequence)
+	if t.taskSet.tasks[t.msg.Sequence] == t {
+		delete(t.taskSet.tasks, t.msg.Sequence)
 	}
-	t.holds.open.Done()
+	t.taskSet.open.Done()
 }

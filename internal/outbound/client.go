@@ -19,18 +19,18 @@ import (
 )
 
 const (
-	// MaxAnswer is the most of an answer that is read.
-	MaxAnswer = 64 << 10
+	// MaxResponse is the most of an answer that is read.
+	MaxResponse = 64 << 10
 	// MaxRetryAfter is the longest that a receiver can put off its next attempt.
 	MaxRetryAfter = 24 * time.Hour
 )
 
-// An Answer is what came of a request.
-type Answer struct {
+// A Response is what came of a request.
+type Response struct {
 	// Status is 0 if there was no answer, and Err then says why.
 	Status int
 	Err    error
-	// Body is as much as arrived in time, up to MaxAnswer. Cut is set if there was more.
+	// Body is as much as arrived in time, up to MaxResponse. Cut is set if there was more.
 	Body []byte
 	Cut  bool
 	// Encoded is set if Body is compressed, which was not asked for.
@@ -40,11 +40,11 @@ type Answer struct {
 }
 
 // Success reports whether the status is 2xx.
-func (a Answer) Success() bool { return a.Status/100 == 2 }
+func (a Response) Success() bool { return a.Status/100 == 2 }
 
 // Unavailable reports whether the answer says something about the endpoint,
 // and not about the one event.
-func (a Answer) Unavailable() bool {
+func (a Response) Unavailable() bool {
 	switch a.Status {
 	case 0, http.StatusTooManyRequests, http.StatusBadGateway, http.StatusServiceUnavailable, http.StatusGatewayTimeout:
 		return true
@@ -54,7 +54,7 @@ func (a Answer) Unavailable() bool {
 }
 
 // Post sends one request. The header becomes the request's own.
-func (c *Client) Post(ctx context.Context, to *url.URL, header http.Header, body []byte, timeout time.Duration) Answer {
+func (c *Client) Post(ctx context.Context, to *url.URL, header http.Header, body []byte, timeout time.Duration) Response {
 	began := time.Now()
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
@@ -76,15 +76,15 @@ func (c *Client) Post(ctx context.Context, to *url.URL, header http.Header, body
 		if refused, ok := errors.AsType[*refusedError](err); ok {
 			err = refused
 		}
-		return Answer{Err: err}
+		return Response{Err: err}
 	}
 	defer response.Body.Close()
 
-	answer := Answer{Status: response.StatusCode}
+	answer := Response{Status: response.StatusCode}
 	if response.ContentLength != 0 && response.StatusCode != http.StatusSwitchingProtocols {
 		// The status has decided the attempt, so a body that breaks off changes nothing.
-		answer.Body, err = io.ReadAll(io.LimitReader(response.Body, MaxAnswer))
-		answer.Cut = err != nil || len(answer.Body) == MaxAnswer
+		answer.Body, err = io.ReadAll(io.LimitReader(response.Body, MaxResponse))
+		answer.Cut = err != nil || len(answer.Body) == MaxResponse
 		answer.Encoded = len(answer.Body) > 0 && !strings.EqualFold(cmp.Or(response.Header.Get("Content-Encoding"), "identity"), "identity")
 	}
 	if !answer.Success() {

@@ -107,7 +107,7 @@ func TestANameIsJudgedByTheAddressThatIsDialled(t *testing.T) {
 	receiver := testbed.NewReceiver(t, nil)
 	u, err := ParseURL(strings.Replace(receiver.URL, "127.0.0.1", "receiver.test", 1))
 	require.NoError(t, err)
-	post := func(guard *Guard) Answer {
+	post := func(guard *Guard) Response {
 		c := newClient(Config{}, guard, loopbackResolver())
 		defer c.Close()
 		return c.Post(t.Context(), u, http.Header{}, []byte("{}"), time.Minute)

@@ -82,7 +82,7 @@ func newTransport(dialer *net.Dialer, roots *x509.CertPool) *http.Transport {
 		DisableCompression:     true,
 		MaxIdleConns:           4096,
 		MaxIdleConnsPerHost:    4096,
-		MaxResponseHeaderBytes: MaxAnswer,
+		MaxResponseHeaderBytes: MaxResponse,
 		// Node's server closes an idle connection after 5s, and a request that
 		// crosses the close fails.
 		IdleConnTimeout: 4 * time.Second,

@@ -20,7 +20,7 @@ type verdict struct {
 
 // judge reads a blocking hook's answer. It returns an error if the hook gave no verdict.
 func judge(result delivery.Result) (verdict, error) {
-	answer := result.Answer
+	answer := result.Response
 	switch {
 	case answer.Status == 0:
 		return verdict{}, errors.New(result.Record.Error)

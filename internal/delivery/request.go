@@ -42,11 +42,11 @@ func (s *sender) attempt(t *task, target *resolved, entry *eventlog.Entry) {
 			Sequence: r.Sequence, Stored: r.Stored, WebhookID: r.WebhookID, Tenant: r.Tenant, Type: r.Type, Cause: r.Cause, Replay: r.Replay,
 			Number: r.Number + 1, Free: o.free, Due: r.Next, Trace: eventlog.Traceparent(result.span), Queue: result.queue,
 		}
-		if o.disables(result.Answer) {
+		if o.disables(result.Response) {
 			t.next.Free++
 		}
 	}
-	s.report(r, result.Answer.Unavailable() || o.disables(result.Answer))
+	s.report(r, result.Response.Unavailable() || o.disables(result.Response))
 }
 
 // An order says which attempt a request is, and what follows if it fails.
@@ -58,14 +58,14 @@ type order struct {
 	mayDisable   bool
 }
 
-func (o order) disables(answer outbound.Answer) bool {
-	return o.mayDisable && answer.Status == http.StatusGone
+func (o order) disables(response outbound.Response) bool {
+	return o.mayDisable && response.Status == http.StatusGone
 }
 
-// A Result is one request's answer, with the record that is kept of it.
+// A Result is one request's response, with the record that is kept of it.
 type Result struct {
-	Record *attempt.Record
-	Answer outbound.Answer
+	Record   *attempt.Record
+	Response outbound.Response
 
 	span  trace.SpanContext
 	queue time.Duration
@@ -80,16 +80,16 @@ func (e *Engine) send(ctx context.Context, target *resolved, entry *eventlog.Ent
 	header := requestHeader(ctx, target.Target, entry, o)
 	body := target.Render(entry, header)
 	target.Signer.Sign(header, body, began)
-	answer := e.client.Post(ctx, target.URL, header, body, target.Timeout)
+	response := e.client.Post(ctx, target.URL, header, body, target.Timeout)
 
-	verdict := decide(answer, o.number-o.free, o.schedule)
-	if o.disables(answer) {
+	verdict := decide(response, o.number-o.free, o.schedule)
+	if o.disables(response) {
 		verdict = untilResumed()
 	}
 	record := &attempt.Record{
 		Endpoint: target.endpoint.ID, Sequence: entry.Sequence, WebhookID: entry.WebhookID, Tenant: entry.Tenant, Type: entry.Event.Type,
 		Cause: o.cause, Replay: o.replay, Number: o.number, Time: began.UTC(), Micros: time.Since(began).Microseconds(),
-		Status: answer.Status, Error: excerpt(target.redact, problem(answer)), Answer: excerpt(target.redact, string(answer.Body)),
+		Status: response.Status, Error: excerpt(target.redact, problem(response)), Answer: excerpt(target.redact, string(response.Body)),
 		State: verdict.state,
 	}
 	if entry.Sequence != 0 {
@@ -101,7 +101,7 @@ func (e *Engine) send(ctx context.Context, target *resolved, entry *eventlog.Ent
 	}
 	e.metrics.attempted(ctx, record, entry)
 	describe(span, target.Target, record)
-	return Result{Record: record, Answer: answer, span: span.SpanContext(), queue: verdict.queue}
+	return Result{Record: record, Response: response, span: span.SpanContext(), queue: verdict.queue}
 }
 
 func requestHeader(ctx context.Context, target *Target, entry *eventlog.Entry, o order) http.Header {
@@ -124,11 +124,11 @@ func requestHeader(ctx context.Context, target *Target, entry *eventlog.Entry, o
 }
 
 // problem says what a status alone does not.
-func problem(answer outbound.Answer) string {
+func problem(response outbound.Response) string {
 	switch {
-	case answer.Err != nil:
-		return answer.Err.Error()
-	case answer.Status/100 == 3:
+	case response.Err != nil:
+		return response.Err.Error()
+	case response.Status/100 == 3:
 		return "a redirect is not followed; use the final URL"
 	default:
 		return ""
@@ -174,10 +174,10 @@ func describe(span trace.Span, target *Target, record *attempt.Record) {
 	}
 }
 
-// report tells the gate and the log. The attempt log has every attempt, so this
+// report tells the admission and the log. The attempt log has every attempt, so this
 // one gets a sample of the failures, and every change of state.
 func (s *sender) report(record *attempt.Record, unavailable bool) {
-	if s.gate.observe(record.Sequence, unavailable) {
+	if s.admission.observe(record.Sequence, unavailable) {
 		if unavailable {
 			s.log.Warn("endpoint is down; probing it", "status", record.Status, "error", record.Error)
 		} else {

@@ -22,8 +22,8 @@ const (
 	stopPatience = 10 * time.Second
 )
 
-// A settler makes the results of an endpoint's attempts durable, in batches.
-type settler struct {
+// A recorder makes the results of an endpoint's attempts durable, in batches.
+type recorder struct {
 	sender *sender
 	queue  chan *task
 	// enough says that a batch need not gather any longer.
@@ -32,19 +32,19 @@ type settler struct {
 	recorded atomic.Uint64
 }
 
-func newSettler(s *sender) *settler {
-	return &settler{sender: s, queue: make(chan *task, maxUnsettled), enough: make(chan struct{}, 1)}
+func newRecorder(s *sender) *recorder {
+	return &recorder{sender: s, queue: make(chan *task, maxUnsettled), enough: make(chan struct{}, 1)}
 }
 
-func (s *settler) add(t *task) {
+func (s *recorder) add(t *task) {
 	if s.queue <- t; len(s.queue) >= maxUnsettled/2 {
-		nudge(s.enough)
+		signal(s.enough)
 	}
 }
 
-func (s *settler) close() { close(s.queue) }
+func (s *recorder) close() { close(s.queue) }
 
-func (s *settler) gather() {
+func (s *recorder) gather() {
 	// An ordered endpoint has nothing more to come until its one attempt is settled.
 	if s.sender.ordered() {
 		return
@@ -65,7 +65,7 @@ func (e *Engine) lingering() time.Duration {
 	return min(time.Duration(e.gathering.Load())*linger, maxLinger)
 }
 
-func (s *settler) run() {
+func (s *recorder) run() {
 	var gaveUp error
 	for first := range s.queue {
 		s.gather()
@@ -89,7 +89,7 @@ func (s *settler) run() {
 //
 // It repeats a write that fails, and never the request. Only stopping makes it
 // give up, and it then returns the tasks that are still open.
-func (s *settler) settle(batch []*task) ([]*task, error) {
+func (s *recorder) settle(batch []*task) ([]*task, error) {
 	ctx, cancel := context.WithCancel(context.WithoutCancel(s.sender.ctx))
 	defer cancel()
 	defer context.AfterFunc(s.sender.ctx, func() {
@@ -121,7 +121,7 @@ func (s *settler) settle(batch []*task) ([]*task, error) {
 	return nil, nil
 }
 
-func (s *settler) queueRetries(ctx context.Context, batch []*task) error {
+func (s *recorder) queueRetries(ctx context.Context, batch []*task) error {
 	var retries []*attempt.Retry
 	for _, t := range batch {
 		if t.record.Holding {
@@ -139,7 +139,7 @@ func (s *settler) queueRetries(ctx context.Context, batch []*task) error {
 	return s.sender.retries.Add(ctx, s.sender.id, retries)
 }
 
-func (s *settler) record(ctx context.Context, batch []*task) error {
+func (s *recorder) record(ctx context.Context, batch []*task) error {
 	records := make([]*attempt.Record, len(batch))
 	for i, t := range batch {
 		records[i] = t.record
@@ -147,7 +147,7 @@ func (s *settler) record(ctx context.Context, batch []*task) error {
 	sequence, err := s.sender.attempts.Append(ctx, records)
 	if err == nil {
 		s.recorded.Store(sequence)
-		s.sender.watcher.note(records)
+		s.sender.healthMonitor.note(records)
 	}
 	return err
 }

@@ -12,17 +12,17 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/store"
 )
 
-// process sees a task through, in a slot of the gate. It keeps the slot until
-// the settler has room, so requests stop when they cannot be recorded.
+// process sees a task through, in a slot of the admission. It keeps the slot until
+// the recorder has room, so requests stop when they cannot be recorded.
 func (s *sender) process(t *task) {
-	defer s.gate.leave()
+	defer s.admission.leave()
 	entry, target, err := s.prepare(s.ctx, t)
 	if err == nil && entry != nil && (t.retry == nil || !t.retry.Due.After(time.Now())) {
 		s.attempt(t, target, entry)
-		s.settler.add(t)
+		s.recorder.add(t)
 		return
 	}
-	s.gate.unused()
+	s.admission.unused()
 	switch {
 	case err != nil && s.stopping():
 		t.nak(0)
@@ -31,7 +31,7 @@ func (s *sender) process(t *task) {
 	case entry != nil:
 		t.hold(t.retry.Due)
 	case t.record != nil:
-		s.settler.add(t)
+		s.recorder.add(t)
 	default:
 		t.skip()
 	}

@@ -20,9 +20,9 @@ type booking struct {
 	Rate  float64   `json:"rate"`
 }
 
-// A pacer spaces one endpoint's requests evenly. It books their times in NATS,
+// A rateLimiter spaces one endpoint's requests evenly. It books their times in NATS,
 // so replicas share one limit. A time that goes unused is not made up for.
-type pacer struct {
+type rateLimiter struct {
 	bookings *store.Bucket[booking]
 	key      string
 	turn     chan struct{}
@@ -31,13 +31,13 @@ type pacer struct {
 	next, end time.Time
 }
 
-func newPacer(bookings *store.Bucket[booking], id string) *pacer {
-	return &pacer{bookings: bookings, key: id + ".rate", turn: make(chan struct{}, 1)}
+func newRateLimiter(bookings *store.Bucket[booking], id string) *rateLimiter {
+	return &rateLimiter{bookings: bookings, key: id + ".rate", turn: make(chan struct{}, 1)}
 }
 
 // wait reports whether the next request may start. It gives up after a lease and
 // keeps its booking, so that the caller can see whether the rate has changed.
-func (p *pacer) wait(ctx context.Context, rate float64) (due bool, err error) {
+func (p *rateLimiter) wait(ctx context.Context, rate float64) (due bool, err error) {
 	if !take(ctx, p.turn) {
 		return false, ctx.Err()
 	}
@@ -60,7 +60,7 @@ func (p *pacer) wait(ctx context.Context, rate float64) (due bool, err error) {
 }
 
 // await is wait until the request may start.
-func (p *pacer) await(ctx context.Context, rate float64) error {
+func (p *rateLimiter) await(ctx context.Context, rate float64) error {
 	for {
 		if due, err := p.wait(ctx, rate); due || err != nil {
 			return err
@@ -68,7 +68,7 @@ func (p *pacer) await(ctx context.Context, rate float64) error {
 	}
 }
 
-func (p *pacer) book(ctx context.Context, rate float64, gap time.Duration) error {
+func (p *rateLimiter) book(ctx context.Context, rate float64, gap time.Duration) error {
 	return store.Contend(ctx, func() error {
 		booked, revision, err := p.bookings.Get(ctx, p.key)
 		if err != nil && !errors.Is(err, store.ErrNotFound) {
@@ -98,7 +98,7 @@ func (s *sender) pace(ctx context.Context) bool {
 			return ctx.Err() == nil // process sees to the error
 		}
 		if retry.Until(ctx, s.recording, func() (err error) {
-			due, err = s.pacer.wait(ctx, target.RateLimit)
+			due, err = s.rateLimiter.wait(ctx, target.RateLimit)
 			return err
 		}) != nil {
 			return false

@@ -9,7 +9,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/store"
 )
 
-// A source is a consumer that a lane pulls from: the log, a queue of retries, or a replay.
+// A source is a consumer that a pullLoop pulls from: the log, a queue of retries, or a replay.
 type source interface {
 	// open makes sure that the consumer exists.
 	open(ctx context.Context) (stream, consumer string, err error)
@@ -26,29 +26,29 @@ const (
 	batchBytes = 4 << 20
 )
 
-// A lane moves tasks from one source to the gate.
-type lane struct {
+// A pullLoop moves tasks from one source to the admission.
+type pullLoop struct {
 	sender *sender
 	source source
-	held   *holds
+	held   *taskSet
 	queue  chan *task
 	taken  chan struct{}
-	// pace, if set, waits for a rate of the lane's own.
+	// pace, if set, waits for a rate of the pullLoop's own.
 	pace func(context.Context) bool
 }
 
-func newLane(s *sender, from source) *lane {
-	return &lane{
+func newPullLoop(s *sender, from source) *pullLoop {
+	return &pullLoop{
 		sender: s,
 		source: from,
-		held:   newHolds(),
+		held:   newTaskSet(),
 		queue:  make(chan *task, store.MaxBatch*3/2),
 		taken:  make(chan struct{}, 1),
 	}
 }
 
 // run works until ctx ends and every task that it took is settled or handed back.
-func (l *lane) run(ctx context.Context) {
+func (l *pullLoop) run(ctx context.Context) {
 	dispatched := make(chan struct{})
 	go func() {
 		defer close(dispatched)
@@ -69,7 +69,7 @@ func (l *lane) run(ctx context.Context) {
 }
 
 // pull fills the queue from one life of the consumer.
-func (l *lane) pull(ctx context.Context) error {
+func (l *pullLoop) pull(ctx context.Context) error {
 	stream, consumer, err := l.source.open(ctx)
 	if ctx.Err() == nil && !errors.Is(err, store.ErrNotFound) {
 		l.sender.opening.Report(err)
@@ -119,14 +119,14 @@ func nextBatch(size, bytes int, took, span time.Duration) int {
 	}
 }
 
-// dispatch starts each task as the gate allows. Once ctx has ended it hands
+// dispatch starts each task as the admission allows. Once ctx has ended it hands
 // them back, which costs them no attempt.
-func (l *lane) dispatch(ctx context.Context) {
+func (l *pullLoop) dispatch(ctx context.Context) {
 	var unsent []*task
 	for t := range l.queue {
-		nudge(l.taken)
+		signal(l.taken)
 		if (l.pace == nil || l.pace(ctx)) && l.sender.admit(ctx) {
-			l.sender.crew.start(l.sender, t)
+			l.sender.workers.start(l.sender, t)
 		} else {
 			unsent = append(unsent, t)
 		}
@@ -137,13 +137,13 @@ func (l *lane) dispatch(ctx context.Context) {
 	}
 }
 
-// admit takes a slot of the gate, at a time that the rate limit allows.
+// admit takes a slot of the admission, at a time that the rate limit allows.
 func (s *sender) admit(ctx context.Context) bool {
-	if !s.gate.enter(ctx) {
+	if !s.admission.enter(ctx) {
 		return false
 	}
 	if !s.pace(ctx) {
-		s.gate.leave()
+		s.admission.leave()
 		return false
 	}
 	return true

@@ -5,9 +5,9 @@ import "sync/atomic"
 // maxIdle bounds the goroutines that wait for a task.
 const maxIdle = 128
 
-// A crew runs each task at once, on a goroutine that has run one before if it
+// A workers runs each task at once, on a goroutine that has run one before if it
 // can: a new one has to grow its stack several times on the way to a request.
-type crew struct {
+type workers struct {
 	jobs chan job
 	idle atomic.Int32
 }
@@ -17,9 +17,9 @@ type job struct {
 	task   *task
 }
 
-func newCrew() *crew { return &crew{jobs: make(chan job)} }
+func newWorkers() *workers { return &workers{jobs: make(chan job)} }
 
-func (c *crew) start(s *sender, t *task) {
+func (c *workers) start(s *sender, t *task) {
 	select {
 	case c.jobs <- job{s, t}:
 	default:
@@ -27,7 +27,7 @@ func (c *crew) start(s *sender, t *task) {
 	}
 }
 
-func (c *crew) work(next job) {
+func (c *workers) work(next job) {
 	for more := true; more; c.idle.Add(-1) {
 		next.sender.process(next.task)
 		if more = c.idle.Add(1) <= maxIdle; more {
@@ -37,4 +37,4 @@ func (c *crew) work(next job) {
 }
 
 // dismiss ends the goroutines. No task may be started after it.
-func (c *crew) dismiss() { close(c.jobs) }
+func (c *workers) dismiss() { close(c.jobs) }

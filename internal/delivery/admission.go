@@ -15,15 +15,15 @@ const (
 	firstProbeGap = 250 * time.Millisecond
 	maxProbeGap   = 5 * time.Second
 
-	// poolPatience is how soon a gate notices room that another has made in the pool.
+	// poolPatience is how soon a admission notices room that another has made in the pool.
 	poolPatience = 250 * time.Millisecond
 )
 
-// A gate bounds an endpoint's requests in flight. While the endpoint is down it
+// A admission bounds an endpoint's requests in flight. While the endpoint is down it
 // lets only probes through, so that the backlog spends no attempts.
 //
 // A probe starts on time even if earlier ones still hang, as long as a slot is free.
-type gate struct {
+type admission struct {
 	turn  chan struct{} // lanes queue here, and so take turns
 	slots chan struct{}
 	pool  *pool
@@ -36,15 +36,15 @@ type gate struct {
 	changed     chan struct{}
 }
 
-func newGate(concurrency int, shared *pool) *gate {
-	return &gate{
+func newAdmission(concurrency int, shared *pool) *admission {
+	return &admission{
 		turn: make(chan struct{}, 1), slots: make(chan struct{}, concurrency), pool: shared,
 		freed: make(chan struct{}, 1), changed: make(chan struct{}, 1),
 	}
 }
 
 // enter takes a slot, which leave gives back. It reports false if ctx ended first.
-func (g *gate) enter(ctx context.Context) bool {
+func (g *admission) enter(ctx context.Context) bool {
 	if ctx.Err() != nil || !take(ctx, g.turn) {
 		return false
 	}
@@ -73,10 +73,10 @@ func (g *gate) enter(ctx context.Context) bool {
 	return true
 }
 
-func (g *gate) leave() {
+func (g *admission) leave() {
 	g.pool.give()
 	<-g.slots
-	nudge(g.freed)
+	signal(g.freed)
 }
 
 func take(ctx context.Context, semaphore chan<- struct{}) bool {
@@ -94,7 +94,7 @@ func take(ctx context.Context, semaphore chan<- struct{}) bool {
 }
 
 // claimProbe returns how long a request must wait, or 0 if it may go.
-func (g *gate) claimProbe() time.Duration {
+func (g *admission) claimProbe() time.Duration {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	if len(g.unavailable) < downAfter {
@@ -109,23 +109,23 @@ func (g *gate) claimProbe() time.Duration {
 }
 
 // unused says that a task made no request, so the next need not wait for its turn to probe.
-func (g *gate) unused() {
+func (g *admission) unused() {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	g.nextProbe = time.Time{}
-	nudge(g.changed)
+	signal(g.changed)
 }
 
-// observe notes an answer, and reports whether that turned the endpoint down or up.
+// observe notes an response, and reports whether that turned the endpoint down or up.
 // A refusal of one event shows as well as a success that the endpoint is there.
-func (g *gate) observe(sequence uint64, unavailable bool) (changed bool) {
+func (g *admission) observe(sequence uint64, unavailable bool) (changed bool) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	wasDown := len(g.unavailable) >= downAfter
 	if !unavailable {
 		g.unavailable, g.probeGap, g.nextProbe = g.unavailable[:0], 0, time.Time{}
 		if wasDown {
-			nudge(g.changed)
+			signal(g.changed)
 		}
 		return wasDown
 	}
@@ -136,8 +136,8 @@ func (g *gate) observe(sequence uint64, unavailable bool) (changed bool) {
 	return len(g.unavailable) == downAfter
 }
 
-// nudge wakes whoever waits on a channel with room for one, and never blocks.
-func nudge(waiter chan<- struct{}) {
+// signal wakes whoever waits on a channel with room for one, and never blocks.
+func signal(waiter chan<- struct{}) {
 	select {
 	case waiter <- struct{}{}:
 	default:
