@@ -119,6 +119,7 @@ func (o *operator) showEndpoint(e client.Endpoint, err error) error {
 			{"retry schedule", e.RetrySchedule},
 			{"rate limit", e.RateLimit},
 			{"ordered", e.Ordered},
+			{"order_by", strings.Join(e.OrderBy, ",")},
 			{"last event", e.LastEventAt},
 		} {
 			if text := terminal.Cell(row[1]); text != "-" && text != "0" {

@@ -71,7 +71,7 @@ func newRoot() *cobra.Command {
 		SilenceErrors: true,
 	}
 	root.AddCommand(newServe(), newDemo(), newPublish(), newListen(), newStreams(), newBalances(), newEndpoints(), newKeys(), newEncryption())
-	root.AddCommand(newBlnk(), newOutbox())
+	root.AddCommand(newBlnk(), newOutbox(), newSkip())
 	root.AddCommand(newStatus(), newTrace(), newEvents(), newFailed(), newReplay(), newAudit(), newPortal(), newBench(), &cobra.Command{
 		Use:   "version",
 		Short: "Print the version",

@@ -16,7 +16,7 @@ type specFlags struct {
 	set *pflag.FlagSet
 
 	url, format, description, schedule string
-	events, headers                    []string
+	events, headers, orderBy           []string
 	timeout                            secondsFlag
 	rate                               float64
 	ordered                            bool
@@ -33,6 +33,7 @@ func (f *specFlags) register(set *pflag.FlagSet) {
 	set.StringVar(&f.schedule, "retry-schedule", "", "standard, svix, bluvo, or waits such as 5s,5m,2h")
 	set.Float64Var(&f.rate, "rate-limit", 0, "requests a second")
 	set.BoolVar(&f.ordered, "ordered", false, "send one event at a time, in the log's order")
+	set.StringSliceVar(&f.orderBy, "order-by", nil, "send events that share a value at these paths in order, such as data.source,data.destination; \"\" turns it off")
 }
 
 func (f *specFlags) spec() (client.EndpointSpec, error) {
@@ -50,6 +51,7 @@ func (f *specFlags) spec() (client.EndpointSpec, error) {
 		Description: given(f.set, "description", f.description), Headers: given(f.set, "header", headers),
 		Timeout: given(f.set, "timeout", client.Seconds(f.timeout)), RetrySchedule: given(f.set, "retry-schedule", client.Schedule(f.schedule)),
 		RateLimit: given(f.set, "rate-limit", f.rate), Ordered: given(f.set, "ordered", f.ordered),
+		OrderBy: given(f.set, "order-by", append([]string{}, f.orderBy...)),
 	}, nil
 }
 

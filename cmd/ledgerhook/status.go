@@ -64,6 +64,9 @@ func printStatus(o *operator, status operations.Status, clearFirst bool) {
 	}
 	table.Flush()
 	for _, e := range status.Endpoints {
+		if e.Blocked > 0 {
+			fmt.Fprintf(o.out, "%s: %d events wait for an earlier one with the same key; 'ledgerhook skip' gives up on one that is stuck.\n", e.ID, e.Blocked)
+		}
 		if e.Reason != "" {
 			fmt.Fprintln(o.out, terminal.Clean(fmt.Sprintf("%s is %s: %s", e.ID, e.State, e.Reason)))
 		}

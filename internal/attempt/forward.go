@@ -29,7 +29,7 @@ func (q *Retries) BringForward(ctx context.Context, endpoint string, choose func
 		if !choose(r) {
 			continue
 		}
-		if r.Queue == 0 && r.place > before.State.LastSeq {
+		if r.Queue == NowQueue && r.Place > before.State.LastSeq {
 			moved++
 			continue
 		}
@@ -43,17 +43,19 @@ func (q *Retries) BringForward(ctx context.Context, endpoint string, choose func
 	return max(found, moved), q.move(ctx, endpoint, batch)
 }
 
-// move files retries anew in queue 0. It goes on if its caller leaves, since half of it would double them.
+// move stores retries again in NowQueue, and deletes the old copies. It goes on if its caller leaves, since half of it would double them.
 func (q *Retries) move(ctx context.Context, endpoint string, retries []*Retry) error {
 	ctx = context.WithoutCancel(ctx)
 	retries = slices.DeleteFunc(retries, func(r *Retry) bool { return time.Until(r.Due) < nearlyDue })
+	var places []uint64
 	for _, r := range retries {
+		places = append(places, r.Place)
 		// A time that is past, and the same each time, so that two callers add one retry.
-		r.Due, r.Queue = r.Due.AddDate(-10, 0, 0), 0
+		r.Due, r.Queue = r.Due.AddDate(-10, 0, 0), NowQueue
 	}
 	err := q.Add(ctx, endpoint, retries)
 	for i := 0; err == nil && i < len(retries); i++ {
-		err = q.stream.Delete(ctx, retries[i].place)
+		err = q.stream.Delete(ctx, places[i])
 	}
 	return err
 }

@@ -7,6 +7,7 @@ import (
 	"iter"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
@@ -77,10 +78,12 @@ func appendMessages(msgs []*nats.Msg, group []*Record) ([]*nats.Msg, error) {
 	}
 	first := group[0]
 	id := fmt.Sprintf("%s.%s.%d.%d", first.Endpoint, first.WebhookID, first.Sequence, first.Time.UnixNano())
-	// A test says nothing of an endpoint's health, which is read from the states' subjects.
+	// A test or a skip says nothing of an endpoint's health, which is read from the states' subjects.
 	last := string(first.State)
 	if first.Cause == Test {
 		last = string(Test)
+	} else if first.IsSkip() {
+		last = "skipped"
 	}
 	return append(msgs, &nats.Msg{
 		Subject: streams.AttemptSubject(first.Endpoint, last),
@@ -106,6 +109,22 @@ func (l *Log) Scan(ctx context.Context, endpoint string, from uint64) iter.Seq2[
 					return
 				}
 			}
+		}
+	}
+}
+
+// Tail yields the endpoint's records that were stored within a span of time before its latest.
+func (l *Log) Tail(ctx context.Context, endpoint string, span time.Duration) iter.Seq2[*Record, error] {
+	return func(yield func(*Record, error) bool) {
+		var from uint64
+		latest, err := l.stream.Last(ctx, streams.AttemptSubject(endpoint, "*"))
+		if err == nil {
+			from, err = l.stream.FirstAfter(ctx, latest.Time.Add(-span))
+		}
+		if err == nil {
+			l.Scan(ctx, endpoint, from)(yield)
+		} else if !errors.Is(err, store.ErrNotFound) {
+			yield(nil, err)
 		}
 	}
 }

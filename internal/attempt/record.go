@@ -7,6 +7,7 @@ package attempt
 import (
 	"time"
 
+	"github.com/ledgerhook/ledgerhook/internal/store"
 	"github.com/ledgerhook/ledgerhook/pkg/client"
 )
 
@@ -44,7 +45,7 @@ const (
 const AnswerLength = 1000
 
 // A Record is one attempt, and the state in which it left its delivery. With the
-// Number 0 no request was made: the delivery expired, or its replay was cancelled.
+// Number 0 no request was made: the delivery expired or was skipped, or its replay was cancelled.
 type Record struct {
 	Endpoint string `json:"-"` // the subject holds it
 	Sequence uint64 `json:"seq"`
@@ -57,6 +58,8 @@ type Record struct {
 	Replay    string `json:"replay,omitzero"`
 	// Unowed is set if only a replay has brought the event to the endpoint.
 	Unowed bool `json:"unowed,omitzero"`
+	// OnlyMissing is set if the replay was of events that had no other attempt to come.
+	OnlyMissing bool `json:"only_missing,omitzero"`
 	// Transaction is the transaction_id of a check.
 	Transaction string `json:"txn,omitzero"`
 	// Number counts the delivery's attempts from 1. A request that a crash kept
@@ -71,8 +74,43 @@ type Record struct {
 	State  State  `json:"state"`
 	// Next is when the next attempt is due, in the state Waiting.
 	Next time.Time `json:"next,omitzero"`
-	// Holding is set if it waits on an ordered endpoint's own consumer, and not in the retry stream.
+	// Holding is set only by the first release, for a retry that it stored under a key: see Retries.Adopt.
 	Holding bool `json:"holding,omitzero"`
+}
+
+// Event names the event's message.
+func (r *Record) Event() store.Ref { return store.Ref{Sequence: r.Sequence, Stored: r.Stored} }
+
+// IsSkip reports whether the record says that an operator gave up on the delivery.
+func (r *Record) IsSkip() bool { return r.State == Failed && r.Number == 0 }
+
+// Delivery returns the delivery that the record is about.
+func (r *Record) Delivery() Delivery {
+	return Delivery{Event: r.Event(), Series: SeriesOf(r.Cause, r.Replay)}
+}
+
+// A Series is one pass of events to an endpoint, with its retries: the live events, one
+// replay, or the manual retries. An endpoint's order holds within each series, and not between them.
+type Series string
+
+// LiveSeries and ManualSeries are the two that are not replays. A replay's series is its id.
+const (
+	LiveSeries   Series = ""
+	ManualSeries Series = "manual"
+)
+
+// SeriesOf returns the series of an attempt.
+func SeriesOf(cause Cause, replay string) Series {
+	if cause == Manual {
+		return ManualSeries
+	}
+	return Series(replay)
+}
+
+// A Delivery is one event within one series of an endpoint.
+type Delivery struct {
+	Event  store.Ref
+	Series Series
 }
 
 // Duration is how long the request took.

@@ -32,18 +32,49 @@ type Retry struct {
 	// Trace joins the attempts of an event that came without a trace.
 	Trace string `json:"trace,omitzero"`
 
-	// Queue is the length of wait that it is filed under, and 0 for one that an
-	// operator has asked for. Waits in one queue are alike, so they fall due nearly in
-	// order, and those beyond the consumer's window are not kept waiting by longer ones.
+	// Queue is NowQueue, BlockedQueue, or the length of wait that the retry is stored under. Waits in one queue are
+	// alike, so they fall due nearly in order, and those beyond the consumer's window are not kept waiting by longer ones.
 	Queue time.Duration `json:"-"`
-	// place is its sequence in the retry stream, once All has read it from there.
-	place uint64
+	// Place is its sequence in the retry stream, once Add has stored it or All has read it.
+	Place uint64 `json:"-"`
 }
 
-// PointsAt reports whether the entry is the retry's event. After a restore from a
-// backup, its sequence may hold someone else's.
-func (r *Retry) PointsAt(entry *eventlog.Entry) bool {
-	return r.Sequence == entry.Sequence && r.Stored == entry.Stored.UnixNano()
+// The two queues that are not named after a wait.
+const (
+	// NowQueue has what an operator has asked for.
+	NowQueue time.Duration = 0
+	// BlockedQueue has attempts that are due, but must wait for an earlier event with the same ordering key.
+	// They may be first attempts. Its value is longer than any wait.
+	BlockedQueue = 365 * 24 * time.Hour
+)
+
+// QueueFor returns the queue for a wait that is not a step of a schedule. Powers of two bound the number of queues.
+func QueueFor(wait time.Duration) time.Duration {
+	queue := time.Second
+	for queue < wait && 2*queue < BlockedQueue {
+		queue *= 2
+	}
+	return queue
+}
+
+// FirstAttempt returns the Retry that stands for an event's first attempt, in a replay or, if that is empty, live.
+func FirstAttempt(entry *eventlog.Entry, replay string) *Retry {
+	r := &Retry{
+		Sequence: entry.Sequence, Stored: entry.Ref().Stored, WebhookID: entry.WebhookID, Tenant: entry.Tenant, Type: entry.Event.Type,
+		Number: 1, Replay: replay,
+	}
+	if replay != "" {
+		r.Cause = Replay
+	}
+	return r
+}
+
+// Event names the event's message.
+func (r *Retry) Event() store.Ref { return store.Ref{Sequence: r.Sequence, Stored: r.Stored} }
+
+// Delivery returns the delivery that the retry belongs to.
+func (r *Retry) Delivery() Delivery {
+	return Delivery{Event: r.Event(), Series: SeriesOf(r.Cause, r.Replay)}
 }
 
 // End returns the record that ends the retry without a request.
@@ -58,6 +89,13 @@ func (r *Retry) End(endpoint string, state State, reason string) *Record {
 func (r *Retry) Cancel(endpoint string, owes func(sequence uint64, tenant, eventType string) bool) *Record {
 	record := r.End(endpoint, Cancelled, "the replay was cancelled")
 	record.Unowed = !owes(r.Sequence, r.Tenant, r.Type)
+	return record
+}
+
+// Skip is End for a delivery that an operator gave up on at a time. Two such records of one delivery are stored as one.
+func (r *Retry) Skip(endpoint string, at time.Time) *Record {
+	record := r.End(endpoint, Failed, "skipped on request")
+	record.Time = at
 	return record
 }
 
@@ -83,16 +121,23 @@ func (q *Retries) Add(ctx context.Context, endpoint string, retries []*Retry) er
 		}
 		// The due time is in the id because a repeat of an attempt needs a retry of
 		// its own: the earlier one may have been used up.
-		id := fmt.Sprintf("%s.%d.%d.%d", endpoint, r.Sequence, r.Number, r.Due.UnixNano())
+		id := fmt.Sprintf("%s.%d.%d.%d%s", endpoint, r.Sequence, r.Number, r.Due.UnixNano(), r.Replay)
 		msgs[i] = &nats.Msg{Subject: streams.RetrySubject(endpoint, r.Queue), Header: nats.Header{jetstream.MsgIDHeader: {id}}, Data: text}
 	}
 	ctx, cancel := context.WithTimeout(ctx, 2*store.RequestTimeout)
 	defer cancel()
-	if _, err := streams.Append(ctx, q.js, msgs); err != nil {
+	acks, err := streams.Append(ctx, q.js, msgs)
+	if err != nil {
 		return fmt.Errorf("write to %s: %w", streams.Retries, err)
+	}
+	for i, ack := range acks {
+		retries[i].Place = ack.Sequence
 	}
 	return nil
 }
+
+// Remove deletes a retry by its Place. It is for one that was not pulled from a consumer, and so cannot be acked.
+func (q *Retries) Remove(ctx context.Context, r *Retry) error { return q.stream.Delete(ctx, r.Place) }
 
 // Queues counts the retries in each queue, by endpoint.
 func (q *Retries) Queues(ctx context.Context) (map[string]map[time.Duration]uint64, error) {
@@ -126,19 +171,24 @@ func (q *Retries) Any(ctx context.Context, endpoint string, choose func(*Retry) 
 // It asks for them one by one, because a work queue allows no second consumer.
 func (q *Retries) All(ctx context.Context, endpoint string) iter.Seq2[*Retry, error] {
 	return func(yield func(*Retry, error) bool) {
-		for r, err := range q.walk(ctx, streams.RetriesOf(endpoint)) {
-			if (err != nil || r.Queue != 0) && !yield(r, err) || err != nil {
-				return
+		// A retry can move from the queue of its wait to NowQueue, and from either to BlockedQueue.
+		// Reading them in that order misses none that moves meanwhile.
+		for i, filter := range []string{streams.RetriesOf(endpoint), streams.RetrySubject(endpoint, NowQueue), streams.RetrySubject(endpoint, BlockedQueue)} {
+			for r, err := range q.walk(ctx, filter) {
+				if err == nil && i == 0 && (r.Queue == NowQueue || r.Queue == BlockedQueue) {
+					continue
+				}
+				if !yield(r, err) || err != nil {
+					return
+				}
 			}
 		}
-		// These come last, because that is where a retry goes when it is brought forward.
-		q.AskedFor(ctx, endpoint)(yield)
 	}
 }
 
 // AskedFor is All for the retries that an operator has asked for.
 func (q *Retries) AskedFor(ctx context.Context, endpoint string) iter.Seq2[*Retry, error] {
-	return q.walk(ctx, streams.RetrySubject(endpoint, 0))
+	return q.walk(ctx, streams.RetrySubject(endpoint, NowQueue))
 }
 
 func (q *Retries) walk(ctx context.Context, filter string) iter.Seq2[*Retry, error] {
@@ -150,7 +200,7 @@ func (q *Retries) walk(ctx context.Context, filter string) iter.Seq2[*Retry, err
 			}
 			if err == nil {
 				_, r.Queue, _ = streams.SplitRetrySubject(msg.Subject)
-				r.place = msg.Sequence
+				r.Place = msg.Sequence
 			}
 			if !yield(r, err) || err != nil {
 				return

@@ -147,7 +147,8 @@ func (a *Auditor) readRetries(ctx context.Context, w *walk, books map[string]*bo
 				if err != nil {
 					return 0, err
 				}
-				if !w.outdated(r.Sequence, r.Stored) {
+				skipped := r.Delivery().Series == attempt.LiveSeries && b.SkipOf(r.Event()) != nil
+				if !w.outdated(r.Sequence, r.Stored) && !skipped {
 					b.queued.Add(r.Sequence)
 				}
 			}
@@ -175,7 +176,10 @@ func (a *Auditor) readRecords(ctx context.Context, w *walk, books map[string]*bo
 		case attempt.Delivered:
 			b.delivered.Add(r.Sequence)
 		case attempt.Failed:
-			b.failed.Add(r.Sequence)
+			// A replay's failure does not end a delivery whose own first attempt is still to come.
+			if r.Replay == "" || r.OnlyMissing || r.Sequence <= b.floor {
+				b.failed.Add(r.Sequence)
+			}
 		case attempt.Expired:
 			b.expired.Add(r.Sequence)
 		}

@@ -15,22 +15,22 @@ const (
 	firstProbeGap = 250 * time.Millisecond
 	maxProbeGap   = 5 * time.Second
 
-	// poolPatience is how soon a admission notices room that another has made in the pool.
-	poolPatience = 250 * time.Millisecond
+	// poolPoll is how soon a waiting endpoint notices room that another has made in the pool.
+	poolPoll = 250 * time.Millisecond
 )
 
-// A admission bounds an endpoint's requests in flight. While the endpoint is down it
-// lets only probes through, so that the backlog spends no attempts.
+// An admission is one endpoint's concurrency limit and circuit breaker. While the endpoint is down it
+// lets only probes through, so that the backlog does not use up its attempts.
 //
 // A probe starts on time even if earlier ones still hang, as long as a slot is free.
 type admission struct {
-	turn  chan struct{} // lanes queue here, and so take turns
+	turn  chan struct{} // dispatchers queue here, so that live events, retries and replays take turns
 	slots chan struct{}
 	pool  *pool
 	freed chan struct{}
 
 	mu          sync.Mutex
-	unavailable []uint64 // the sequences of the present run of such answers
+	unavailable []uint64 // the sequences of the events that have found the endpoint unavailable since its last other response
 	nextProbe   time.Time
 	probeGap    time.Duration
 	changed     chan struct{}
@@ -44,41 +44,45 @@ func newAdmission(concurrency int, shared *pool) *admission {
 }
 
 // enter takes a slot, which leave gives back. It reports false if ctx ended first.
-func (g *admission) enter(ctx context.Context) bool {
-	if ctx.Err() != nil || !take(ctx, g.turn) {
+func (a *admission) enter(ctx context.Context) bool {
+	if ctx.Err() != nil || !take(ctx, a.turn) {
 		return false
 	}
-	defer func() { <-g.turn }()
-	if !take(ctx, g.slots) {
+	defer func() { <-a.turn }()
+	if !take(ctx, a.slots) {
 		return false
 	}
-	for wait := g.claimProbe(); wait > 0; wait = g.claimProbe() {
+	for wait := a.claimProbe(); wait > 0; wait = a.claimProbe() {
 		select {
 		case <-time.After(wait):
-		case <-g.changed:
+		case <-a.changed:
 		case <-ctx.Done():
-			<-g.slots
+			<-a.slots
 			return false
 		}
 	}
-	for !g.pool.take(int64(len(g.slots) - 1)) {
+	for !a.pool.take(int64(len(a.slots) - 1)) {
 		select {
-		case <-g.freed:
-		case <-time.After(poolPatience):
+		case <-a.freed:
+		case <-time.After(poolPoll):
 		case <-ctx.Done():
-			<-g.slots
+			<-a.slots
 			return false
 		}
 	}
 	return true
 }
 
-func (g *admission) leave() {
-	g.pool.give()
-	<-g.slots
-	signal(g.freed)
+func (a *admission) leave() {
+	a.pool.give()
+	<-a.slots
+	signal(a.freed)
 }
 
+// inFlight is how many slots are taken.
+func (a *admission) inFlight() int { return len(a.slots) }
+
+// take waits for room in a semaphore, and reports false if ctx ended first.
 func take(ctx context.Context, semaphore chan<- struct{}) bool {
 	select {
 	case semaphore <- struct{}{}:
@@ -94,52 +98,44 @@ func take(ctx context.Context, semaphore chan<- struct{}) bool {
 }
 
 // claimProbe returns how long a request must wait, or 0 if it may go.
-func (g *admission) claimProbe() time.Duration {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	if len(g.unavailable) < downAfter {
+func (a *admission) claimProbe() time.Duration {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if len(a.unavailable) < downAfter {
 		return 0
 	}
-	if wait := time.Until(g.nextProbe); wait > 0 {
+	if wait := time.Until(a.nextProbe); wait > 0 {
 		return wait
 	}
-	g.probeGap = min(max(2*g.probeGap, firstProbeGap), maxProbeGap)
-	g.nextProbe = time.Now().Add(g.probeGap)
+	a.probeGap = min(max(2*a.probeGap, firstProbeGap), maxProbeGap)
+	a.nextProbe = time.Now().Add(a.probeGap)
 	return 0
 }
 
 // unused says that a task made no request, so the next need not wait for its turn to probe.
-func (g *admission) unused() {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	g.nextProbe = time.Time{}
-	signal(g.changed)
+func (a *admission) unused() {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	a.nextProbe = time.Time{}
+	signal(a.changed)
 }
 
-// observe notes an response, and reports whether that turned the endpoint down or up.
+// observe notes a response, and reports whether that turned the endpoint down or up.
 // A refusal of one event shows as well as a success that the endpoint is there.
-func (g *admission) observe(sequence uint64, unavailable bool) (changed bool) {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	wasDown := len(g.unavailable) >= downAfter
+func (a *admission) observe(sequence uint64, unavailable bool) (changed bool) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	wasDown := len(a.unavailable) >= downAfter
 	if !unavailable {
-		g.unavailable, g.probeGap, g.nextProbe = g.unavailable[:0], 0, time.Time{}
+		a.unavailable, a.probeGap, a.nextProbe = a.unavailable[:0], 0, time.Time{}
 		if wasDown {
-			signal(g.changed)
+			signal(a.changed)
 		}
 		return wasDown
 	}
-	if wasDown || slices.Contains(g.unavailable, sequence) {
+	if wasDown || slices.Contains(a.unavailable, sequence) {
 		return false
 	}
-	g.unavailable = append(g.unavailable, sequence)
-	return len(g.unavailable) == downAfter
-}
-
-// signal wakes whoever waits on a channel with room for one, and never blocks.
-func signal(waiter chan<- struct{}) {
-	select {
-	case waiter <- struct{}{}:
-	default:
-	}
+	a.unavailable = append(a.unavailable, sequence)
+	return len(a.unavailable) == downAfter
 }

@@ -33,6 +33,7 @@ type Endpoints struct {
 	Kind endpoint.Kind
 	// Resolve is called whenever an endpoint has changed.
 	Resolve func(*endpoint.Endpoint) (*Target, error)
-	// Guard is nil if the URLs are the operator's own.
-	Guard *outbound.Guard
+
+	// maxUnfinished replaces MaxUnfinished in tests.
+	maxUnfinished int
 }

@@ -2,46 +2,45 @@ package delivery
 
 import (
 	"math/rand/v2"
+	"net/http"
 	"time"
 
 	"github.com/ledgerhook/ledgerhook/internal/attempt"
-	"github.com/ledgerhook/ledgerhook/internal/endpoint"
 	"github.com/ledgerhook/ledgerhook/internal/outbound"
 )
 
-// A verdict is what becomes of a delivery after an attempt.
+// A verdict is what becomes of a delivery, and of its endpoint, after an attempt.
 type verdict struct {
 	state attempt.State
-	// In the state Waiting: how long, and in which queue of retries.
+	// In the state Waiting, wait is the time until the next attempt, and queue is where its retry is stored.
 	wait, queue time.Duration
+	// unavailable is set if the response is about the whole endpoint. It counts towards the circuit breaker.
+	unavailable bool
+	// disables is set if the endpoint is to be disabled. Such an attempt uses no step of the schedule.
+	disables bool
 }
 
-// decide is the one place that judges an attempt.
-//
-// Retry-After can only lengthen a wait. Otherwise a receiver that asks for a
-// second each time would use up days of schedule in ten.
-func decide(response outbound.Response, number int, schedule endpoint.Schedule) verdict {
+// decide is the one place that judges a response.
+func decide(response outbound.Response, p plan) verdict {
 	if response.Success() {
 		return verdict{state: attempt.Delivered}
 	}
-	if number > len(schedule) {
-		return verdict{state: attempt.Failed}
+	if p.mayDisable && response.Status == http.StatusGone {
+		// The event is held like all others, so its wait only has to outlast the disabling.
+		const wait = 2 * time.Second
+		return verdict{state: attempt.Waiting, wait: wait, queue: wait, unavailable: true, disables: true}
 	}
-	step := schedule[number-1]
-	v := verdict{state: attempt.Waiting, wait: step - step/10 + rand.N(step/5+1), queue: step.Truncate(time.Millisecond)}
+	v := verdict{state: attempt.Failed, unavailable: response.Unavailable() && response.Err != errInternal} //nolint:errorlint // it is never wrapped
+	used := p.number - p.free
+	if used > len(p.schedule) {
+		return v
+	}
+	step := p.schedule[used-1]
+	v.state, v.wait, v.queue = attempt.Waiting, step-step/10+rand.N(step/5+1), step.Truncate(time.Millisecond)
+	// Retry-After can only lengthen a wait. Otherwise a receiver that asks for a
+	// second each time would use up days of the schedule in ten seconds.
 	if response.RetryAfter > v.wait {
-		// Powers of two bound the number of queues, whatever a receiver asks for.
-		v.wait, v.queue = response.RetryAfter, time.Second
-		for v.queue < v.wait {
-			v.queue *= 2
-		}
+		v.wait, v.queue = response.RetryAfter, attempt.QueueFor(response.RetryAfter)
 	}
 	return v
-}
-
-// untilResumed is the verdict on an response that disables the endpoint. The event
-// is held like the rest, so its wait only has to outlast the disabling.
-func untilResumed() verdict {
-	const wait = 2 * time.Second
-	return verdict{state: attempt.Waiting, wait: wait, queue: wait}
 }

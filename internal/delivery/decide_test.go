@@ -25,7 +25,7 @@ func TestADeliveryWaitsAsItsScheduleSaysAndFailsOnlyAtItsEnd(t *testing.T) {
 			Status:     rapid.SampledFrom([]int{0, 200, 204, 299, 301, 400, 410, 429, 500}).Draw(t, "status"),
 			RetryAfter: rapid.SampledFrom([]time.Duration{0, time.Second, time.Minute, outbound.MaxRetryAfter}).Draw(t, "after"),
 		}
-		switch v := decide(response, number, schedule); {
+		switch v := decide(response, plan{number: number, schedule: schedule}); {
 		case response.Status >= 200 && response.Status <= 299:
 			require.Equal(t, attempt.Delivered, v.state)
 		case number > 3:

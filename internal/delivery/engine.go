@@ -1,128 +1,65 @@
-// Package delivery is the engine that turns events into signed requests. The
+// Package delivery is the engine that turns events into signed requests. The three
 // sending services differ only in which endpoints they give it.
 //
-// An event that an endpoint is owed takes this path:
+// The Engine runs one sender for each endpoint. An event that the endpoint is owed passes these parts, in this order:
 //
-//	pullLoop     pulls it, from the log, a queue of retries or a replay, and holds it
-//	admission     lets it through when a slot is free and the endpoint is not down
-//	attempt  signs and posts it
-//	decide   turns the response into delivered, waiting or failed
-//	settle   queues the retry, records the attempt, and only then acknowledges
+//	pull.go       pulls it from the log (live.go), a queue of retries (retries.go) or a replay (replay.go)
+//	sequencer.go  holds it back while an earlier event with the same key is unfinished, if the endpoint has an order
+//	dispatch.go   starts it when the concurrency limit, the circuit breaker and the rate limit allow
+//	execute.go    loads the event and the endpoint's current settings
+//	request.go    signs and posts it
+//	decide.go     turns the response into delivered, waiting or failed
+//	recorder.go   stores the retry, then records the attempt, and only then acks the message
 //
-// A crash at any point repeats a request and never loses one. Without a fault
-// each attempt is made once.
+// A crash at any point can repeat a request, and cannot lose one. Without a fault, each attempt is made once.
 package delivery
 
 import (
-	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"log/slog"
 	"sync"
 	"sync/atomic"
 	"time"
 
-	"github.com/nats-io/nats.go/jetstream"
-	"go.opentelemetry.io/otel/trace"
-
-	"github.com/ledgerhook/ledgerhook/internal/attempt"
 	"github.com/ledgerhook/ledgerhook/internal/endpoint"
-	"github.com/ledgerhook/ledgerhook/internal/eventlog"
-	"github.com/ledgerhook/ledgerhook/internal/outbound"
-	"github.com/ledgerhook/ledgerhook/internal/process"
-	"github.com/ledgerhook/ledgerhook/internal/replay"
 	"github.com/ledgerhook/ledgerhook/internal/retry"
 	"github.com/ledgerhook/ledgerhook/internal/store"
-	"github.com/ledgerhook/ledgerhook/pkg/event"
-	"github.com/ledgerhook/ledgerhook/pkg/publisher"
-	"github.com/ledgerhook/ledgerhook/streams"
 )
 
-// An Engine sends to every endpoint of one kind.
+// An Engine sends to every endpoint of one kind. Any number of replicas may run one.
 type Engine struct {
-	kind                       endpoint.Kind
-	resolve                    func(*endpoint.Endpoint) (*Target, error)
-	concurrency                int
-	pool                       *pool
-	workers                    *workers
-	failingAfter, disableAfter time.Duration
-
-	js        jetstream.JetStream
+	kind      endpoint.Kind
 	log       *slog.Logger
-	tracer    trace.Tracer
-	metrics   *metrics
-	client    *outbound.Client
-	registry  *endpoint.Registry
-	events    *store.Stream
-	entries   *eventlog.Cache
-	retries   *attempt.Retries
-	replays   *replay.Store
-	attempts  *attempt.Log
-	aside     *eventlog.Aside
-	heads     *attempt.Heads
-	bookings  *store.Bucket[booking]
-	publisher *publisher.Publisher
-	// noticed says that the registry has notices to publish.
-	noticed chan struct{}
+	shared    *shared
+	announcer *announcer
 
-	// The senders share these, so that an outage is logged once and not once for each.
-	reading, loading, opening, recording *retry.Fault
-	following                            atomic.Bool
-	// gathering counts the settlers that are waiting for more attempts.
-	gathering atomic.Int64
+	// started is set once the registry has been read.
+	started atomic.Bool
+	// senderEnded is set when a sender has stopped, so that the next poll starts another if the endpoint needs one.
+	senderEnded atomic.Bool
+	// sweepNow asks for a sweep, because an endpoint has been deleted.
+	sweepNow chan struct{}
 
 	mu      sync.Mutex
 	senders map[string]*sender
 	running sync.WaitGroup
 }
 
-// New returns an Engine for the endpoints.
-func New(p *process.Process, config Config, endpoints Endpoints) (*Engine, error) {
-	pub, err := publisher.New(p.JetStream.Conn(), publisher.Config{Tenant: event.SystemTenant, Timeout: store.RequestTimeout, TracerProvider: p.Traces})
+// New returns an Engine that has not started.
+func New(deps Dependencies, config Config, endpoints Endpoints) (*Engine, error) {
+	parts, err := newShared(deps, config, endpoints)
 	if err != nil {
 		return nil, err
 	}
-	client := outbound.NewClient(config.Outbound, endpoints.Guard)
-	if endpoints.Guard != nil && client.UsesProxy() {
-		p.Log.Warn("tenants' requests go through a proxy, which must itself refuse names that resolve to private addresses")
-	}
-	metrics, err := newMetrics(p.Meter, endpoints.Kind)
-	if err != nil {
-		return nil, err
-	}
-	aside, err := eventlog.NewAside(p.JetStream, p.Log, p.Meter)
+	notices, err := newAnnouncer(deps, endpoints.Kind)
 	if err != nil {
 		return nil, err
 	}
 	return &Engine{
-		kind:         endpoints.Kind,
-		resolve:      endpoints.Resolve,
-		pool:         &pool{size: int64(config.MaxInFlight)},
-		workers:      newWorkers(),
-		failingAfter: time.Duration(config.FailingAfter),
-		disableAfter: time.Duration(config.DisableAfter),
-		heads:        attempt.NewHeads(p.JetStream),
-		bookings:     store.NewBucket[booking](p.JetStream, streams.Positions),
-		publisher:    pub,
-		noticed:      make(chan struct{}, 1),
-		concurrency:  int(config.Concurrency),
-		js:           p.JetStream,
-		log:          p.Log,
-		tracer:       p.Traces.Tracer("ledgerhook/delivery"),
-		metrics:      metrics,
-		client:       client,
-		registry:     p.Registry,
-		events:       store.NewStream(p.JetStream, streams.Log),
-		entries:      p.Entries,
-		retries:      attempt.NewRetries(p.JetStream),
-		replays:      p.Replays,
-		attempts:     attempt.NewLog(p.JetStream),
-		aside:        aside,
-		reading:      retry.NewFault(p.Log, "read from NATS"),
-		loading:      retry.NewFault(p.Log, "read the events of retries"),
-		opening:      retry.NewFault(p.Log, "open a consumer"),
-		recording:    retry.NewFault(p.Log, "record attempts"),
-		senders:      map[string]*sender{},
+		kind: endpoints.Kind, log: deps.Log, shared: parts, announcer: notices,
+		sweepNow: make(chan struct{}, 1), senders: map[string]*sender{},
 	}, nil
 }
 
@@ -132,27 +69,11 @@ func (e *Engine) Run(ctx context.Context) {
 	e.running.Go(func() { e.findRetries(ctx) })
 	e.running.Go(func() { e.findReplays(ctx) })
 	e.running.Go(func() { e.sweep(ctx) })
-	e.running.Go(func() { e.announce(ctx) })
-	var seen *store.Snapshot[endpoint.Endpoint]
-	// Reading well within the lease means that no attempt has to wait for a read.
-	const interval = endpoint.Lease * 2 / 5
-	// The first read is fresh, so that it has what the service has just registered.
-	for ok, age := true, time.Duration(0); ok; ok, age = retry.Sleep(ctx, interval), interval/2 {
-		var latest *store.Snapshot[endpoint.Endpoint]
-		if retry.Until(ctx, e.reading, func() (err error) {
-			latest, err = e.registry.Since(ctx, time.Now().Add(-age))
-			return err
-		}) != nil {
-			break
-		}
-		if latest.Differs(seen) && e.reconcile(ctx, latest.Records) {
-			seen = latest
-		}
-		e.following.Store(true)
-	}
+	e.running.Go(func() { e.announcer.run(ctx) })
+	e.followRegistry(ctx)
 	e.running.Wait()
-	e.workers.dismiss()
-	e.client.Close()
+	e.shared.workers.close()
+	e.shared.requester.transport.Close()
 }
 
 // RunWith runs the engine beside other work, until ctx ends or that work does.
@@ -166,55 +87,138 @@ func (e *Engine) RunWith(ctx context.Context, work func(context.Context) error) 
 }
 
 // Ready returns nil if the engine can pull and record. An endpoint that is down
-// is no fault of the engine's.
+// is not a fault of the engine's.
 func (e *Engine) Ready() error {
-	if !e.following.Load() {
+	if !e.started.Load() {
 		return errors.New("starting")
 	}
-	return cmp.Or(e.reading.Err(), e.loading.Err(), e.opening.Err(), e.recording.Err())
+	if err := e.shared.faults.err(); err != nil {
+		return err
+	}
+	return e.shared.leases.Err()
 }
 
-// sweep finishes deletions that a crash has interrupted, until ctx ends.
-func (e *Engine) sweep(ctx context.Context) {
-	for pause := 5 * time.Second; retry.Sleep(ctx, pause); pause = 10 * time.Minute {
-		if err := e.registry.Sweep(ctx); err != nil {
-			e.log.Debug("the sweep for deleted endpoints failed", "error", err)
+// followRegistry keeps the senders in line with the registry, until ctx ends.
+func (e *Engine) followRegistry(ctx context.Context) {
+	// Reading well within endpoint.Lease means that no attempt has to wait for a read.
+	const interval = endpoint.Lease * 2 / 5
+	var seen *store.Snapshot[endpoint.Endpoint]
+	// The first read is fresh, so that it has what the service has just registered.
+	for maxAge := time.Duration(0); ; maxAge = interval / 2 {
+		latest, err := e.shared.readRegistry(ctx, maxAge)
+		if err != nil {
+			return
+		}
+		e.shared.faults.registry.Report(nil)
+		if e.senderEnded.Swap(false) || latest.Differs(seen) {
+			e.reconcile(ctx, latest, seen)
+			seen = latest
+		}
+		e.started.Store(true)
+		if !retry.Sleep(ctx, interval) {
+			return
 		}
 	}
 }
 
-// reconcile starts and stops senders to match the registry.
-func (e *Engine) reconcile(ctx context.Context, endpoints map[string]*endpoint.Endpoint) (complete bool) {
+// reconcile stops the senders whose endpoints no longer want them, and starts those that are missing.
+// A change of order is one of the reasons to stop: the next sender starts when the last has finished its requests.
+func (e *Engine) reconcile(ctx context.Context, latest, previous *store.Snapshot[endpoint.Endpoint]) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	complete = true
 	for id, s := range e.senders {
-		if stored := endpoints[id]; stored == nil || stored.Held() {
-			s.gone.Store(stored == nil)
-			s.stop()
+		if !s.targets.accepts(latest.Records[id]) {
+			s.stop(errNotSendable)
 		}
 	}
-	for id, stored := range endpoints {
-		if stored.Kind == e.kind && len(stored.Health.Notices) > 0 {
-			signal(e.noticed)
+	if previous != nil {
+		for id := range previous.Records {
+			if latest.Records[id] == nil {
+				signal(e.sweepNow)
+			}
 		}
-		if stored.Kind != e.kind || stored.Held() {
-			continue
-		}
-		if s := e.senders[id]; s != nil {
-			complete = complete && !s.stopping()
-			s.followOrdering(stored.Subscription().Ordered)
-			continue
-		}
-		s := newSender(ctx, e, id)
-		s.followOrdering(stored.Subscription().Ordered)
-		e.senders[id] = s
-		e.running.Go(func() {
-			s.run()
-			e.mu.Lock()
-			defer e.mu.Unlock()
-			delete(e.senders, id)
-		})
 	}
-	return complete
+	for id, stored := range latest.Records {
+		if stored.Kind != e.kind {
+			continue
+		}
+		if len(stored.Health.Notices) > 0 {
+			signal(e.announcer.wake)
+		}
+		if !stored.Held() && e.senders[id] == nil {
+			e.startSender(ctx, stored)
+		}
+	}
+}
+
+// startSender is called with e.mu locked.
+func (e *Engine) startSender(ctx context.Context, stored *endpoint.Endpoint) {
+	s := newSender(ctx, e.shared, stored)
+	e.senders[stored.ID] = s
+	e.running.Go(func() {
+		s.run(ctx)
+		e.mu.Lock()
+		defer e.mu.Unlock()
+		delete(e.senders, stored.ID)
+		e.senderEnded.Store(true)
+	})
+}
+
+// eachSender calls visit for each sender, with e.mu locked.
+func (e *Engine) eachSender(visit func(*sender)) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	for _, s := range e.senders {
+		visit(s)
+	}
+}
+
+// sweep removes what deleted endpoints have left, also if a crash interrupted the deletion, until ctx ends.
+func (e *Engine) sweep(ctx context.Context) {
+	for pause := 5 * time.Second; ; pause = 10 * time.Minute {
+		select {
+		case <-ctx.Done():
+			return
+		case <-e.sweepNow:
+		case <-time.After(pause):
+		}
+		if err := errors.Join(e.removeOrphanedReplays(ctx), e.shared.registry.Sweep(ctx)); err != nil {
+			e.log.Debug("the sweep for deleted endpoints failed", "error", err)
+		}
+		// A sweep lists every consumer, so deletions in quick succession share one.
+		retry.Sleep(ctx, time.Second)
+	}
+}
+
+// removeOrphanedReplays removes the jobs of deleted endpoints, which no sender would ever end.
+func (e *Engine) removeOrphanedReplays(ctx context.Context) error {
+	jobs, err := e.shared.replays.Since(ctx, time.Now())
+	if err != nil {
+		return fmt.Errorf("read the replays: %w", err)
+	}
+	endpoints, err := e.shared.registry.Since(ctx, time.Now())
+	if err != nil {
+		return fmt.Errorf("read the endpoints: %w", err)
+	}
+	for _, job := range jobs.Records {
+		if endpoints.Records[job.Endpoint] != nil {
+			continue
+		}
+		deleted, err := e.shared.registry.WasDeleted(ctx, job.Endpoint)
+		if deleted {
+			err = errors.Join(e.shared.deleteReplayConsumer(ctx, job), e.shared.replays.Remove(ctx, job.ID))
+		}
+		if err != nil {
+			return fmt.Errorf("remove the replay %s: %w", job.ID, err)
+		}
+	}
+	return nil
+}
+
+// signal wakes whoever waits on a channel with room for one, and never blocks.
+func signal(waiter chan<- struct{}) {
+	select {
+	case waiter <- struct{}{}:
+	default:
+	}
 }

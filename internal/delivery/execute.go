@@ -2,106 +2,213 @@ package delivery
 
 import (
 	"context"
-	"errors"
+	"log/slog"
+	"runtime/debug"
 	"time"
 
+	"golang.org/x/time/rate"
+
 	"github.com/ledgerhook/ledgerhook/internal/attempt"
+	"github.com/ledgerhook/ledgerhook/internal/endpoint"
 	"github.com/ledgerhook/ledgerhook/internal/eventlog"
+	"github.com/ledgerhook/ledgerhook/internal/lease"
 	"github.com/ledgerhook/ledgerhook/internal/replay"
 	"github.com/ledgerhook/ledgerhook/internal/retry"
-	"github.com/ledgerhook/ledgerhook/internal/store"
 )
 
-// process sees a task through, in a slot of the admission. It keeps the slot until
-// the recorder has room, so requests stop when they cannot be recorded.
-func (s *sender) process(t *task) {
-	defer s.admission.leave()
-	entry, target, err := s.prepare(s.ctx, t)
-	if err == nil && entry != nil && (t.retry == nil || !t.retry.Due.After(time.Now())) {
-		s.attempt(t, target, entry)
-		s.recorder.add(t)
-		return
+// An executor makes one endpoint's attempts, within its limits, and passes their results to the recorder.
+type executor struct {
+	storage   *storage
+	requester *requester
+	workers   *workers
+	targets   *targets
+	admission *admission
+	limiter   *rateLimiter
+	recorder  *recorder
+	log       *slog.Logger
+	warnings  rate.Sometimes
+	// ctx is the sender's. Its end stops new requests, and does not interrupt those in flight.
+	ctx context.Context //nolint:containedctx // tasks run on shared workers
+
+	// lease and restart are set if the endpoint has an order. restart stops the sender.
+	lease   *lease.Lease
+	restart context.CancelCauseFunc
+}
+
+// start waits for a slot and for the rate limit, and then executes the task on a worker. It reports false if ctx ended first.
+func (e *executor) start(ctx context.Context, t *task) bool {
+	if !e.admission.enter(ctx) {
+		return false
 	}
-	s.admission.unused()
+	if !e.waitForRateLimit(ctx) {
+		e.admission.leave()
+		return false
+	}
+	e.workers.start(job{executor: e, task: t})
+	return true
+}
+
+// hasSpareSlots reports whether the endpoint is using at most half of its concurrency.
+func (e *executor) hasSpareSlots() bool {
+	return 2*(e.admission.inFlight()-1) <= cap(e.admission.slots)
+}
+
+func (e *executor) waitForRateLimit(ctx context.Context) bool {
+	for due := false; !due; {
+		target, err := e.targets.current(ctx)
+		if err != nil || target.RateLimit == 0 {
+			return ctx.Err() == nil // execute meets the same error, and handles it
+		}
+		err = retry.Until(ctx, e.storage.faults.recording, func() (err error) {
+			due, err = e.limiter.wait(ctx, target.RateLimit)
+			return err
+		})
+		if err != nil {
+			return false
+		}
+	}
+	return true
+}
+
+// execute ends the task or passes it to the recorder. It keeps the task's slot until
+// the recorder has room, so requests stop when they cannot be recorded.
+func (e *executor) execute(t *task) {
+	defer e.admission.leave()
+	sent, err := e.attempt(t)
+	if !sent {
+		e.admission.unused()
+	}
 	switch {
-	case err != nil && s.stopping():
+	case err != nil && e.restart != nil:
+		e.restart(err) // the sequencer cannot know when the message will come again
+		t.nak(0)
+	case err != nil && e.ctx.Err() != nil:
 		t.nak(0)
 	case err != nil:
 		t.nak(time.Second)
-	case entry != nil:
-		t.hold(t.retry.Due)
-	case t.record != nil:
-		s.recorder.add(t)
+	case t.record != nil || t.parked:
+		e.recorder.add(t)
 	default:
-		t.skip()
+		t.discard()
 	}
 }
 
-// prepare returns the task's event, and where to send it. With neither an entry
-// nor an error there is nothing to send, and the task has a record if that needs one.
-func (s *sender) prepare(ctx context.Context, t *task) (entry *eventlog.Entry, target *resolved, err error) {
-	if t.queued {
-		entry, err = s.loadRetry(ctx, t)
-	} else {
-		entry, err = s.read(ctx, t)
-	}
+// attempt makes the task's request, unless there is none to make. It leaves any record in the task.
+func (e *executor) attempt(t *task) (sent bool, err error) {
+	defer func() {
+		if cause := recover(); cause != nil {
+			e.warnings.Do(func() {
+				e.log.Error("a bug keeps one event from being sent; please report it", "sequence", t.event().Sequence, "error", cause, "stack", string(debug.Stack()))
+			})
+			err = errInternal
+		}
+	}()
+	entry, err := e.load(t)
 	if entry == nil {
-		return nil, nil, err
+		return false, err
 	}
-	if target, err = s.current(ctx); err != nil {
-		return nil, nil, err
-	}
-	// An endpoint that was ordered until a moment ago may still have an event waiting.
-	if !t.queued && (t.again || target.endpoint.Subscription().Ordered) {
-		if err := s.resumeHead(ctx, t, entry, target); err != nil {
-			return nil, nil, err
-		}
-	}
+	var job *replay.Job
 	if t.replay != "" {
-		if state, err := s.replayState(ctx, t.replay); err != nil || state == replay.Cancelled {
-			if t.retry != nil {
-				t.record = t.retry.Cancel(s.id, target.endpoint.Owes)
-			}
-			return nil, nil, err
+		if job, err = e.storage.replayJob(e.ctx, t.replay); err != nil {
+			return false, err
 		}
 	}
-	return entry, target, nil
+	target, err := e.targets.current(e.ctx)
+	if err != nil {
+		return false, err
+	}
+	if e.lease != nil {
+		if err := e.lease.Check(); err != nil {
+			return false, err
+		}
+	}
+	switch skip := target.endpoint.SkipOf(t.event()); {
+	case skip != nil && t.series() == attempt.LiveSeries:
+		t.record = attempt.FirstAttempt(entry, "").Skip(e.targets.id, skip.Time)
+		return false, nil
+	case job != nil && job.State == replay.Cancelled:
+		if t.queued {
+			t.record = t.retry.Cancel(e.targets.id, target.endpoint.Owes)
+		}
+		return false, nil
+	}
+	e.send(t, target, entry)
+	t.record.OnlyMissing = job != nil && job.OnlyMissing
+	return true, nil
 }
 
-func (s *sender) read(ctx context.Context, t *task) (*eventlog.Entry, error) {
-	entry, reason := s.entries.Read(&t.msg)
-	if reason != nil {
-		return nil, retry.Until(ctx, s.recording, func() error {
-			return s.aside.Add(ctx, eventlog.NewSetAside(eventlog.Unreadable, &t.msg, reason))
+// load returns the task's event. It returns neither an entry nor an error if there is nothing to send.
+func (e *executor) load(t *task) (*eventlog.Entry, error) {
+	if t.retry == nil {
+		entry, reason := e.storage.entries.Read(&t.msg)
+		if reason == nil {
+			return entry, nil
+		}
+		return nil, retry.Until(e.ctx, e.storage.faults.recording, func() error {
+			return e.storage.aside.Add(e.ctx, eventlog.NewSetAside(eventlog.Unreadable, &t.msg, reason))
 		})
 	}
-	if t.replay == "" && s.live.wasAttempted(entry) {
-		return nil, nil
+	entry, err := e.storage.loadEvent(e.ctx, t.retry.Event())
+	switch {
+	case err != nil:
+		return nil, err
+	case entry == nil:
+		t.record = t.retry.End(e.targets.id, attempt.Expired, "the event is no longer in the log")
+		e.requester.metrics.expired(e.ctx)
+		e.log.Warn("delivery expired: the event is no longer in the log", "sequence", t.retry.Sequence, "webhook_id", t.retry.WebhookID)
+	case !entry.Trace.IsValid():
+		entry.Trace = eventlog.ParseTrace(t.retry.Trace, "")
 	}
 	return entry, nil
 }
 
-func (s *sender) loadRetry(ctx context.Context, t *task) (*eventlog.Entry, error) {
-	var msg *store.Message
-	err := retry.Until(ctx, s.loading, func() (err error) {
-		if msg, err = s.events.Get(ctx, t.retry.Sequence); errors.Is(err, store.ErrNotFound) {
-			return nil
-		}
-		return err
-	})
-	if err != nil {
-		return nil, err
+// send makes one request and leaves its result in the task. Stopping does not interrupt
+// the request, because the receiver might have acted on it and would be sent the event again.
+func (e *executor) send(t *task, target *resolved, entry *eventlog.Entry) {
+	p := plan{number: 1, replay: t.replay}
+	if t.replay != "" {
+		p.cause = attempt.Replay
 	}
-	if msg != nil {
-		if entry, err := eventlog.Read(msg); err == nil && t.retry.PointsAt(entry) {
-			if !entry.Trace.IsValid() {
-				entry.Trace = eventlog.ParseTrace(t.retry.Trace, "")
-			}
-			return entry, nil
+	if t.retry != nil {
+		p.number, p.free, p.cause = t.retry.Number, t.retry.Free, t.retry.Cause
+	}
+	// A manual retry is a single attempt, with no further effect.
+	if p.cause != attempt.Manual {
+		p.schedule, p.mayDisable = target.Schedule, target.endpoint.Kind == endpoint.Webhook
+	}
+	result := e.requester.send(context.Background(), target, entry, p)
+	t.msg.Data, t.record, t.disables = nil, result.Record, result.verdict.disables
+	if result.Record.State == attempt.Waiting {
+		t.next = attempt.FirstAttempt(entry, t.replay)
+		t.next.Number, t.next.Free, t.next.Due, t.next.Queue = p.number+1, p.free, result.Record.Next, result.verdict.queue
+		t.next.Trace = eventlog.Traceparent(result.span)
+		if t.disables {
+			t.next.Free++
 		}
 	}
-	t.record = t.retry.End(s.id, attempt.Expired, "the event is no longer in the log")
-	s.metrics.expired(ctx)
-	s.log.Warn("delivery expired: the event is no longer in the log", "sequence", t.retry.Sequence, "webhook_id", t.retry.WebhookID)
-	return nil, nil
+	e.report(result.Record, result.verdict.unavailable)
+}
+
+// report tells the circuit breaker and the log of an attempt. The attempt log has every
+// attempt, so the process's log gets only a sample of the failures, and every change of state.
+func (e *executor) report(record *attempt.Record, unavailable bool) {
+	if e.admission.observe(record.Sequence, unavailable) {
+		if unavailable {
+			e.log.Warn("endpoint is down; probing it", "status", record.Status, "error", record.Error)
+		} else {
+			e.log.Info("endpoint is up again")
+		}
+	}
+	if record.State == attempt.Delivered {
+		return
+	}
+	details := []any{
+		"sequence", record.Sequence, "webhook_id", record.WebhookID, "attempt", record.Number,
+		"status", record.Status, "error", record.Error,
+	}
+	if record.State == attempt.Failed {
+		e.log.Warn("delivery failed: no attempts are left", details...)
+		return
+	}
+	e.warnings.Do(func() { e.log.Warn("attempt failed; will retry (logged at most once a minute)", details...) })
 }

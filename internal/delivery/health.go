@@ -3,110 +3,125 @@ package delivery
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
-	"net/http"
+	"log/slog"
 	"sync/atomic"
 	"time"
 
 	"github.com/ledgerhook/ledgerhook/internal/attempt"
 	"github.com/ledgerhook/ledgerhook/internal/endpoint"
 	"github.com/ledgerhook/ledgerhook/internal/retry"
+	"github.com/ledgerhook/ledgerhook/internal/store"
 )
 
 // A healthMonitor concludes that an endpoint is failing, has recovered or is to be
-// disabled. What this process has seen only says when to look: the conclusion
+// disabled. What this process has seen only says when to look. The conclusion
 // comes from the attempt log, which has every replica's attempts.
 type healthMonitor struct {
-	sender *sender
-	wake   chan struct{}
-	// onset is when the present run of failures began, in Unix nanoseconds, or 0.
-	onset atomic.Int64
-	// gone is when a request was last answered 410, in the same way.
-	gone atomic.Int64
+	storage                    *storage
+	targets                    *targets
+	log                        *slog.Logger
+	failingAfter, disableAfter time.Duration
+
+	wake chan struct{}
+	// failingSince is when the current run of failures began, in Unix nanoseconds, or 0.
+	failingSince atomic.Int64
+	// disabledAt is when the latest request began whose response disables the endpoint, in the same form.
+	disabledAt atomic.Int64
 }
 
-func newHealthMonitor(s *sender) *healthMonitor {
-	return &healthMonitor{sender: s, wake: make(chan struct{}, 1)}
-}
-
-// note is told of attempts once they are on record.
-func (w *healthMonitor) note(records []*attempt.Record) {
-	for _, record := range records {
-		switch record.State {
-		case attempt.Delivered:
-			w.onset.Store(0)
-		case attempt.Waiting, attempt.Failed:
-			w.onset.CompareAndSwap(0, record.Time.UnixNano())
-			if record.Status == http.StatusGone {
-				w.gone.Store(record.Time.UnixNano())
-			}
-		}
-	}
-	if known := w.sender.resolved.Load(); w.onset.Load() != 0 || w.gone.Load() != 0 || known != nil && known.endpoint.Health.Troubled {
-		signal(w.wake)
+func newHealthMonitor(storage *storage, targets *targets, config *Config, log *slog.Logger) *healthMonitor {
+	return &healthMonitor{
+		storage: storage, targets: targets, log: log, wake: make(chan struct{}, 1),
+		failingAfter: time.Duration(config.FailingAfter), disableAfter: time.Duration(config.DisableAfter),
 	}
 }
 
-// run watches until ctx ends. It starts with a look, for failures from before a restart.
-func (w *healthMonitor) run(ctx context.Context) {
-	s := w.sender
-	fault := retry.NewFault(s.log, "judge the endpoint's health")
-	look := time.NewTimer(min(s.failingAfter, 10*time.Second))
-	defer look.Stop()
-	var looked time.Time
-	for armed := false; ; {
+// note is told of each attempt once it is on record, and of whether its verdict disables the endpoint.
+func (m *healthMonitor) note(record *attempt.Record, disables bool) {
+	switch record.State {
+	case attempt.Delivered:
+		m.failingSince.Store(0)
+	case attempt.Waiting, attempt.Failed:
+		m.failingSince.CompareAndSwap(0, record.Time.UnixNano())
+	}
+	if disables {
+		m.disabledAt.Store(record.Time.UnixNano())
+	}
+	if m.failingSince.Load() != 0 || m.urgent() {
+		signal(m.wake)
+	}
+}
+
+// urgent reports whether a single attempt can change the endpoint's state.
+func (m *healthMonitor) urgent() bool {
+	known := m.targets.latest.Load()
+	return m.disabledAt.Load() != 0 || (known != nil && known.endpoint.Health.Troubled)
+}
+
+// run reviews the endpoint's health until ctx ends, at most once a second. The first review is for failures from before a restart.
+func (m *healthMonitor) run(ctx context.Context) {
+	fault := retry.NewFault(m.log, "judge the endpoint's health")
+	timer := time.NewTimer(min(m.failingAfter, 10*time.Second))
+	defer timer.Stop()
+	var reviewed time.Time
+	for scheduled := false; ; {
 		select {
 		case <-ctx.Done():
 			return
-		case <-w.wake:
-			if known := s.resolved.Load(); w.gone.Load() != 0 || known != nil && known.endpoint.Health.Troubled {
-				armed = true
-				look.Reset(time.Until(looked.Add(time.Second)))
-			} else if onset := w.onset.Load(); !armed && onset != 0 {
-				armed = true
-				look.Reset(max(time.Until(time.Unix(0, onset).Add(s.failingAfter)), time.Until(looked.Add(time.Second))))
+		case <-m.wake:
+			soonest, failingSince := time.Until(reviewed.Add(time.Second)), m.failingSince.Load()
+			if m.urgent() {
+				scheduled = true
+				timer.Reset(soonest)
+			} else if !scheduled && failingSince != 0 {
+				scheduled = true
+				timer.Reset(max(time.Until(time.Unix(0, failingSince).Add(m.failingAfter)), soonest))
 			}
-		case looked = <-look.C:
-			again, err := w.review(ctx)
+		case reviewed = <-timer.C:
+			again, err := m.review(ctx)
 			if err != nil {
 				again = 5 * time.Second
 			}
-			if ctx.Err() == nil && s.js.Conn().IsConnected() && !s.gone.Load() {
+			if ctx.Err() == nil && m.storage.js.Conn().IsConnected() && !errors.Is(err, store.ErrNotFound) {
 				fault.Report(err)
 			}
-			if armed = again > 0; armed {
-				look.Reset(again)
+			scheduled = again > 0
+			if scheduled {
+				timer.Reset(again)
 			}
 		}
 	}
 }
 
-// review draws what conclusion there is, and says when time alone could bring another.
-func (w *healthMonitor) review(ctx context.Context) (again time.Duration, err error) {
-	s := w.sender
-	e, err := s.registry.Get(ctx, s.id)
+// review stores a change of state if there is one. It returns the time after which the state could change without a new attempt, or 0.
+func (m *healthMonitor) review(ctx context.Context) (again time.Duration, err error) {
+	id := m.targets.id
+	e, err := m.storage.registry.Get(ctx, id)
 	if err != nil || e.Held() {
 		return 0, err
 	}
 	health, mayDisable := e.Health, e.Kind == endpoint.Webhook
 	conclude := func(state endpoint.State, reason string, since time.Time) error {
-		return s.registry.Conclude(ctx, s.id, health, state, reason, since)
+		return m.storage.registry.Conclude(ctx, id, health, state, reason, since)
 	}
-	if gone := w.gone.Load(); gone != 0 {
-		if at := time.Unix(0, gone).UTC(); mayDisable && !at.Before(health.Since) {
+	if nanos := m.disabledAt.Load(); nanos != 0 {
+		// A response from before a resume or a new URL does not count.
+		if at := time.Unix(0, nanos).UTC(); !at.Before(health.Since) {
 			return 0, conclude(endpoint.Disabled, "it answered 410 Gone", at)
 		}
-		w.gone.CompareAndSwap(gone, 0)
+		m.disabledAt.CompareAndSwap(nanos, 0)
 	}
 
-	streak, err := s.attempts.Streak(ctx, s.id, health.Since)
+	streak, err := m.storage.attempts.Streak(ctx, id, health.Since)
 	switch {
 	case err != nil:
 		return 0, err
 	case health.Troubled && streak.Success.After(health.Since):
 		return time.Second, conclude(endpoint.Recovered, "", streak.Success)
 	case streak.Latest == nil:
-		w.onset.Store(0)
+		m.failingSince.Store(0)
 		return 0, nil
 	}
 	since := streak.Began
@@ -115,8 +130,8 @@ func (w *healthMonitor) review(ctx context.Context) (again time.Duration, err er
 	}
 	reason := fmt.Sprintf("only failures since %s; the latest: %s",
 		since.Format(time.RFC3339), cmp.Or(streak.Latest.Error, fmt.Sprint("HTTP ", streak.Latest.Status)))
-	switch wait := s.failingAfter - time.Since(since); {
-	case health.State == endpoint.Failing && mayDisable && streak.Latest.Time.Sub(since) >= s.disableAfter:
+	switch wait := m.failingAfter - time.Since(since); {
+	case health.State == endpoint.Failing && mayDisable && streak.Latest.Time.Sub(since) >= m.disableAfter:
 		return 0, conclude(endpoint.Disabled, reason, since)
 	case health.State == endpoint.Failing:
 		return 0, nil

@@ -2,132 +2,137 @@ package delivery
 
 import (
 	"context"
+	"errors"
+	"fmt"
+	"log/slog"
 	"math"
-	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/ledgerhook/ledgerhook/internal/endpoint"
-	"github.com/ledgerhook/ledgerhook/internal/eventlog"
+	"github.com/ledgerhook/ledgerhook/internal/retry"
 	"github.com/ledgerhook/ledgerhook/internal/store"
 	"github.com/ledgerhook/ledgerhook/streams"
 )
 
-const (
-	// The position is stored this often while there is traffic, and sooner after
-	// positionEvery messages. Both bound the records that open has to read.
-	positionInterval = 30 * time.Second
-	positionEvery    = 20_000
-	// idleLook is how often an idle consumer is checked: it may be so because someone has changed its filters.
-	idleLook = 2 * time.Minute
-	// maxRemembered bounds the memory for those records. Any beyond it are sent again.
-	maxRemembered = 200_000
-)
+// maxRemembered bounds liveConsumer.attempted. Any events beyond it are sent again.
+const maxRemembered = 200_000
 
-// A liveConsumer is an endpoint's consumer on the log. It makes first attempts
-// only, so nothing that fails can hold up what comes after it.
+// A liveConsumer is an endpoint's consumer on the log. It gives first attempts
+// only, so an event that fails does not hold up the consumer.
 type liveConsumer struct {
-	sender *sender
+	storage *storage
+	targets *targets
+	log     *slog.Logger
 
-	// confirmed is an endpoint whose history is final for the log up to confirmedEnd.
-	// Only admit uses them.
+	// These three are used only by the pull loop's goroutine.
+	//
+	// attempted has the events that are on record as having left the consumer, although the consumer has forgotten their acks.
+	attempted map[store.Ref]bool
+	// confirmed is a version of the endpoint whose history is final for the log up to confirmedEnd.
 	confirmed    *endpoint.Endpoint
-	confirmedEnd store.State
+	confirmedEnd store.Ref
 
-	// foreseen is the highest sequence that had a record before the consumer handed it out.
-	foreseen atomic.Uint64
-	pulled   atomic.Uint64
-	crowded  chan struct{}
-
-	mu sync.Mutex
-	// attempted has the times of storing, by sequence, of events that are on record as
-	// having left the consumer, but that it has forgotten.
-	attempted map[uint64]int64
+	// recordedAhead is the highest sequence that had a record before the consumer handed it out.
+	recordedAhead atomic.Uint64
+	pulled        atomic.Uint64
+	positionDue   chan struct{}
 }
 
-func newLiveConsumer(s *sender) *liveConsumer {
-	return &liveConsumer{sender: s, crowded: make(chan struct{}, 1)}
+func newLiveConsumer(storage *storage, targets *targets, log *slog.Logger) *liveConsumer {
+	return &liveConsumer{storage: storage, targets: targets, log: log, positionDue: make(chan struct{}, 1)}
 }
 
-func (l *liveConsumer) open(ctx context.Context) (stream, consumer string, err error) {
-	l.foreseen.Store(math.MaxUint64)
-	info, position, err := l.sender.registry.Consumer(ctx, l.sender.id)
+func (l *liveConsumer) open(ctx context.Context) (stream, name string, err error) {
+	id := l.targets.id
+	l.recordedAhead.Store(math.MaxUint64)
+	info, position, err := l.storage.registry.Consumer(ctx, id)
 	if err != nil {
 		return "", "", err
 	}
-	if info.Delivered.Consumer == 0 && info.NumPending > 0 && !l.sender.awaitEarlierRequests(ctx) {
-		return "", "", ctx.Err()
-	}
-	attempted, foreseen := map[uint64]int64{}, uint64(0)
+	attempted, highest := map[store.Ref]bool{}, uint64(0)
 	if info.NumPending > 0 || info.NumAckPending > 0 {
-		for record, err := range l.sender.attempts.Scan(ctx, l.sender.id, position.Attempts) {
+		for record, err := range l.storage.attempts.Scan(ctx, id, position.Attempts) {
 			if err != nil {
-				return "", "", err
+				return "", "", fmt.Errorf("read the attempts since the stored position: %w", err)
 			}
-			if record.Cause == "" && !record.Holding && record.Sequence > info.AckFloor.Stream {
-				attempted[record.Sequence], foreseen = record.Stored, max(foreseen, record.Sequence)
+			// A skip is recorded wherever the event is, so it does not show that the event has left the consumer.
+			if record.Cause == "" && !record.IsSkip() && record.Sequence > info.AckFloor.Stream {
+				attempted[record.Event()], highest = true, max(highest, record.Sequence)
 			}
 			if len(attempted) == maxRemembered {
 				break
 			}
 		}
 	}
-	l.mu.Lock()
-	defer l.mu.Unlock()
+	if err := l.storage.adoptRetries(ctx, id); err != nil {
+		return "", "", err
+	}
 	l.attempted = attempted
-	l.foreseen.Store(foreseen)
+	l.recordedAhead.Store(highest)
 	return streams.Log, info.Name, nil
 }
 
-// admit lets through what the endpoint is owed. The consumer's filters may be
-// wider than that: they cannot leave a type out, and they cover older periods
-// that are still being worked off.
+// adoptRetries comes after a consumer's records have been read. Every event that those show as waiting then has its retry in the retry stream.
+func (s *storage) adoptRetries(ctx context.Context, id string) error {
+	snapshot, err := s.readRegistry(ctx, endpoint.Lease)
+	if err != nil {
+		return err
+	}
+	if snapshot.Records[id] == nil {
+		return store.ErrNotFound
+	}
+	return s.retries.Adopt(ctx, id, snapshot.Records[id].AdoptedDueBefore())
+}
+
+// admit lets through what the endpoint is owed and has not been attempted. The consumer's filters may be
+// wider than that: they cannot leave a type out, and they cover older subscriptions whose events are still being sent.
 func (l *liveConsumer) admit(ctx context.Context, t *task) bool {
 	if l.pulled.Add(1)%positionEvery == 0 {
-		signal(l.crowded)
+		signal(l.positionDue)
+	}
+	if l.attempted[t.event()] {
+		delete(l.attempted, t.event())
+		t.discard()
+		return false
 	}
 	tenant, eventType := streams.SplitEventSubject(t.msg.Subject)
-	if known, err := l.sender.current(ctx); err == nil && known.endpoint.Owes(t.msg.Sequence, tenant, eventType) {
+	if known, err := l.targets.current(ctx); err == nil && known.endpoint.Owes(t.msg.Sequence, tenant, eventType) {
 		return true
 	}
-	if err := l.confirm(ctx, &t.msg); err != nil {
-		t.nak(time.Second)
-		return false
+	if !l.confirmedEnd.Covers(t.event()) {
+		var deleted bool
+		err := retry.Until(ctx, l.storage.faults.loading, func() error {
+			err := l.confirm(ctx)
+			deleted = errors.Is(err, store.ErrNotFound)
+			if deleted {
+				return nil
+			}
+			return err
+		})
+		if err != nil || deleted {
+			t.nak(time.Second) // the sender is stopping, or is about to
+			return false
+		}
 	}
 	if l.confirmed.Owes(t.msg.Sequence, tenant, eventType) {
 		return true
 	}
-	t.skip()
+	t.discard()
 	return false
 }
 
-// confirm makes sure that l.confirmed was read after the message was stored, because
-// only such a history can justify dropping it. One read serves the whole backlog.
-// The time is compared too, since a log restored from a backup uses sequences again.
-func (l *liveConsumer) confirm(ctx context.Context, msg *store.Message) error {
-	if msg.Sequence <= l.confirmedEnd.LastSeq && !msg.Time.After(l.confirmedEnd.LastTime) {
-		return nil
-	}
-	log, err := l.sender.events.Info(ctx)
+// confirm reads the endpoint from the leader. Only a history that was read after an event was stored
+// can justify dropping that event. The log's end is read first, so that one read serves the whole backlog.
+func (l *liveConsumer) confirm(ctx context.Context) error {
+	log, err := l.storage.events.Info(ctx)
 	if err != nil {
 		return err
 	}
-	confirmed, err := l.sender.registry.Get(ctx, l.sender.id)
+	confirmed, err := l.storage.registry.Get(ctx, l.targets.id)
 	if err != nil {
 		return err
 	}
-	l.confirmed, l.confirmedEnd = confirmed, log.State
+	l.confirmed, l.confirmedEnd = confirmed, store.NewRef(log.State.LastSeq, log.State.LastTime)
 	return nil
-}
-
-// wasAttempted reports whether the entry is on record as having left the consumer.
-// It compares times because a log restored from a backup uses sequences again.
-func (l *liveConsumer) wasAttempted(entry *eventlog.Entry) bool {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	stored, found := l.attempted[entry.Sequence]
-	if found {
-		delete(l.attempted, entry.Sequence)
-	}
-	return found && stored == entry.Stored.UnixNano()
 }

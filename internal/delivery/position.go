@@ -2,33 +2,44 @@ package delivery
 
 import (
 	"context"
+	"sync/atomic"
 	"time"
 
 	"github.com/ledgerhook/ledgerhook/internal/endpoint"
 	"github.com/ledgerhook/ledgerhook/internal/retry"
 )
 
-// keepPosition stores how far the consumer has come, until ctx ends.
-func (l *liveConsumer) keepPosition(ctx context.Context) {
+const (
+	// The position is stored this often while there is traffic, and sooner after
+	// positionEvery messages. Both bound the records that liveConsumer.open has to read.
+	positionInterval = 30 * time.Second
+	positionEvery    = 20_000
+	// idleCheck is how often an idle consumer is checked, since it may be idle because someone has changed its filters.
+	idleCheck = 2 * time.Minute
+)
+
+// keepPosition stores how far the consumer has come, until ctx ends. lastRecord is the
+// sequence of the attempt log at which this sender last wrote.
+func (l *liveConsumer) keepPosition(ctx context.Context, lastRecord *atomic.Uint64) {
 	ticker := time.NewTicker(positionInterval)
 	defer ticker.Stop()
 	var mark endpoint.Position
 	var stored, noted uint64
 	looked := time.Now()
-	for fault := retry.NewFault(l.sender.log, "store the position"); ; {
+	for fault := retry.NewFault(l.log, "store the position"); ; {
 		select {
 		case <-ticker.C:
-		case <-l.crowded:
+		case <-l.positionDue:
 		case <-ctx.Done():
 			return
 		}
-		pulled, recorded := l.pulled.Load(), l.sender.recorder.recorded.Load()
-		if pulled == stored && recorded == noted && time.Since(looked) < idleLook {
+		pulled, recorded := l.pulled.Load(), lastRecord.Load()
+		if pulled == stored && recorded == noted && time.Since(looked) < idleCheck {
 			continue
 		}
 		looked = time.Now()
-		idle, err := l.advance(ctx, &mark)
-		if ctx.Err() == nil && l.sender.js.Conn().IsConnected() {
+		idle, err := l.advance(ctx, &mark, recorded)
+		if ctx.Err() == nil && l.storage.js.Conn().IsConnected() {
 			fault.Report(err)
 		}
 		if idle && err == nil {
@@ -40,23 +51,23 @@ func (l *liveConsumer) keepPosition(ctx context.Context) {
 // advance stores the mark once the consumer has passed it, and sets a new one.
 //
 // A mark pairs the end of the attempt log with the furthest sequence handed
-// out, read in that order, so anything further is recorded later.
-func (l *liveConsumer) advance(ctx context.Context, mark *endpoint.Position) (idle bool, err error) {
-	recorded := l.sender.recorder.recorded.Load()
-	info, _, err := l.sender.registry.Consumer(ctx, l.sender.id)
+// out. They are read in that order, so any further event is recorded after the mark.
+func (l *liveConsumer) advance(ctx context.Context, mark *endpoint.Position, recorded uint64) (idle bool, err error) {
+	info, _, err := l.storage.registry.Consumer(ctx, l.targets.id)
 	if err != nil {
 		return false, err
 	}
 	now := endpoint.Position{Floor: info.Delivered.Stream, Attempts: recorded}
-	if now.Floor < l.foreseen.Load() {
-		now.Attempts = 0 // a consumer that was made anew is behind those records, so the stored place stands
+	if now.Floor < l.recordedAhead.Load() {
+		now.Attempts = 0 // a recreated consumer has not passed those records yet, so the stored value must stay
 	}
-	if idle = info.NumAckPending == 0; idle {
+	idle = info.NumAckPending == 0
+	if idle {
 		*mark = now
 	} else if info.AckFloor.Stream < mark.Floor {
 		return false, nil
 	}
-	if err := l.sender.registry.Advance(ctx, l.sender.id, *mark); err != nil {
+	if err := l.storage.registry.Advance(ctx, l.targets.id, *mark); err != nil {
 		return false, err
 	}
 	*mark = now

@@ -3,111 +3,164 @@ package delivery
 import (
 	"context"
 	"errors"
+	"fmt"
+	"log/slog"
+	"sync"
 	"time"
 
 	"github.com/ledgerhook/ledgerhook/internal/retry"
 	"github.com/ledgerhook/ledgerhook/internal/store"
 )
 
-// A source is a consumer that a pullLoop pulls from: the log, a queue of retries, or a replay.
-type source interface {
-	// open makes sure that the consumer exists.
-	open(ctx context.Context) (stream, consumer string, err error)
-	// admit reports whether a task is to be attempted now. If not, it has seen to it.
+// A consumer is where a pullLoop gets its messages: the log, a queue of retries, or a replay.
+type consumer interface {
+	// open makes sure that the JetStream consumer exists, and returns its stream and its name.
+	open(ctx context.Context) (stream, name string, err error)
+	// admit reports whether to attempt the task. When it returns false, it has taken over ending the task.
 	admit(ctx context.Context, t *task) bool
 }
 
 const (
 	minBatch = 8
-	// batchSpan is about how long a batch should last. A fast endpoint gets large
-	// batches by it, and the backlog of a slow one stays in the log.
+	// batchSpan is about how long the work of one pull should last. So a fast endpoint
+	// gets large batches, and the backlog of a slow one stays in the log.
 	batchSpan = 100 * time.Millisecond
 	// After a batch of more than batchBytes, the next is smaller.
 	batchBytes = 4 << 20
 )
 
-// A pullLoop moves tasks from one source to the admission.
+// A pullLoop turns one consumer's messages into tasks, and passes them to its dispatcher.
 type pullLoop struct {
-	sender *sender
-	source source
-	held   *taskSet
-	queue  chan *task
-	taken  chan struct{}
-	// pace, if set, waits for a rate of the pullLoop's own.
-	pace func(context.Context) bool
+	storage    *storage
+	batching   *batching
+	log        *slog.Logger
+	consumer   consumer
+	dispatcher *dispatcher
+	tasks      *taskSet
+
+	// sequencer is nil if the endpoint has no order. Otherwise tasks go through it.
+	sequencer *sequencer
+	// inOrder is set if the sequencer must be given every message of the consumer, in the stream's order: see takeover.go.
+	inOrder *inOrderPull
+	// beforeHandBack, if set, ends the tasks that the consumer's admit has kept.
+	beforeHandBack func()
 }
 
-func newPullLoop(s *sender, from source) *pullLoop {
-	return &pullLoop{
-		sender: s,
-		source: from,
-		held:   newTaskSet(),
-		queue:  make(chan *task, store.MaxBatch*3/2),
-		taken:  make(chan struct{}, 1),
-	}
-}
-
-// run works until ctx ends and every task that it took is settled or handed back.
+// run works until ctx ends and every task that it has taken is recorded or handed back.
 func (l *pullLoop) run(ctx context.Context) {
-	dispatched := make(chan struct{})
-	go func() {
-		defer close(dispatched)
-		l.dispatch(ctx)
-	}()
+	var dispatching sync.WaitGroup
+	dispatching.Go(func() { l.dispatcher.run(ctx) })
 	for backoff := (retry.Backoff{}); ctx.Err() == nil; backoff.Wait(ctx) {
 		began := time.Now()
 		if err := l.pull(ctx); ctx.Err() == nil {
-			l.sender.log.Debug("pulling stopped", "error", err)
+			l.log.Debug("pulling stopped", "error", err)
 		}
 		if time.Since(began) > 2*store.RequestTimeout {
 			backoff = retry.Backoff{}
 		}
 	}
-	close(l.queue)
-	<-dispatched
-	l.held.wait(context.WithoutCancel(ctx))
+	dispatching.Wait()
+	// The pull is closed by now, so these messages go to another replica and do not come back here.
+	if l.beforeHandBack != nil {
+		l.beforeHandBack()
+	}
+	if l.inOrder != nil {
+		for _, t := range l.inOrder.early {
+			l.sequencer.bodyBytes.Add(-t.sequenced.bodyBytes)
+			l.dispatcher.add(t)
+		}
+	}
+	if l.sequencer != nil {
+		l.sequencer.withdraw(l.dispatcher)
+	}
+	l.dispatcher.handBack()
+	l.tasks.wait(context.WithoutCancel(ctx))
 }
 
-// pull fills the queue from one life of the consumer.
-func (l *pullLoop) pull(ctx context.Context) error {
-	stream, consumer, err := l.source.open(ctx)
+// pull takes messages until ctx ends or something fails.
+func (l *pullLoop) pull(ctx context.Context) (err error) {
+	stream, name, err := l.consumer.open(ctx)
 	if ctx.Err() == nil && !errors.Is(err, store.ErrNotFound) {
-		l.sender.opening.Report(err)
+		l.storage.faults.opening.Report(err)
 	}
 	if err != nil {
 		return err
 	}
-	puller, err := store.NewPuller(l.sender.js.Conn(), stream, consumer)
+	puller, err := store.NewPuller(l.storage.js.Conn(), stream, name)
 	if err != nil {
 		return err
 	}
 	defer puller.Close()
+	if l.inOrder == nil {
+		return l.pullBatches(ctx, puller)
+	}
+	err = l.takeOver(ctx, puller, stream, name)
+	if err == nil {
+		err = l.pullBatches(ctx, puller)
+	}
+	if ctx.Err() == nil {
+		// A message may have been lost on its way, and later ones must not overtake it.
+		l.sequencer.restart(fmt.Errorf("pull from %s: %w", name, err))
+	}
+	return err
+}
 
+func (l *pullLoop) pullBatches(ctx context.Context, puller *store.Puller) error {
 	for size := minBatch; ; {
 		began := time.Now()
-		for len(l.queue) > size/2 {
-			select {
-			case <-l.taken:
-			case <-ctx.Done():
-				return ctx.Err()
-			}
+		if err := l.waitForRoom(ctx, size/2); err != nil {
+			return err
 		}
 		bytes := 0
 		err := puller.Pull(ctx, size, func(msg store.Pulled) {
 			bytes += len(msg.Data)
-			if t := l.held.add(msg); t != nil && l.source.admit(ctx, t) {
-				l.queue <- t
-			}
+			l.receive(ctx, msg)
 		})
 		if err != nil {
 			return err
 		}
-		// Each pull makes NATS write the consumer's state, as each batch of acks does.
-		size = nextBatch(size, bytes, time.Since(began), max(batchSpan, l.sender.lingering()))
+		// Each pull makes NATS write the consumer's state, as each batch of acks does, so the two are equally rare.
+		size = nextBatch(size, bytes, time.Since(began), max(batchSpan, l.batching.linger()))
 	}
 }
 
-// nextBatch is the size that follows a batch, so that one lasts from one span to four.
+func (l *pullLoop) waitForRoom(ctx context.Context, mostQueued int) error {
+	for l.dispatcher.size() > mostQueued {
+		select {
+		case <-l.dispatcher.taken:
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+	if l.inOrder != nil && l.inOrder.live {
+		return l.sequencer.waitForRoom(ctx)
+	}
+	return nil
+}
+
+func (l *pullLoop) receive(ctx context.Context, msg store.Pulled) {
+	t := l.tasks.add(msg)
+	if l.inOrder != nil {
+		if err := l.inOrder.check(msg, t != nil); err != nil {
+			l.sequencer.restart(err)
+		}
+	}
+	if t == nil {
+		return
+	}
+	t.dispatcher = l.dispatcher
+	switch {
+	case !l.consumer.admit(ctx, t):
+	case l.sequencer == nil || !l.sequencer.findKeys(ctx, t):
+		l.dispatcher.add(t)
+	case l.inOrder != nil && !l.inOrder.tookOver:
+		l.inOrder.early = append(l.inOrder.early, t)
+	default:
+		l.sequencer.add(t)
+	}
+}
+
+// nextBatch returns the size of the batch after one that has been worked off, so that a batch lasts from one span to four.
 func nextBatch(size, bytes int, took, span time.Duration) int {
 	switch {
 	case took > 4*span || bytes > batchBytes:
@@ -117,34 +170,4 @@ func nextBatch(size, bytes int, took, span time.Duration) int {
 	default:
 		return size
 	}
-}
-
-// dispatch starts each task as the admission allows. Once ctx has ended it hands
-// them back, which costs them no attempt.
-func (l *pullLoop) dispatch(ctx context.Context) {
-	var unsent []*task
-	for t := range l.queue {
-		signal(l.taken)
-		if (l.pace == nil || l.pace(ctx)) && l.sender.admit(ctx) {
-			l.sender.workers.start(l.sender, t)
-		} else {
-			unsent = append(unsent, t)
-		}
-	}
-	// Only now is the pull closed, so that they go to another replica and not back here.
-	for _, t := range unsent {
-		t.nak(0)
-	}
-}
-
-// admit takes a slot of the admission, at a time that the rate limit allows.
-func (s *sender) admit(ctx context.Context) bool {
-	if !s.admission.enter(ctx) {
-		return false
-	}
-	if !s.pace(ctx) {
-		s.admission.leave()
-		return false
-	}
-	return true
 }

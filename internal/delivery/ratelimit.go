@@ -14,7 +14,7 @@ import (
 // bookingSpan is how much of an endpoint's time a replica books with one write.
 const bookingSpan = 100 * time.Millisecond
 
-// A booking says up to when an endpoint's requests are spoken for, on all replicas.
+// A booking says up to when an endpoint's sending times have been reserved, by any replica.
 type booking struct {
 	Until time.Time `json:"until"`
 	Rate  float64   `json:"rate"`
@@ -35,42 +35,46 @@ func newRateLimiter(bookings *store.Bucket[booking], id string) *rateLimiter {
 	return &rateLimiter{bookings: bookings, key: id + ".rate", turn: make(chan struct{}, 1)}
 }
 
-// wait reports whether the next request may start. It gives up after a lease and
+// wait reports whether the next request may start. It gives up after endpoint.Lease and
 // keeps its booking, so that the caller can see whether the rate has changed.
-func (p *rateLimiter) wait(ctx context.Context, rate float64) (due bool, err error) {
-	if !take(ctx, p.turn) {
+func (l *rateLimiter) wait(ctx context.Context, rate float64) (due bool, err error) {
+	if !take(ctx, l.turn) {
 		return false, ctx.Err()
 	}
-	defer func() { <-p.turn }()
+	defer func() { <-l.turn }()
 	gap := time.Duration(float64(time.Second) / rate)
 	// Catching up after a late wake-up must not become a burst.
-	if late := time.Now().Add(-bookingSpan / 10); p.next.Before(late) {
-		p.next = late
+	if late := time.Now().Add(-bookingSpan / 10); l.next.Before(late) {
+		l.next = late
 	}
-	if p.rate != rate || p.next.Add(gap).After(p.end) {
-		if err := p.book(ctx, rate, gap); err != nil {
+	if l.rate != rate || l.next.Add(gap).After(l.end) {
+		if err := l.book(ctx, rate, gap); err != nil {
 			return false, err
 		}
 	}
-	if wait := time.Until(p.next); wait > 0 && !retry.Sleep(ctx, min(wait, endpoint.Lease)) || wait > endpoint.Lease {
+	wait := time.Until(l.next)
+	if wait > 0 && !retry.Sleep(ctx, min(wait, endpoint.Lease)) {
 		return false, ctx.Err()
 	}
-	p.next = p.next.Add(gap)
+	if wait > endpoint.Lease {
+		return false, nil
+	}
+	l.next = l.next.Add(gap)
 	return true, nil
 }
 
-// await is wait until the request may start.
-func (p *rateLimiter) await(ctx context.Context, rate float64) error {
+// await returns when the request may start.
+func (l *rateLimiter) await(ctx context.Context, rate float64) error {
 	for {
-		if due, err := p.wait(ctx, rate); due || err != nil {
+		if due, err := l.wait(ctx, rate); due || err != nil {
 			return err
 		}
 	}
 }
 
-func (p *rateLimiter) book(ctx context.Context, rate float64, gap time.Duration) error {
+func (l *rateLimiter) book(ctx context.Context, rate float64, gap time.Duration) error {
 	return store.Contend(ctx, func() error {
-		booked, revision, err := p.bookings.Get(ctx, p.key)
+		booked, revision, err := l.bookings.Get(ctx, l.key)
 		if err != nil && !errors.Is(err, store.ErrNotFound) {
 			return err
 		}
@@ -82,27 +86,10 @@ func (p *rateLimiter) book(ctx context.Context, rate float64, gap time.Duration)
 			return fmt.Errorf("it has no room for %s", time.Until(start).Round(time.Second))
 		}
 		end := start.Add(gap * max(bookingSpan/gap, 1)) //nolint:durationcheck // a count of gaps
-		if _, err := p.bookings.Put(ctx, p.key, booking{end, rate}, revision); err != nil {
+		if _, err := l.bookings.Put(ctx, l.key, booking{Until: end, Rate: rate}, revision); err != nil {
 			return err
 		}
-		p.rate, p.next, p.end = rate, start, end
+		l.rate, l.next, l.end = rate, start, end
 		return nil
 	})
-}
-
-// pace waits for the endpoint's rate limit, if it has one. It reports false if ctx ended first.
-func (s *sender) pace(ctx context.Context) bool {
-	for due := false; !due; {
-		target, err := s.current(ctx)
-		if err != nil || target.RateLimit == 0 {
-			return ctx.Err() == nil // process sees to the error
-		}
-		if retry.Until(ctx, s.recording, func() (err error) {
-			due, err = s.rateLimiter.wait(ctx, target.RateLimit)
-			return err
-		}) != nil {
-			return false
-		}
-	}
-	return true
 }

@@ -2,80 +2,90 @@ package delivery
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"log/slog"
 	"sync/atomic"
 	"time"
 
 	"github.com/ledgerhook/ledgerhook/internal/attempt"
+	"github.com/ledgerhook/ledgerhook/internal/lease"
 	"github.com/ledgerhook/ledgerhook/internal/retry"
 )
 
 const (
-	// maxUnsettled bounds a batch and the queue behind it, and with them the
+	// maxUnrecorded bounds a batch and the queue behind it, and with them the
 	// requests that a crash can cause to be repeated.
-	maxUnsettled = 256
-	// Attempts gather to share a write: for linger, times the endpoints that have some.
+	maxUnrecorded = 256
+	// Attempts wait to share a write, for minLinger times the number of endpoints that are waiting so.
 	// So up to 100 busy endpoints make no more writes than one.
-	linger    = 10 * time.Millisecond
+	minLinger = 10 * time.Millisecond
 	maxLinger = time.Second
-	// stopPatience is how long a stopping sender tries to settle one batch.
-	stopPatience = 10 * time.Second
+	// stopTimeout is how long a stopping engine keeps trying to record one batch.
+	stopTimeout = 10 * time.Second
 )
 
-// A recorder makes the results of an endpoint's attempts durable, in batches.
+// batching counts an engine's recorders that are waiting for more attempts.
+type batching struct{ waiting atomic.Int64 }
+
+// linger is how long a batch waits for more attempts at the moment.
+func (b *batching) linger() time.Duration {
+	return min(time.Duration(b.waiting.Load())*minLinger, maxLinger)
+}
+
+// A recorder makes the results of one endpoint's attempts durable, in batches, and then acks their tasks.
 type recorder struct {
-	sender *sender
-	queue  chan *task
-	// enough says that a batch need not gather any longer.
-	enough chan struct{}
-	// recorded is the sequence of the attempt log at which it last wrote.
-	recorded atomic.Uint64
+	storage  *storage
+	batching *batching
+	id       string
+	log      *slog.Logger
+
+	// retryStored is told of the queue of each retry, and recorded of each attempt once it is on record.
+	retryStored func(queue time.Duration)
+	recorded    func(record *attempt.Record, disables bool)
+	// lease and hurry are set if the endpoint has an order. hurry reports whether
+	// to write at once, because later events may be waiting for these to be recorded.
+	lease *lease.Lease
+	hurry func() bool
+
+	queue chan *task
+	// flush is signalled when a batch should not wait any longer.
+	flush chan struct{}
+	// lastRecord is the sequence of the attempt log at which the recorder last wrote.
+	lastRecord atomic.Uint64
 }
 
-func newRecorder(s *sender) *recorder {
-	return &recorder{sender: s, queue: make(chan *task, maxUnsettled), enough: make(chan struct{}, 1)}
+func newRecorder(storage *storage, batching *batching, id string, log *slog.Logger) *recorder {
+	return &recorder{storage: storage, batching: batching, id: id, log: log, queue: make(chan *task, maxUnrecorded), flush: make(chan struct{}, 1)}
 }
 
-func (s *recorder) add(t *task) {
-	if s.queue <- t; len(s.queue) >= maxUnsettled/2 {
-		signal(s.enough)
+// add takes a task with its record, its next retry, or both. It blocks while the queue is full.
+func (r *recorder) add(t *task) {
+	r.queue <- t
+	if r.isDue() {
+		signal(r.flush)
 	}
 }
 
-func (s *recorder) close() { close(s.queue) }
-
-func (s *recorder) gather() {
-	// An ordered endpoint has nothing more to come until its one attempt is settled.
-	if s.sender.ordered() {
-		return
-	}
-	s.sender.gathering.Add(1)
-	defer s.sender.gathering.Add(-1)
-	for end := time.After(s.sender.lingering()); len(s.queue) < maxUnsettled/2; {
-		select {
-		case <-s.enough:
-		case <-end:
-			return
-		}
-	}
+func (r *recorder) isDue() bool {
+	return len(r.queue) >= maxUnrecorded/2 || (r.hurry != nil && r.hurry())
 }
 
-// lingering is how long a batch gathers at present.
-func (e *Engine) lingering() time.Duration {
-	return min(time.Duration(e.gathering.Load())*linger, maxLinger)
-}
+func (r *recorder) close() { close(r.queue) }
 
-func (s *recorder) run() {
+// run records until the recorder is closed. It gives up only if the lease is lost, or a while after engine has ended.
+func (r *recorder) run(engine context.Context) {
 	var gaveUp error
-	for first := range s.queue {
-		s.gather()
+	for first := range r.queue {
+		r.linger()
 		batch := []*task{first}
-		for range min(len(s.queue), maxUnsettled-1) {
-			batch = append(batch, <-s.queue)
+		for range min(len(r.queue), maxUnrecorded-1) {
+			batch = append(batch, <-r.queue)
 		}
 		if gaveUp == nil {
-			if batch, gaveUp = s.settle(batch); gaveUp != nil {
-				s.sender.log.Warn("stopping before every attempt was settled; those will be made again", "error", gaveUp)
+			batch, gaveUp = r.store(engine, batch)
+			if gaveUp != nil {
+				r.log.Warn("stopping before every attempt was recorded; those will be made again", "error", gaveUp)
 			}
 		}
 		for _, t := range batch {
@@ -84,70 +94,118 @@ func (s *recorder) run() {
 	}
 }
 
-// settle queues the retries, then records the attempts, then acknowledges them.
-// So an acknowledged attempt is on record, and a recorded one has its retry.
+func (r *recorder) linger() {
+	r.batching.waiting.Add(1)
+	defer r.batching.waiting.Add(-1)
+	for end := time.After(r.batching.linger()); !r.isDue(); {
+		select {
+		case <-r.flush:
+		case <-end:
+			return
+		}
+	}
+}
+
+// store writes the retries, then the records, and then acks the tasks. So an acked
+// attempt is on record, and a recorded failure has its retry.
 //
-// It repeats a write that fails, and never the request. Only stopping makes it
-// give up, and it then returns the tasks that are still open.
-func (s *recorder) settle(batch []*task) ([]*task, error) {
-	ctx, cancel := context.WithCancel(context.WithoutCancel(s.sender.ctx))
+// It repeats a write that fails, and never the request. If it gives up, it returns the tasks that are still open.
+func (r *recorder) store(engine context.Context, batch []*task) ([]*task, error) {
+	ctx, cancel := context.WithCancel(context.WithoutCancel(engine))
 	defer cancel()
-	defer context.AfterFunc(s.sender.ctx, func() {
-		if retry.Sleep(ctx, stopPatience) {
+	defer context.AfterFunc(engine, func() {
+		if retry.Sleep(ctx, stopTimeout) {
 			cancel()
 		}
 	})()
 
-	whole := batch
-	for _, step := range []func() error{
-		func() error { return s.queueRetries(ctx, batch) },
-		func() error { return s.record(ctx, batch) },
-		func() error {
-			for ; len(batch) > 0; batch = batch[1:] {
-				if err := batch[0].finish(); err != nil {
-					return fmt.Errorf("acknowledge: %w", err)
-				}
-			}
-			return nil
-		},
-	} {
-		if step() != nil {
-			if err := retry.Until(ctx, s.sender.recording, step); err != nil {
-				return batch, err
+	ackAll := func() error {
+		for ; len(batch) > 0; batch = batch[1:] {
+			if err := r.ack(ctx, batch[0]); err != nil {
+				return fmt.Errorf("ack: %w", err)
 			}
 		}
+		return nil
 	}
-	s.sender.dropHeads(ctx, whole)
+	for _, step := range []func() error{func() error { return r.storeRetries(ctx, batch) }, func() error { return r.storeRecords(ctx, batch) }, ackAll} {
+		fenced := func() error {
+			if r.lease == nil {
+				return step()
+			}
+			// After a takeover, a retry from here could be sent behind the events that the new owner has sent since.
+			err := r.lease.Check()
+			if errors.Is(err, lease.ErrLost) {
+				cancel()
+			}
+			if err != nil {
+				return err
+			}
+			return step()
+		}
+		// The first try does not go through the Fault, whose lock all endpoints share.
+		if fenced() == nil {
+			continue
+		}
+		if err := retry.Until(ctx, r.storage.faults.recording, fenced); err != nil {
+			return batch, err
+		}
+	}
 	return nil, nil
 }
 
-func (s *recorder) queueRetries(ctx context.Context, batch []*task) error {
+func (r *recorder) ack(ctx context.Context, t *task) error {
+	if t.parked {
+		if err := r.storage.retries.Remove(ctx, t.retry); err != nil {
+			return err
+		}
+	}
+	return t.ack()
+}
+
+func (r *recorder) storeRetries(ctx context.Context, batch []*task) error {
 	var retries []*attempt.Retry
 	for _, t := range batch {
-		if t.record.Holding {
-			if err := s.sender.heads.Save(ctx, s.sender.id, t.next); err != nil {
-				return err
-			}
-		} else if t.next != nil {
+		if t.next != nil {
 			retries = append(retries, t.next)
-			s.sender.needRetryLane(t.next.Queue)
+			r.retryStored(t.next.Queue)
 		}
 	}
 	if len(retries) == 0 {
 		return nil
 	}
-	return s.sender.retries.Add(ctx, s.sender.id, retries)
+	return r.storage.retries.Add(ctx, r.id, retries)
 }
 
-func (s *recorder) record(ctx context.Context, batch []*task) error {
-	records := make([]*attempt.Record, len(batch))
-	for i, t := range batch {
-		records[i] = t.record
+func (r *recorder) storeRecords(ctx context.Context, batch []*task) error {
+	records := make([]*attempt.Record, 0, len(batch))
+	var skips []*attempt.Record
+	for _, t := range batch {
+		switch {
+		case t.record == nil:
+		case t.record.IsSkip():
+			skips = append(skips, t.record)
+		default:
+			records = append(records, t.record)
+		}
 	}
-	sequence, err := s.sender.attempts.Append(ctx, records)
-	if err == nil {
-		s.recorded.Store(sequence)
-		s.sender.healthMonitor.note(records)
+	// The API has usually stored a skip's record already. NATS knows a repeat only if it is a message of its own.
+	for _, skip := range skips {
+		if _, err := r.storage.attempts.Append(ctx, []*attempt.Record{skip}); err != nil {
+			return err
+		}
 	}
-	return err
+	if len(records) == 0 {
+		return nil
+	}
+	sequence, err := r.storage.attempts.Append(ctx, records)
+	if err != nil {
+		return err
+	}
+	r.lastRecord.Store(sequence)
+	for _, t := range batch {
+		if t.record != nil && t.record.Number > 0 {
+			r.recorded(t.record, t.disables)
+		}
+	}
+	return nil
 }

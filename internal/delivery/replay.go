@@ -10,6 +10,7 @@ import (
 	"github.com/RoaringBitmap/roaring/v2/roaring64"
 	"github.com/nats-io/nats.go/jetstream"
 
+	"github.com/ledgerhook/ledgerhook/internal/attempt"
 	"github.com/ledgerhook/ledgerhook/internal/endpoint"
 	"github.com/ledgerhook/ledgerhook/internal/replay"
 	"github.com/ledgerhook/ledgerhook/internal/retry"
@@ -17,204 +18,193 @@ import (
 	"github.com/ledgerhook/ledgerhook/streams"
 )
 
-// replayInterval is how often jobs are looked for, and checked for having ended.
+// replayInterval is how often a running job is checked for having ended.
 const replayInterval = 200 * time.Millisecond
 
-// A replayConsumer is one job's own consumer on the log. It shares the endpoint's
-// admission, taking turns with the live pullLoop, and nothing else.
+// A replayConsumer is one job's own consumer on the log. Its tasks take turns with the live ones at the endpoint's limits.
 type replayConsumer struct {
-	sender      *sender
-	job         *replay.Job
-	rateLimiter *rateLimiter
+	storage *storage
+	targets *targets
+	job     *replay.Job
 
-	// Only the pullLoop's pulling goroutine uses these.
+	// The rest is used only by the pull loop's goroutine.
+	endpoint *endpoint.Endpoint
+	// selection is nil if the job sends all that it wants in its range. attempted has the sequences that have had their first attempt.
 	selection, attempted *roaring64.Bitmap
+	// beyondEnd has tasks past the job's range. A consumer has no end, so these are kept until they fill its window.
+	beyondEnd []*task
 }
 
-func (r *replayConsumer) consumer() string { return streams.ReplayConsumerName(r.sender.id, r.job.ID) }
+func (r *replayConsumer) name() string { return streams.ReplayConsumerName(r.job.Endpoint, r.job.ID) }
 
-func (r *replayConsumer) open(ctx context.Context) (stream, consumer string, err error) {
-	s := r.sender
-	if job, err := s.replays.Get(ctx, r.job.ID); err != nil || job.State != replay.Running {
+func (r *replayConsumer) open(ctx context.Context) (stream, name string, err error) {
+	id := r.job.Endpoint
+	if job, err := r.storage.replays.Get(ctx, r.job.ID); err != nil || job.State != replay.Running {
 		return "", "", errors.Join(err, store.ErrNotFound)
 	}
-	e, err := s.registry.Get(ctx, s.id)
-	if err != nil {
+	if r.endpoint, err = r.storage.registry.Get(ctx, id); err != nil {
 		return "", "", err
 	}
 	if r.selection, err = r.job.Selection(); err != nil {
 		return "", "", err
 	}
-	config := streams.ReplayConsumer(s.id, r.job.ID, e.ReplayFilters(), r.job.From, e.Subscription().Ordered)
-	if err := r.fitWindow(ctx, e, config.MaxAckPending); err != nil {
-		return "", "", fmt.Errorf("change the replay's consumer: %w", err)
-	}
-	if !s.awaitEarlierRequests(ctx) {
-		return "", "", ctx.Err()
-	}
-	// A consumer that was lost, or has forgotten its last acks, goes over old ground.
+	// A consumer that was lost, or has forgotten its last acks, hands out events again that have been attempted.
 	r.attempted = roaring64.New()
-	for record, err := range s.attempts.Scan(ctx, s.id, r.job.Attempts) {
+	for record, err := range r.storage.attempts.Scan(ctx, id, r.job.Attempts) {
 		if err != nil {
-			return "", "", err
+			return "", "", fmt.Errorf("read the replay's attempts: %w", err)
 		}
-		if record.Replay == r.job.ID && !record.Holding {
+		if record.Replay == r.job.ID {
 			r.attempted.Add(record.Sequence)
 		}
 	}
-	ctx, cancel := context.WithTimeout(ctx, store.RequestTimeout)
-	defer cancel()
-	_, err = s.js.CreateConsumer(ctx, streams.Log, config)
-	if err != nil && !errors.Is(err, jetstream.ErrConsumerExists) {
+	if err := r.storage.adoptRetries(ctx, id); err != nil {
+		return "", "", err
+	}
+	if err := r.ensureConsumer(ctx); err != nil {
 		return "", "", fmt.Errorf("open the replay's consumer: %w", err)
 	}
-	return streams.Log, r.consumer(), nil
+	return streams.Log, r.name(), nil
 }
 
-// fitWindow follows a change of ordering, as the live consumer does.
-func (r *replayConsumer) fitWindow(ctx context.Context, e *endpoint.Endpoint, window int) error {
+// ensureConsumer creates the consumer, or fits its window to the endpoint's order.
+func (r *replayConsumer) ensureConsumer(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, store.RequestTimeout)
 	defer cancel()
-	consumer, err := r.sender.js.Consumer(ctx, streams.Log, r.consumer())
-	if errors.Is(err, jetstream.ErrConsumerNotFound) {
-		return nil
-	}
-	if err != nil {
-		return err
-	}
-	switch info := consumer.CachedInfo(); {
-	case info.Config.MaxAckPending == window:
-	case info.NumAckPending > window && e.Reordered.After(info.Created):
-		err = r.sender.events.DeleteConsumer(ctx, info.Name)
-	default:
-		info.Config.MaxAckPending = window
-		_, err = r.sender.js.UpdateConsumer(ctx, streams.Log, info.Config)
+	config := streams.ReplayConsumer(r.job.Endpoint, r.job.ID, r.endpoint.ReplayFilters(r.job.SubscriptionOf(r.endpoint)), r.job.From, false)
+	config.MaxAckPending = r.targets.order.Window(config.MaxAckPending)
+	info, err := consumerInfo(ctx, r.storage.js, streams.Log, r.name())
+	switch {
+	case errors.Is(err, jetstream.ErrConsumerNotFound):
+		_, err = r.storage.js.CreateConsumer(ctx, streams.Log, config)
+	case err == nil && info.Config.MaxAckPending != config.MaxAckPending:
+		info.Config.MaxAckPending = config.MaxAckPending
+		_, err = r.storage.js.UpdateConsumer(ctx, streams.Log, info.Config)
 	}
 	return err
 }
 
-func (r *replayConsumer) admit(ctx context.Context, t *task) bool {
+func (r *replayConsumer) admit(_ context.Context, t *task) bool {
 	sequence := t.msg.Sequence
 	if sequence > r.job.To {
-		t.nak(time.Hour) // a consumer has no end, so it is left to fill its window
-		return false
-	}
-	known, err := r.sender.current(ctx)
-	if err != nil {
-		t.nak(time.Second)
+		t.msg.Data, t.msg.Header = nil, nil
+		r.beyondEnd = append(r.beyondEnd, t)
 		return false
 	}
 	tenant, eventType := streams.SplitEventSubject(t.msg.Subject)
-	if r.attempted.Contains(sequence) || r.selection != nil && !r.selection.Contains(sequence) || !r.job.Wants(known.endpoint, sequence, tenant, eventType) {
-		t.skip()
+	selected := r.selection == nil || r.selection.Contains(sequence)
+	if !selected || r.attempted.Contains(sequence) || !r.job.Wants(r.endpoint, sequence, tenant, eventType) {
+		t.discard()
 		return false
 	}
 	t.replay = r.job.ID
 	return true
 }
 
-// pace waits for the job's own rate.
-func (r *replayConsumer) pace(ctx context.Context) bool {
-	return r.job.Rate == 0 || retry.Until(ctx, r.sender.recording, func() error { return r.rateLimiter.await(ctx, r.job.Rate) }) == nil
+func (r *replayConsumer) handBack() {
+	for _, t := range r.beyondEnd {
+		t.nak(0)
+	}
 }
 
-// run works on the job until it has ended, ctx does, or ordering is turned on or off.
-func (r *replayConsumer) run(ctx context.Context) {
-	s := r.sender
-	known, err := s.current(ctx)
-	if err != nil {
-		return
-	}
-	pulling, stop := context.WithCancel(ctx)
-	var running sync.WaitGroup
-	l := newPullLoop(s, r)
-	l.pace = r.pace
-	running.Go(func() { l.run(pulling) })
-
-	state, ordered := replay.Running, known.endpoint.Subscription().Ordered
-	for state == replay.Running && retry.Sleep(ctx, replayInterval) {
-		if known, err = s.current(ctx); err != nil || known.endpoint.Subscription().Ordered != ordered {
-			break
-		}
-		if stored, err := s.replayState(ctx, r.job.ID); err == nil {
-			state = stored
-		}
-		if state == replay.Running && r.finished(ctx) && s.replays.End(ctx, r.job.ID, replay.Done) == nil {
-			state = replay.Done
+// watch returns the job's state once it has ended, or replay.Running if ctx ends first.
+func (r *replayConsumer) watch(ctx context.Context) replay.State {
+	for retry.Sleep(ctx, replayInterval) {
+		job, err := r.storage.replayJob(ctx, r.job.ID)
+		switch {
+		case err != nil:
+		case job == nil:
+			return replay.Done
+		case job.State != replay.Running:
+			return job.State
+		case r.finished(ctx) && r.storage.replays.End(ctx, r.job.ID, replay.Done) == nil:
+			return replay.Done
 		}
 	}
-	stop()
-	running.Wait()
-	ctx = context.WithoutCancel(ctx)
-	if state == replay.Cancelled {
-		// CancelReplay has done this, but a request may have been under way.
-		_ = s.heads.Cancel(ctx, s.id, r.job.ID, known.endpoint.Owes)
-	}
-	if state != replay.Running {
-		// A consumer that is left lapses, and the keys go with the endpoint.
-		_ = errors.Join(s.events.DeleteConsumer(ctx, r.consumer()), s.bookings.Forget(ctx, s.id+"."+r.job.ID))
-	}
+	return replay.Running
 }
 
 // finished reports whether nothing up to the job's end is left on its consumer.
 func (r *replayConsumer) finished(ctx context.Context) bool {
-	ctx, cancel := context.WithTimeout(ctx, store.RequestTimeout)
-	defer cancel()
-	consumer, err := r.sender.js.Consumer(ctx, streams.Log, r.consumer())
+	info, err := consumerInfo(ctx, r.storage.js, streams.Log, r.name())
 	if err != nil {
 		return false
 	}
-	info := consumer.CachedInfo()
 	if info.AckFloor.Stream >= r.job.To {
 		return true
 	}
-	// The last event may have expired, or the filters may no longer take it in.
+	// The last event may have expired, or the filters may not match it.
 	for _, filter := range endpoint.FiltersOf(info) {
-		next, err := r.sender.events.Next(ctx, filter, max(info.AckFloor.Stream+1, r.job.From))
-		if err == nil && next.Sequence <= r.job.To || err != nil && !errors.Is(err, store.ErrNotFound) {
+		next, err := r.storage.events.Next(ctx, filter, max(info.AckFloor.Stream+1, r.job.From))
+		if !errors.Is(err, store.ErrNotFound) && (err != nil || next.Sequence <= r.job.To) {
 			return false
 		}
 	}
 	return true
 }
 
-// replayState returns a job's state as it was at most one lease ago. A job that
-// has been forgotten is done.
-func (s *sender) replayState(ctx context.Context, id string) (replay.State, error) {
+// replayJob returns a job as it was at most endpoint.Lease ago, or nil if it has been forgotten.
+func (s *storage) replayJob(ctx context.Context, id string) (*replay.Job, error) {
 	jobs, err := s.replays.Since(ctx, time.Now().Add(-endpoint.Lease))
 	if err != nil {
-		return "", err
+		return nil, fmt.Errorf("read the replays: %w", err)
 	}
-	if job := jobs.Records[id]; job != nil {
-		return job.State, nil
-	}
-	return replay.Done, nil
+	return jobs.Records[id], nil
 }
 
-// needReplay starts the job's pullLoop, unless it runs already.
-func (s *sender) needReplay(job *replay.Job) {
-	s.laneMu.Lock()
-	defer s.laneMu.Unlock()
-	if s.stopping() || s.replaying[job.ID] {
+func (s *storage) deleteReplayConsumer(ctx context.Context, job *replay.Job) error {
+	return errors.Join(s.events.DeleteConsumer(ctx, streams.ReplayConsumerName(job.Endpoint, job.ID)), s.bookings.Forget(ctx, job.Endpoint+"."+job.ID))
+}
+
+// needReplayLoop starts the job's pull loop, unless it is running already.
+func (s *sender) needReplayLoop(job *replay.Job) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if !s.open || s.retriesOnly || s.replayLoops[job.ID] {
 		return
 	}
-	s.replaying[job.ID] = true
-	s.lanes.Go(func() {
-		(&replayConsumer{sender: s, job: job, rateLimiter: newRateLimiter(s.bookings, s.id+"."+job.ID)}).run(s.ctx)
-		s.laneMu.Lock()
-		defer s.laneMu.Unlock()
-		delete(s.replaying, job.ID)
+	s.replayLoops[job.ID] = true
+	s.loops.Go(func() {
+		s.pullReplay(job)
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		delete(s.replayLoops, job.ID)
 	})
+}
+
+// pullReplay works on the job until it has ended or the sender stops.
+func (s *sender) pullReplay(job *replay.Job) {
+	r := &replayConsumer{storage: s.shared.storage, targets: s.targets, job: job}
+	limiter := newRateLimiter(s.shared.bookings, s.id+"."+job.ID)
+	loop := s.newPullLoop(r, func(ctx context.Context, t *task) bool {
+		if job.Rate > 0 && retry.Until(ctx, s.shared.faults.recording, func() error { return limiter.await(ctx, job.Rate) }) != nil {
+			return false
+		}
+		return s.executor.start(ctx, t)
+	})
+	loop.beforeHandBack = r.handBack
+	if s.sequencer != nil {
+		loop.inOrder = &inOrderPull{series: attempt.Series(job.ID)}
+	}
+	pulling, stop := context.WithCancel(s.ctx)
+	var running sync.WaitGroup
+	running.Go(func() { loop.run(pulling) })
+	state := r.watch(s.ctx)
+	stop()
+	running.Wait()
+	if state != replay.Running {
+		_ = s.shared.deleteReplayConsumer(context.WithoutCancel(s.ctx), job) // a consumer that is left expires, and its keys go with the endpoint
+	}
 }
 
 // findReplays gives each running job to its endpoint's sender, until ctx ends.
 func (e *Engine) findReplays(ctx context.Context) {
 	for {
-		age := replayInterval / 2
+		maxAge := replayInterval / 2
 		select {
-		case <-time.After(age):
-		case <-e.replays.Started():
-			age = 0
+		case <-time.After(maxAge):
+		case <-e.shared.replays.Started():
+			maxAge = 0
 		case <-ctx.Done():
 			return
 		}
@@ -224,14 +214,17 @@ func (e *Engine) findReplays(ctx context.Context) {
 		if idle {
 			continue
 		}
-		jobs, err := e.replays.Since(ctx, time.Now().Add(-age))
+		jobs, err := e.shared.replays.Since(ctx, time.Now().Add(-maxAge))
+		if ctx.Err() == nil {
+			e.shared.faults.replays.Report(err)
+		}
 		if err != nil {
-			continue // the registry's reader reports an outage
+			continue
 		}
 		e.mu.Lock()
 		for _, job := range jobs.Records {
 			if s := e.senders[job.Endpoint]; s != nil && job.State == replay.Running {
-				s.needReplay(job)
+				s.needReplayLoop(job)
 			}
 		}
 		e.mu.Unlock()

@@ -2,8 +2,12 @@ package delivery
 
 import (
 	"context"
+	"errors"
+	"fmt"
+	"log/slog"
 	"maps"
 	"net/http"
+	"runtime/debug"
 	"strconv"
 	"strings"
 	"time"
@@ -19,47 +23,23 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/outbound"
 )
 
-// attempt makes one request and leaves its result in the task. Stopping does not
-// interrupt it: the receiver might have acted, and would be sent the event again.
-func (s *sender) attempt(t *task, target *resolved, entry *eventlog.Entry) {
-	o := order{number: 1, schedule: target.Schedule, replay: t.replay}
-	if t.replay != "" {
-		o.cause = attempt.Replay
-	}
-	if t.retry != nil {
-		o.number, o.free, o.cause = t.retry.Number, t.retry.Free, t.retry.Cause
-	}
-	if o.cause == attempt.Manual {
-		o.schedule = nil
-	} else {
-		o.mayDisable = s.kind == endpoint.Webhook
-	}
-	result := s.send(context.Background(), target, entry, o)
-	r := result.Record
-	if t.msg.Data, t.record = nil, r; r.State == attempt.Waiting {
-		r.Holding = !t.queued && target.endpoint.Subscription().Ordered
-		t.next = &attempt.Retry{
-			Sequence: r.Sequence, Stored: r.Stored, WebhookID: r.WebhookID, Tenant: r.Tenant, Type: r.Type, Cause: r.Cause, Replay: r.Replay,
-			Number: r.Number + 1, Free: o.free, Due: r.Next, Trace: eventlog.Traceparent(result.span), Queue: result.queue,
-		}
-		if o.disables(result.Response) {
-			t.next.Free++
-		}
-	}
-	s.report(r, result.Response.Unavailable() || o.disables(result.Response))
+// A requester signs, posts, judges and measures requests. Every request goes through it.
+type requester struct {
+	transport Transport
+	tracer    trace.Tracer
+	metrics   *metrics
+	log       *slog.Logger
 }
 
-// An order says which attempt a request is, and what follows if it fails.
-type order struct {
+// A plan says which attempt a request is, and what follows if it fails.
+type plan struct {
+	// number counts the delivery's attempts from 1. free is how many of the earlier ones used no step of the schedule.
 	number, free int
 	schedule     endpoint.Schedule
 	cause        attempt.Cause
 	replay       string
-	mayDisable   bool
-}
-
-func (o order) disables(response outbound.Response) bool {
-	return o.mayDisable && response.Status == http.StatusGone
+	// mayDisable is set if a 410 Gone disables the endpoint.
+	mayDisable bool
 }
 
 // A Result is one request's response, with the record that is kept of it.
@@ -67,44 +47,53 @@ type Result struct {
 	Record   *attempt.Record
 	Response outbound.Response
 
-	span  trace.SpanContext
-	queue time.Duration
+	span    trace.SpanContext
+	verdict verdict
 }
 
-// send signs, posts, judges and measures one request. Every request goes through it.
-func (e *Engine) send(ctx context.Context, target *resolved, entry *eventlog.Entry, o order) Result {
-	ctx, span := e.tracer.Start(trace.ContextWithRemoteSpanContext(ctx, entry.Trace), "attempt", trace.WithSpanKind(trace.SpanKindClient))
+func (r *requester) send(ctx context.Context, target *resolved, entry *eventlog.Entry, p plan) Result {
+	ctx, span := r.tracer.Start(trace.ContextWithRemoteSpanContext(ctx, entry.Trace), "attempt", trace.WithSpanKind(trace.SpanKindClient))
 	defer span.End()
 
 	began := time.Now()
-	header := requestHeader(ctx, target.Target, entry, o)
-	body := target.Render(entry, header)
-	target.Signer.Sign(header, body, began)
-	response := e.client.Post(ctx, target.URL, header, body, target.Timeout)
-
-	verdict := decide(response, o.number-o.free, o.schedule)
-	if o.disables(response) {
-		verdict = untilResumed()
-	}
+	response := r.post(ctx, target, entry, p)
+	v := decide(response, p)
 	record := &attempt.Record{
 		Endpoint: target.endpoint.ID, Sequence: entry.Sequence, WebhookID: entry.WebhookID, Tenant: entry.Tenant, Type: entry.Event.Type,
-		Cause: o.cause, Replay: o.replay, Number: o.number, Time: began.UTC(), Micros: time.Since(began).Microseconds(),
+		Cause: p.cause, Replay: p.replay, Number: p.number, Time: began.UTC(), Micros: time.Since(began).Microseconds(),
 		Status: response.Status, Error: excerpt(target.redact, problem(response)), Answer: excerpt(target.redact, string(response.Body)),
-		State: verdict.state,
+		State: v.state,
 	}
 	if entry.Sequence != 0 {
-		record.Stored = entry.Stored.UnixNano()
-		record.Unowed = o.replay != "" && !target.endpoint.Owes(entry.Sequence, entry.Tenant, entry.Event.Type)
+		record.Stored = entry.Ref().Stored
+		record.Unowed = p.replay != "" && !target.endpoint.Owes(entry.Sequence, entry.Tenant, entry.Event.Type)
 	}
-	if verdict.state == attempt.Waiting {
-		record.Next = time.Now().Add(verdict.wait).UTC()
+	if v.state == attempt.Waiting {
+		record.Next = time.Now().Add(v.wait).UTC()
 	}
-	e.metrics.attempted(ctx, record, entry)
+	r.metrics.attempted(ctx, record, entry)
 	describe(span, target.Target, record)
-	return Result{Record: record, Response: response, span: span.SpanContext(), queue: verdict.queue}
+	return Result{Record: record, Response: response, span: span.SpanContext(), verdict: v}
 }
 
-func requestHeader(ctx context.Context, target *Target, entry *eventlog.Entry, o order) http.Header {
+var errInternal = errors.New("an internal error in Ledgerhook; its log has the details")
+
+// post turns a panic into a failed attempt, so that one event cannot end the deliveries of every tenant.
+func (r *requester) post(ctx context.Context, target *resolved, entry *eventlog.Entry, p plan) (response outbound.Response) {
+	defer func() {
+		if cause := recover(); cause != nil {
+			r.log.Error("a bug has failed one attempt; please report it", "endpoint", target.endpoint.ID, "sequence", entry.Sequence,
+				"error", target.redact.Replace(fmt.Sprint(cause)), "stack", string(debug.Stack()))
+			response = outbound.Response{Err: errInternal}
+		}
+	}()
+	header := requestHeader(ctx, target.Target, entry, p)
+	body := target.Render(entry, header)
+	target.Signer.Sign(header, body, time.Now())
+	return r.transport.Post(ctx, target.URL, header, body, target.Timeout)
+}
+
+func requestHeader(ctx context.Context, target *Target, entry *eventlog.Entry, p plan) http.Header {
 	header := make(http.Header, 10+len(target.Header))
 	header["User-Agent"] = []string{"Ledgerhook"}
 	maps.Copy(header, target.Header)
@@ -112,10 +101,10 @@ func requestHeader(ctx context.Context, target *Target, entry *eventlog.Entry, o
 	header["Webhook-Id"] = []string{entry.WebhookID}
 	header["X-Ledgerhook-Sequence"] = []string{strconv.FormatUint(entry.Sequence, 10)}
 	header["X-Ledgerhook-Tenant"] = []string{entry.Tenant}
-	header["X-Ledgerhook-Attempt"] = []string{strconv.Itoa(o.number)}
-	switch o.cause {
+	header["X-Ledgerhook-Attempt"] = []string{strconv.Itoa(p.number)}
+	switch p.cause {
 	case attempt.Replay:
-		header["X-Ledgerhook-Replay"] = []string{o.replay}
+		header["X-Ledgerhook-Replay"] = []string{p.replay}
 	case attempt.Test:
 		header["X-Ledgerhook-Test"] = []string{"true"}
 	}
@@ -172,28 +161,4 @@ func describe(span trace.Span, target *Target, record *attempt.Record) {
 	if record.State != attempt.Delivered {
 		span.SetStatus(codes.Error, record.Error)
 	}
-}
-
-// report tells the admission and the log. The attempt log has every attempt, so this
-// one gets a sample of the failures, and every change of state.
-func (s *sender) report(record *attempt.Record, unavailable bool) {
-	if s.admission.observe(record.Sequence, unavailable) {
-		if unavailable {
-			s.log.Warn("endpoint is down; probing it", "status", record.Status, "error", record.Error)
-		} else {
-			s.log.Info("endpoint is up again")
-		}
-	}
-	if record.State == attempt.Delivered {
-		return
-	}
-	details := []any{
-		"sequence", record.Sequence, "webhook_id", record.WebhookID, "attempt", record.Number,
-		"status", record.Status, "error", record.Error,
-	}
-	if record.State == attempt.Failed {
-		s.log.Warn("delivery failed: no attempts are left", details...)
-		return
-	}
-	s.warnings.Do(func() { s.log.Warn("attempt failed; will retry (logged at most once a minute)", details...) })
 }

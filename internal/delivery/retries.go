@@ -3,8 +3,11 @@ package delivery
 import (
 	"context"
 	"fmt"
+	"log/slog"
 	"sync"
 	"time"
+
+	"golang.org/x/time/rate"
 
 	"github.com/ledgerhook/ledgerhook/internal/attempt"
 	"github.com/ledgerhook/ledgerhook/internal/replay"
@@ -14,39 +17,45 @@ import (
 )
 
 const (
-	// findInterval is how soon a process takes up retries that another has queued.
+	// findInterval is how soon a process notices retries that another has stored.
 	findInterval = time.Second
-	// retryLaneIdle is how long a pullLoop stays open on an empty queue.
-	retryLaneIdle = time.Minute
-	// nakInterval is the pause between bursts of delayed naks. Each one puts the
-	// server's redelivery timer back by 10ms, so a steady flow would stop it firing.
+	// retryLoopIdle is how long a pull loop stays open on an empty queue.
+	retryLoopIdle = time.Minute
+	// nakInterval is the pause between bursts of delayed naks. Each nak puts the
+	// server's redelivery timer back by 10ms, so a steady flow would keep that timer from firing.
 	nakInterval = 100 * time.Millisecond
 )
 
-// A retryConsumer is the source for one queue of an endpoint's retries.
+// A retryConsumer is the consumer of one queue of an endpoint's retries.
 type retryConsumer struct {
-	sender *sender
-	queue  time.Duration
-	stop   context.CancelFunc
-	needed time.Time // guarded by sender.laneMu
+	storage  *storage
+	targets  *targets
+	log      *slog.Logger
+	queue    time.Duration
+	warnings rate.Sometimes
 
-	mu    sync.Mutex
-	early []*task
+	// stop ends its pull loop. needed is when the queue last had a retry. Both are guarded by sender.mu.
+	stop   context.CancelFunc
+	needed time.Time
+
+	mu sync.Mutex
+	// notDue has the tasks for the next burst of naks.
+	notDue []*task
 }
 
-func (r *retryConsumer) open(ctx context.Context) (stream, consumer string, err error) {
-	// The consumer may be missing because its endpoint was deleted a moment ago.
-	e, err := r.sender.registry.Get(ctx, r.sender.id)
-	if err != nil {
+func (r *retryConsumer) open(ctx context.Context) (stream, name string, err error) {
+	// The consumer must not be created again for an endpoint that was deleted a moment ago.
+	if _, err := r.storage.registry.Get(ctx, r.targets.id); err != nil {
 		return "", "", err
 	}
 	ctx, cancel := context.WithTimeout(ctx, store.RequestTimeout)
 	defer cancel()
-	config := streams.RetryConsumer(r.sender.id, r.queue)
-	if r.queue == 0 && e.Subscription().Ordered {
-		config.MaxAckPending = 1 // in any other queue, one that waits would hold the window
+	config := streams.RetryConsumer(r.targets.id, r.queue)
+	if r.queue == attempt.NowQueue {
+		// In any other queue, the retries that are not due would fill a small window.
+		config.MaxAckPending = r.targets.order.Window(config.MaxAckPending)
 	}
-	if _, err := r.sender.js.CreateOrUpdateConsumer(ctx, streams.Retries, config); err != nil {
+	if _, err := r.storage.js.CreateOrUpdateConsumer(ctx, streams.Retries, config); err != nil {
 		return "", "", fmt.Errorf("open the retry consumer: %w", err)
 	}
 	return streams.Retries, config.Durable, nil
@@ -54,104 +63,111 @@ func (r *retryConsumer) open(ctx context.Context) (stream, consumer string, err 
 
 // admit lets through a retry that is due, and naks any other until it is.
 func (r *retryConsumer) admit(ctx context.Context, t *task) bool {
-	p, err := store.Decode[*attempt.Retry](t.msg.Data)
+	stored, err := store.Decode[*attempt.Retry](t.msg.Data)
 	if err != nil {
-		r.sender.warnings.Do(func() { r.sender.log.Error("cannot read a retry; it is kept", "error", err) })
+		r.warnings.Do(func() { r.log.Error("cannot read a retry; it is kept", "error", err) })
 		t.nak(time.Minute)
 		return false
 	}
-	t.queued, t.retry, t.replay = true, p, p.Replay
-	if r.queue == 0 {
-		p.Due = time.Time{}
-	}
-	// A request that was under way when its replay was cancelled files its retry afterwards.
-	if p.Replay != "" {
-		if state, _ := r.sender.replayState(ctx, p.Replay); state == replay.Cancelled {
-			p.Due = time.Time{}
-		}
-	}
-	if !p.Due.After(time.Now()) {
+	t.queued, t.retry, t.replay = true, stored, stored.Replay
+	isWaitless := r.queue == attempt.NowQueue || r.queue == attempt.BlockedQueue
+	if isWaitless || !stored.Due.After(time.Now()) || r.wasGivenUp(ctx, t) {
 		return true
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.early = append(r.early, t); len(r.early) == 1 {
-		time.AfterFunc(nakInterval, r.nakEarly)
+	r.notDue = append(r.notDue, t)
+	if len(r.notDue) == 1 {
+		time.AfterFunc(nakInterval, r.nakNotDue)
 	}
 	return false
 }
 
-func (r *retryConsumer) nakEarly() {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	for _, t := range r.early {
-		t.nak(time.Until(t.retry.Due))
+// wasGivenUp reports whether the retry is only going to be dropped. A request that was in flight
+// when its delivery was skipped, or its replay cancelled, stores its retry afterwards.
+func (r *retryConsumer) wasGivenUp(ctx context.Context, t *task) bool {
+	if t.replay != "" {
+		job, _ := r.storage.replayJob(ctx, t.replay) // without an answer, the retry waits for its time
+		return job != nil && job.State == replay.Cancelled
 	}
-	r.early = nil
+	target, err := r.targets.current(ctx)
+	return err == nil && target.endpoint.SkipOf(t.event()) != nil
 }
 
-// needRetryLane starts the pullLoop for a queue, or keeps it open.
-func (s *sender) needRetryLane(queue time.Duration) {
-	s.laneMu.Lock()
-	defer s.laneMu.Unlock()
-	if s.stopping() {
+func (r *retryConsumer) nakNotDue() {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for _, t := range r.notDue {
+		t.nak(time.Until(t.retry.Due))
+	}
+	r.notDue = nil
+}
+
+// needRetryLoop starts the pull loop for a queue, or keeps it open.
+func (s *sender) needRetryLoop(queue time.Duration) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	// While there is an order, the sequencer reads the blocked retries itself.
+	if !s.open || (queue == attempt.BlockedQueue && s.targets.order.IsSet()) {
 		return
 	}
-	r := s.retryLanes[queue]
+	r := s.retryLoops[queue]
 	if r == nil {
 		ctx, stop := context.WithCancel(s.ctx)
-		r = &retryConsumer{sender: s, queue: queue, stop: stop}
-		s.retryLanes[queue] = r
-		s.lanes.Go(func() {
+		r = &retryConsumer{storage: s.shared.storage, targets: s.targets, log: s.log, queue: queue, stop: stop, warnings: rate.Sometimes{Interval: time.Minute}}
+		s.retryLoops[queue] = r
+		s.loops.Go(func() {
 			defer stop()
-			newPullLoop(s, r).run(ctx)
+			s.pullRetries(ctx, r)
 		})
 	}
 	r.needed = time.Now()
 }
 
-// followOrdering closes the pullLoop whose window depends on it, if ordering has been
-// turned on or off. findRetries opens it again.
-func (s *sender) followOrdering(ordered bool) {
-	s.laneMu.Lock()
-	defer s.laneMu.Unlock()
-	if r := s.retryLanes[0]; r != nil && ordered != s.lanesOrdered {
-		r.stop()
-		delete(s.retryLanes, 0)
+func (s *sender) pullRetries(ctx context.Context, r *retryConsumer) {
+	if r.queue == attempt.BlockedQueue {
+		// The order has been turned off, but its last owner may still have some of these in flight.
+		owned, err := s.shared.leases.Acquire(ctx, s.id)
+		if err != nil {
+			return
+		}
+		defer owned.Release()
 	}
-	s.lanesOrdered = ordered
+	loop := s.newPullLoop(r, s.executor.start)
+	if s.sequencer != nil && r.queue == attempt.NowQueue {
+		loop.inOrder = &inOrderPull{series: attempt.ManualSeries}
+	}
+	loop.run(ctx)
 }
 
-// closeIdleRetryLanes stops lanes whose queues are empty. The server then removes their consumers.
-func (s *sender) closeIdleRetryLanes() {
-	s.laneMu.Lock()
-	defer s.laneMu.Unlock()
-	for queue, r := range s.retryLanes {
-		if time.Since(r.needed) > retryLaneIdle {
+// closeIdleRetryLoops stops the loops whose queues are empty. The server then removes their consumers.
+func (s *sender) closeIdleRetryLoops() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for queue, r := range s.retryLoops {
+		if time.Since(r.needed) > retryLoopIdle {
 			r.stop()
-			delete(s.retryLanes, queue)
+			delete(s.retryLoops, queue)
 		}
 	}
 }
 
-// findRetries keeps a pullLoop open for each queue that holds anything, whoever
-// wrote it and under whatever schedule, until ctx ends.
+// findRetries keeps a pull loop open for each queue that has any retry, whoever
+// stored it and under whatever schedule, until ctx ends.
 func (e *Engine) findRetries(ctx context.Context) {
 	for pause := findInterval / 8; retry.Sleep(ctx, pause); pause = min(2*pause, findInterval) {
-		queues, err := e.retries.Queues(ctx)
+		queues, err := e.shared.retries.Queues(ctx)
+		if ctx.Err() == nil {
+			e.shared.faults.queues.Report(err)
+		}
 		if err != nil {
-			if ctx.Err() == nil {
-				e.reading.Report(err)
-			}
 			continue
 		}
-		e.mu.Lock()
-		for id, s := range e.senders {
-			for queue := range queues[id] {
-				s.needRetryLane(queue)
+		e.eachSender(func(s *sender) {
+			for queue := range queues[s.id] {
+				s.needRetryLoop(queue)
 			}
-			s.closeIdleRetryLanes()
-		}
-		e.mu.Unlock()
+			s.closeIdleRetryLoops()
+		})
 	}
 }

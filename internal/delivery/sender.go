@@ -4,132 +4,191 @@ import (
 	"context"
 	"errors"
 	"log/slog"
-	"strings"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"golang.org/x/time/rate"
 
+	"github.com/ledgerhook/ledgerhook/internal/attempt"
 	"github.com/ledgerhook/ledgerhook/internal/endpoint"
+	"github.com/ledgerhook/ledgerhook/internal/lease"
+	"github.com/ledgerhook/ledgerhook/internal/ordering"
 	"github.com/ledgerhook/ledgerhook/internal/retry"
 )
 
-var errNotSendable = errors.New("the endpoint is held, or no longer exists")
-
-// A sender is all that one process does for one endpoint. Senders share no
-// queue, so none can delay another.
+// A sender is all that one process does for one endpoint, for as long as the endpoint's order stays the same.
+// It only connects the parts, and starts and stops them. Senders share no queue, so none can delay another.
+//
+// Without an order, the senders of all replicas work at once. With one, only the sender that has the endpoint's lease does.
 type sender struct {
-	*Engine
-	id  string
-	log *slog.Logger
+	shared *shared
+	id     string
+	log    *slog.Logger
 
 	// ctx ends when the sender is to take no more work.
-	ctx  context.Context //nolint:containedctx // lanes start at any time in the sender's life
-	stop context.CancelFunc
+	ctx  context.Context //nolint:containedctx // pull loops start at any time in the sender's life
+	stop context.CancelCauseFunc
 
-	admission     *admission
-	rateLimiter   *rateLimiter
-	recorder      *recorder
-	healthMonitor *healthMonitor
-	live          *liveConsumer
-	resolved      atomic.Pointer[resolved]
-	warnings      rate.Sometimes
-	// gone is set when the sender stops because its endpoint was deleted.
-	gone atomic.Bool
+	targets  *targets
+	executor *executor
+	recorder *recorder
+	health   *healthMonitor
 
-	laneMu       sync.Mutex
-	retryLanes   map[time.Duration]*retryConsumer
-	lanesOrdered bool
-	replaying    map[string]bool
-	lanes        sync.WaitGroup
+	mu sync.Mutex
+	// open is set while pull loops for retries and replays may be started. The other fields do not change after it is set.
+	open bool
+	// sequencer is nil if no order is kept.
+	sequencer *sequencer
+	// retriesOnly is set while an order has to wait for a backlog of retries from before it.
+	retriesOnly bool
+	retryLoops  map[time.Duration]*retryConsumer
+	replayLoops map[string]bool
+	loops       sync.WaitGroup
 }
 
-// resolved is a Target with the version of the endpoint that it was made from.
-type resolved struct {
-	*Target
-	endpoint *endpoint.Endpoint
-	redact   *strings.Replacer
-}
-
-func newSender(ctx context.Context, e *Engine, id string) *sender {
-	s := &sender{
-		Engine:      e,
-		id:          id,
-		log:         e.log.With("endpoint", id),
-		admission:   newAdmission(e.concurrency, e.pool),
-		rateLimiter: newRateLimiter(e.bookings, id),
-		warnings:    rate.Sometimes{Interval: time.Minute},
-		replaying:   map[string]bool{},
-		retryLanes:  map[time.Duration]*retryConsumer{},
+func newSender(ctx context.Context, parts *shared, stored *endpoint.Endpoint) *sender {
+	log := parts.log.With("endpoint", stored.ID)
+	s := &sender{shared: parts, id: stored.ID, log: log, retryLoops: map[time.Duration]*retryConsumer{}, replayLoops: map[string]bool{}}
+	s.ctx, s.stop = context.WithCancelCause(ctx)
+	s.targets = &targets{
+		storage: parts.storage, resolve: parts.resolve, log: log, id: stored.ID, order: stored.Order(), warnings: rate.Sometimes{Interval: time.Minute},
 	}
-	s.ctx, s.stop = context.WithCancel(ctx)
-	s.recorder = newRecorder(s)
-	s.healthMonitor = newHealthMonitor(s)
-	s.live = newLiveConsumer(s)
+	s.health = newHealthMonitor(parts.storage, s.targets, &parts.config, log)
+	s.recorder = newRecorder(parts.storage, parts.batching, stored.ID, log)
+	s.recorder.retryStored, s.recorder.recorded = s.needRetryLoop, s.health.note
+	s.executor = &executor{
+		storage: parts.storage, requester: parts.requester, workers: parts.workers, targets: s.targets, recorder: s.recorder, log: log,
+		admission: newAdmission(int(parts.config.Concurrency), parts.pool), limiter: newRateLimiter(parts.bookings, stored.ID),
+		ctx: s.ctx, warnings: rate.Sometimes{Interval: time.Minute},
+	}
 	return s
 }
 
-func (s *sender) run() {
-	defer s.stop()
+// run returns when the sender has stopped and its requests are recorded. engine is the engine's context.
+func (s *sender) run(engine context.Context) {
+	defer s.stop(nil)
+	if !s.targets.order.IsSet() {
+		s.work(engine, s.pullUnordered)
+	} else if owned, err := s.shared.leases.Acquire(s.ctx, s.id); err == nil {
+		s.executor.lease, s.executor.restart = owned, s.stop
+		s.recorder.lease, s.recorder.hurry = owned, s.executor.hasSpareSlots
+		s.work(engine, func() { s.pullOrdered(owned) })
+		owned.Release()
+	}
+	// What was in flight may have written again what a deletion had removed.
+	if errors.Is(context.Cause(s.ctx), errNotSendable) {
+		if err := s.shared.registry.Tidy(context.WithoutCancel(engine), s.id); err != nil {
+			s.log.Debug("a later sweep must tidy up after the endpoint", "error", err)
+		}
+	} else if engine.Err() == nil {
+		s.log.Debug("the ordered endpoint's sender starts again", "because", context.Cause(s.ctx))
+		retry.Sleep(engine, restartPause)
+	}
+}
+
+// restartPause keeps a lasting fault from restarting a sender in a tight loop.
+const restartPause = 250 * time.Millisecond
+
+// work runs the recorder and the health monitor around pull, which returns when the sender is stopping.
+func (s *sender) work(engine context.Context, pull func()) {
 	var background sync.WaitGroup
-	background.Go(s.recorder.run)
-	background.Go(func() { s.healthMonitor.run(s.ctx) })
-	background.Go(func() { s.live.keepPosition(s.ctx) })
-
-	newPullLoop(s, s.live).run(s.ctx)
-	// Taking the lock waits out a pullLoop that is starting; no other will now.
-	s.laneMu.Lock()
-	s.retryLanes = nil
-	s.laneMu.Unlock()
-	s.lanes.Wait()
-
+	background.Go(func() { s.recorder.run(engine) })
+	background.Go(func() { s.health.run(s.ctx) })
+	pull()
+	s.mu.Lock()
+	s.open = false
+	s.mu.Unlock()
+	s.loops.Wait()
+	if s.sequencer != nil {
+		s.sequencer.close(engine)
+	}
 	s.recorder.close()
 	background.Wait()
+}
 
-	// What was in flight may have written again what the deletion had removed.
-	if s.gone.Load() {
-		if err := s.registry.Tidy(context.WithoutCancel(s.ctx), s.id); err != nil {
-			s.log.Debug("a later sweep must tidy up after the endpoint", "error", err)
+func (s *sender) pullUnordered() {
+	s.openLoops()
+	s.pullLive(nil)
+}
+
+func (s *sender) pullLive(inOrder *inOrderPull) {
+	live := newLiveConsumer(s.shared.storage, s.targets, s.log)
+	loop := s.newPullLoop(live, s.executor.start)
+	loop.inOrder = inOrder
+	s.loops.Go(func() { live.keepPosition(s.ctx, &s.recorder.lastRecord) })
+	loop.run(s.ctx)
+}
+
+func (s *sender) pullOrdered(owned *lease.Lease) {
+	s.loops.Go(func() {
+		select {
+		case <-owned.Lost():
+			s.stop(lease.ErrLost)
+		case <-s.ctx.Done():
+		}
+	})
+	if s.drainOldRetries() {
+		return
+	}
+	s.sequencer = &sequencer{
+		storage: s.shared.storage, targets: s.targets, recorder: s.recorder, log: s.log, id: s.id, order: s.targets.order, restart: s.stop,
+		loaded: make(chan struct{}), parked: newDispatcher(s.executor.start), parkedTasks: newTaskSet(), maxUnfinished: s.shared.maxUnfinished,
+		series: map[attempt.Series]*ordering.Scheduler[deliveryState]{}, blocked: map[*scheduled]struct{}{},
+	}
+	s.loops.Go(func() { s.sequencer.parked.run(s.ctx) })
+	s.loops.Go(func() {
+		select {
+		case <-s.sequencer.loaded:
+			s.openLoops()
+			s.sequencer.run(s.ctx)
+		case <-s.ctx.Done():
+		}
+	})
+	s.pullLive(&inOrderPull{live: true})
+}
+
+// drainOldRetries is for an endpoint that has more retries than a sequencer can keep in memory, which takes a long outage
+// without an order. It sends those as they fall due, and nothing else, until they are few enough. It reports whether the sender has stopped.
+func (s *sender) drainOldRetries() (stopped bool) {
+	limit := 4 * uint64(s.shared.maxUnfinished) //nolint:gosec // it is positive
+	for draining := false; ; draining = true {
+		var total uint64
+		err := retry.Until(s.ctx, s.shared.faults.loading, func() error {
+			queues, err := s.shared.retries.Queues(s.ctx)
+			total = 0
+			for queue, count := range queues[s.id] {
+				if queue != attempt.BlockedQueue && queue != attempt.NowQueue {
+					total += count
+				}
+			}
+			return err
+		})
+		if err == nil && total <= limit && draining {
+			s.stop(errors.New("its retries are few enough to be put in order"))
+		}
+		if err != nil || total <= limit {
+			return s.ctx.Err() != nil
+		}
+		if !draining {
+			s.log.Warn("the endpoint has too many retries from before its order was set; new events wait until there are fewer", "retries", total, "limit", limit)
+			s.retriesOnly = true
+			s.openLoops()
+		}
+		if !retry.Sleep(s.ctx, findInterval) {
+			return true
 		}
 	}
 }
 
-func (s *sender) stopping() bool { return s.ctx.Err() != nil }
-
-// current returns the endpoint as it was at most one lease ago. It waits while
-// NATS is away, when an attempt could not be recorded either.
-func (s *sender) current(ctx context.Context) (*resolved, error) {
-	snapshot, err := s.registry.Since(ctx, time.Now().Add(-endpoint.Lease))
-	if err != nil {
-		err = retry.Until(ctx, s.reading, func() (err error) {
-			snapshot, err = s.registry.Since(ctx, time.Now().Add(-endpoint.Lease))
-			return err
-		})
-	}
-	if err != nil {
-		return nil, err
-	}
-	stored := snapshot.Records[s.id]
-	if stored == nil || stored.Held() {
-		return nil, errNotSendable
-	}
-	if have := s.resolved.Load(); have != nil && have.endpoint == stored && (have.Until.IsZero() || time.Now().Before(have.Until)) {
-		return have, nil
-	}
-	fresh, err := s.newResolved(stored)
-	if err != nil {
-		s.warnings.Do(func() { s.log.Error("cannot send to the endpoint; its events are held", "error", err) })
-		return nil, err
-	}
-	s.resolved.Store(fresh)
-	return fresh, nil
+func (s *sender) openLoops() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.open = s.ctx.Err() == nil
 }
 
-func (e *Engine) newResolved(stored *endpoint.Endpoint) (*resolved, error) {
-	target, err := e.resolve(stored)
-	if err != nil {
-		return nil, err
+func (s *sender) newPullLoop(from consumer, start func(context.Context, *task) bool) *pullLoop {
+	return &pullLoop{
+		storage: s.shared.storage, batching: s.shared.batching, log: s.log, consumer: from,
+		dispatcher: newDispatcher(start), tasks: newTaskSet(), sequencer: s.sequencer,
 	}
-	return &resolved{Target: target, endpoint: stored, redact: target.redactor()}, nil
 }

@@ -1,14 +1,22 @@
 package delivery
 
 import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
 	"net/http"
 	"net/url"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"time"
+
+	"golang.org/x/time/rate"
 
 	"github.com/ledgerhook/ledgerhook/internal/endpoint"
 	"github.com/ledgerhook/ledgerhook/internal/eventlog"
+	"github.com/ledgerhook/ledgerhook/internal/ordering"
 	"github.com/ledgerhook/ledgerhook/pkg/signature"
 )
 
@@ -29,6 +37,70 @@ type Target struct {
 	// Secrets are kept out of the records, should a receiver echo one. So are
 	// the values of Header, and the URL's password and tokens.
 	Secrets []string
+}
+
+// resolved is a Target with the version of the endpoint that it was made from.
+type resolved struct {
+	*Target
+	endpoint *endpoint.Endpoint
+	redact   *strings.Replacer
+}
+
+func newResolved(stored *endpoint.Endpoint, resolve func(*endpoint.Endpoint) (*Target, error)) (r *resolved, err error) {
+	defer func() {
+		if cause := recover(); cause != nil {
+			err = fmt.Errorf("an internal error in reading the endpoint's settings: %v", cause)
+		}
+	}()
+	target, err := resolve(stored)
+	if err != nil {
+		return nil, err
+	}
+	return &resolved{Target: target, endpoint: stored, redact: target.redactor()}, nil
+}
+
+var errNotSendable = errors.New("the endpoint has been paused, disabled or deleted, or its order has changed")
+
+// targets gives one sender the current Target of its endpoint. It is safe for concurrent use.
+type targets struct {
+	storage *storage
+	resolve func(*endpoint.Endpoint) (*Target, error)
+	log     *slog.Logger
+	id      string
+	// order is the one that the sender was started for.
+	order ordering.Order
+
+	// latest is nil until current has succeeded once.
+	latest   atomic.Pointer[resolved]
+	warnings rate.Sometimes
+}
+
+// accepts reports whether the sender may go on with this version of its endpoint, which is nil if it was deleted.
+func (t *targets) accepts(stored *endpoint.Endpoint) bool {
+	return stored != nil && !stored.Held() && stored.Order().Equal(t.order)
+}
+
+// current returns the endpoint as it was at most endpoint.Lease ago, or errNotSendable.
+// It waits while NATS is away, because an attempt could not be recorded then either.
+func (t *targets) current(ctx context.Context) (*resolved, error) {
+	snapshot, err := t.storage.readRegistry(ctx, endpoint.Lease)
+	if err != nil {
+		return nil, err
+	}
+	stored, cached := snapshot.Records[t.id], t.latest.Load()
+	if cached != nil && cached.endpoint == stored && (cached.Until.IsZero() || time.Now().Before(cached.Until)) {
+		return cached, nil
+	}
+	if !t.accepts(stored) {
+		return nil, errNotSendable
+	}
+	fresh, err := newResolved(stored, t.resolve)
+	if err != nil {
+		t.warnings.Do(func() { t.log.Error("cannot send to the endpoint; its events are held", "error", err) })
+		return nil, err
+	}
+	t.latest.Store(fresh)
+	return fresh, nil
 }
 
 // redactor returns what replaces the target's secrets in a text.

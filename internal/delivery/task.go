@@ -9,33 +9,60 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/store"
 )
 
-// keepAlive is how often held messages are claimed again. It is a third of the
-// consumers' AckWait, which is how long a crashed process's messages stay idle.
-const keepAlive = 5 * time.Second
+// progressInterval is how often a consumer is told that its unfinished messages are still in progress. It is a
+// third of the consumers' AckWait, which is how long a crashed process's messages wait for another.
+const progressInterval = 5 * time.Second
 
-// A task is one pulled message, from its arrival until its consumer is told
-// what became of it. Exactly one of ack, nak and abandon ends it.
+// A task is one attempt that is to be made, from the arrival of its message until
+// NATS is told what became of it. Exactly one of ack, nak and abandon ends it.
 type task struct {
+	// msg is the event, or a message of the retry stream. Its body is dropped once it is no longer needed.
 	msg      store.Message
 	received time.Time
-	// queued is set if the message is from the retry stream, and not the
-	// event itself. again is set if its consumer has handed it out before.
-	queued, again bool
-	// retry is nil for a first attempt.
-	retry *attempt.Retry
-	// replay is the id of the job that it belongs to, if any.
+	// retry is set if the event has to be read from the log. queued says that the retry is stored
+	// in the retry stream; otherwise it only stands for a first attempt whose body was dropped.
+	retry  *attempt.Retry
+	queued bool
+	// parked is set if no consumer has handed the retry out, so that it has to be deleted instead of acked.
+	parked bool
+	// replay is the id of the job that the task belongs to, if any.
 	replay string
 
-	// record and next are the result of the attempt; next is nil unless one follows.
+	// record and next are the result, which the recorder stores. Either may be nil.
 	record *attempt.Record
 	next   *attempt.Retry
+	// disables is set if the response disables the endpoint.
+	disables bool
 
-	taskSet *taskSet
-	receipt store.Receipt // guarded by taskSet.mu
+	// dispatcher starts the task when its turn has come.
+	dispatcher *dispatcher
+	// onEnd, if set, is called when the task has ended, with whether it was acked.
+	onEnd func(t *task, acked bool)
+	// sequenced is the sequencer's own.
+	sequenced sequencedTask
+
+	set *taskSet
+	// receipt is zero for a task that no consumer has handed out. It is guarded by set.mu.
+	receipt store.Receipt
 }
 
-// taskSet are a pullLoop's unfinished tasks. It keeps their consumer from handing
-// them out again, however long they wait or run.
+// event names the task's event.
+func (t *task) event() store.Ref {
+	if t.retry != nil {
+		return t.retry.Event()
+	}
+	return store.RefOf(&t.msg)
+}
+
+func (t *task) series() attempt.Series {
+	if t.retry != nil {
+		return t.retry.Delivery().Series
+	}
+	return attempt.Series(t.replay)
+}
+
+// A taskSet is the unfinished tasks of one consumer. It keeps the consumer from handing
+// their messages out again, however long they wait or run.
 type taskSet struct {
 	mu      sync.Mutex
 	tasks   map[uint64]*task
@@ -46,54 +73,59 @@ type taskSet struct {
 
 func newTaskSet() *taskSet { return &taskSet{tasks: map[uint64]*task{}} }
 
-// add returns a task for the message, or nil if it has one already: after an
-// outage a consumer hands out again what it could not hear about.
-func (h *taskSet) add(msg store.Pulled) *task {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	if t := h.tasks[msg.Sequence]; t != nil && t.msg.Time.Equal(msg.Time) {
-		t.receipt = msg.Receipt
-		return nil
-	} else if t != nil {
-		// A stream restored from a backup uses its sequences again, and the old
-		// task's acknowledgement would be taken for this message's.
-		t.receipt = store.Receipt{}
+// add returns a task for the message, or nil if the set has one already. That happens
+// after an outage, when a consumer hands out again what it has heard nothing about.
+func (s *taskSet) add(msg store.Pulled) *task {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if earlier := s.tasks[msg.Sequence]; earlier != nil {
+		if store.RefOf(&earlier.msg) == store.RefOf(&msg.Message) {
+			earlier.receipt = msg.Receipt
+			return nil
+		}
+		// The earlier task's ack would be taken for this message's.
+		earlier.receipt = store.Receipt{}
 	}
-	t := &task{msg: msg.Message, again: msg.Again, received: time.Now(), taskSet: h, receipt: msg.Receipt}
-	h.tasks[msg.Sequence] = t
-	h.open.Add(1)
-	if h.timer == nil {
-		h.timer = time.AfterFunc(keepAlive, h.claim)
+	t := &task{msg: msg.Message, received: time.Now(), set: s, receipt: msg.Receipt}
+	s.tasks[msg.Sequence] = t
+	s.open.Add(1)
+	if s.timer == nil {
+		s.timer = time.AfterFunc(progressInterval, s.reportProgress)
 	}
 	return t
 }
 
-// claim runs under the lock that end takes, so it never follows a nak, whose
-// delay it would erase.
-func (h *taskSet) claim() {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	if len(h.tasks) == 0 {
-		h.timer = nil
+func (s *taskSet) size() int {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return len(s.tasks)
+}
+
+// reportProgress runs under the lock that nak takes. A report that came after a nak would erase the nak's delay.
+func (s *taskSet) reportProgress() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if len(s.tasks) == 0 {
+		s.timer = nil
 		return
 	}
-	for _, t := range h.tasks {
+	for _, t := range s.tasks {
 		if time.Since(t.received) > time.Second {
-			_ = t.receipt.Progress() // add sees to a message that comes again
+			_ = t.receipt.Progress() // if this is lost, add recognizes the message when it comes again
 		}
 	}
-	h.timer.Reset(keepAlive)
+	s.timer.Reset(progressInterval)
 }
 
 // wait returns when every task has ended and the consumer has applied the acks.
-func (h *taskSet) wait(ctx context.Context) {
-	h.open.Wait()
-	h.mu.Lock()
-	last := h.lastAck
-	if h.timer != nil {
-		h.timer.Stop()
+func (s *taskSet) wait(ctx context.Context) {
+	s.open.Wait()
+	s.mu.Lock()
+	last := s.lastAck
+	if s.timer != nil {
+		s.timer.Stop()
 	}
-	h.mu.Unlock()
+	s.mu.Unlock()
 	if last != (store.Receipt{}) {
 		_ = last.Confirm(ctx) // a lost ack repeats a request, which is allowed after a fault
 	}
@@ -101,41 +133,43 @@ func (h *taskSet) wait(ctx context.Context) {
 
 // ack tells the consumer that the task is done. If it fails, the task is still open.
 func (t *task) ack() error {
-	t.taskSet.mu.Lock()
-	defer t.taskSet.mu.Unlock()
+	t.set.mu.Lock()
 	if err := t.receipt.Ack(); err != nil {
+		t.set.mu.Unlock()
 		return err
 	}
-	t.taskSet.lastAck = t.receipt
-	t.end()
+	t.set.lastAck = t.receipt
+	t.endAndUnlock(true)
 	return nil
 }
 
-// skip acknowledges a task for which no request was made.
-func (t *task) skip() {
+// discard acks a task for which no request is made and nothing is recorded.
+func (t *task) discard() {
 	if t.ack() != nil {
 		t.abandon()
 	}
 }
 
-// nak hands the task back, to come again after the delay.
+// nak hands the task's message back, to come again after the delay.
 func (t *task) nak(delay time.Duration) {
-	t.taskSet.mu.Lock()
-	defer t.taskSet.mu.Unlock()
+	t.set.mu.Lock()
 	_ = t.receipt.Nak(delay) // otherwise it comes again after AckWait
-	t.end()
+	t.endAndUnlock(false)
 }
 
-// abandon lets go of the task without a word. It comes again after AckWait.
+// abandon ends the task without telling the consumer. Its message comes again after AckWait.
 func (t *task) abandon() {
-	t.taskSet.mu.Lock()
-	defer t.taskSet.mu.Unlock()
-	t.end()
+	t.set.mu.Lock()
+	t.endAndUnlock(false)
 }
 
-func (t *task) end() {
-	if t.taskSet.tasks[t.msg.Sequence] == t {
-		delete(t.taskSet.tasks, t.msg.Sequence)
+func (t *task) endAndUnlock(acked bool) {
+	if t.set.tasks[t.msg.Sequence] == t {
+		delete(t.set.tasks, t.msg.Sequence)
 	}
-	t.taskSet.open.Done()
+	t.set.mu.Unlock()
+	if t.onEnd != nil {
+		t.onEnd(t, acked)
+	}
+	t.set.open.Done()
 }

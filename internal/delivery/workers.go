@@ -2,39 +2,40 @@ package delivery
 
 import "sync/atomic"
 
-// maxIdle bounds the goroutines that wait for a task.
-const maxIdle = 128
+// maxIdleWorkers bounds the goroutines that wait for a task.
+const maxIdleWorkers = 128
 
-// A workers runs each task at once, on a goroutine that has run one before if it
-// can: a new one has to grow its stack several times on the way to a request.
+// workers runs each task at once. It uses a goroutine that has run one before if it
+// can, because a new one has to grow its stack several times on the way to a request.
 type workers struct {
 	jobs chan job
 	idle atomic.Int32
 }
 
 type job struct {
-	sender *sender
-	task   *task
+	executor *executor
+	task     *task
 }
 
 func newWorkers() *workers { return &workers{jobs: make(chan job)} }
 
-func (c *workers) start(s *sender, t *task) {
+func (w *workers) start(next job) {
 	select {
-	case c.jobs <- job{s, t}:
+	case w.jobs <- next:
 	default:
-		go c.work(job{s, t})
+		go w.work(next)
 	}
 }
 
-func (c *workers) work(next job) {
-	for more := true; more; c.idle.Add(-1) {
-		next.sender.process(next.task)
-		if more = c.idle.Add(1) <= maxIdle; more {
-			next, more = <-c.jobs
+func (w *workers) work(next job) {
+	for more := true; more; w.idle.Add(-1) {
+		next.executor.execute(next.task)
+		more = w.idle.Add(1) <= maxIdleWorkers
+		if more {
+			next, more = <-w.jobs
 		}
 	}
 }
 
-// dismiss ends the goroutines. No task may be started after it.
-func (c *workers) dismiss() { close(c.jobs) }
+// close ends the goroutines. No task may be started after it.
+func (w *workers) close() { close(w.jobs) }

@@ -95,10 +95,6 @@ func (r *Registry) setFilters(ctx context.Context, e *Endpoint, position Positio
 	if matches(info, want) {
 		return nil
 	}
-	if e.Held() && info.NumAckPending > want.MaxAckPending {
-		// A narrower window does not take back what was handed out, and a new consumer does.
-		return r.log.DeleteConsumer(ctx, info.Name)
-	}
 	config.FilterSubject, config.FilterSubjects, config.MaxAckPending = "", want.FilterSubjects, want.MaxAckPending
 	ctx, cancel := context.WithTimeout(ctx, store.RequestTimeout)
 	defer cancel()
@@ -125,7 +121,9 @@ func (r *Registry) openConsumer(ctx context.Context, e *Endpoint, position Posit
 }
 
 func (e *Endpoint) consumer(position Position) jetstream.ConsumerConfig {
-	return streams.LiveConsumer(e.ID, e.filters(position.Floor), position.Floor+1, e.Subscription().Ordered)
+	config := streams.LiveConsumer(e.ID, e.filters(position.Floor), position.Floor+1, false)
+	config.MaxAckPending = e.Order().Window(config.MaxAckPending)
+	return config
 }
 
 func matches(have *jetstream.ConsumerInfo, want jetstream.ConsumerConfig) bool {

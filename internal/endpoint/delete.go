@@ -31,15 +31,19 @@ func (r *Registry) Delete(ctx context.Context, id string) error {
 	return nil
 }
 
-// Tidy removes what a deleted endpoint has left. It acts only on the mark that
-// Delete leaves: an endpoint that is merely missing may come back from a backup.
-func (r *Registry) Tidy(ctx context.Context, id string) error {
+// WasDeleted looks for the mark that Delete leaves. An endpoint that is merely missing may come back from a backup.
+func (r *Registry) WasDeleted(ctx context.Context, id string) (bool, error) {
 	_, revision, err := r.endpoints.Get(ctx, id)
-	if !errors.Is(err, store.ErrNotFound) {
-		return err
+	if errors.Is(err, store.ErrNotFound) {
+		return revision != 0, nil
 	}
-	if revision == 0 {
-		return nil
+	return false, err
+}
+
+// Tidy removes the consumers, retries and positions of an endpoint, if it was deleted.
+func (r *Registry) Tidy(ctx context.Context, id string) error {
+	if deleted, err := r.WasDeleted(ctx, id); !deleted {
+		return err
 	}
 	return errors.Join(
 		r.deleteRetryConsumers(ctx, id),

@@ -11,6 +11,7 @@ import (
 
 	"github.com/go-json-experiment/json/jsontext"
 
+	"github.com/ledgerhook/ledgerhook/internal/ordering"
 	"github.com/ledgerhook/ledgerhook/streams"
 )
 
@@ -42,10 +43,13 @@ type Endpoint struct {
 
 	Health Health `json:"health,omitzero"`
 
-	// Hurried is when an event that held it up was last made due.
-	Hurried time.Time `json:"hurried,omitzero"`
-	// Reordered is when it was last made ordered while it was held.
-	Reordered time.Time `json:"reordered,omitzero"`
+	// OrderBy narrows Subscription.Ordered to events that share a value at these paths. A release
+	// that does not know the field sends all events in order, which is slower and still right.
+	OrderBy []string `json:"order_by,omitempty"`
+	// Skips are the deliveries that were given up on request, for as long as a sender may still meet them.
+	Skips []Skip `json:"skips,omitempty"`
+	// RetryRequestedAt is when an operator last asked the first release to retry the event that blocked this endpoint.
+	RetryRequestedAt time.Time `json:"hurried,omitzero"`
 
 	// The settings of its kind.
 	Global  *GlobalSettings  `json:"global,omitzero"`
@@ -63,7 +67,7 @@ type Subscription struct {
 	Except []string `json:"except,omitempty"`
 	// Active is false while nothing that is published is owed.
 	Active bool `json:"active"`
-	// Ordered applies to the consumer as a whole, and so to all that it has not yet handed out.
+	// Ordered is read only from the latest subscription, and applies to all that is unfinished: see Endpoint.Order.
 	Ordered bool `json:"ordered,omitzero"`
 	// HookType is what a hook is told that it is, for the events of this subscription.
 	HookType string `json:"hook_type,omitzero"`
@@ -96,11 +100,24 @@ func (e *Endpoint) Subscription() Subscription {
 	return e.History[len(e.History)-1].Subscription
 }
 
+// Order says which of the endpoint's events must be sent one after another.
+func (e *Endpoint) Order() ordering.Order {
+	if !e.Subscription().Ordered {
+		return ordering.Order{}
+	}
+	return ordering.Order{Total: len(e.OrderBy) == 0, Paths: e.OrderBy}
+}
+
+// AdoptedDueBefore is the argument for attempt.Retries.Adopt. The first release sent such a retry at once after a resume or a request.
+func (e *Endpoint) AdoptedDueBefore() time.Time {
+	if e.RetryRequestedAt.After(e.Health.Since) {
+		return e.RetryRequestedAt
+	}
+	return e.Health.Since
+}
+
 // Subscribe changes the terms, within Registry.Update.
 func (e *Endpoint) Subscribe(s Subscription) {
-	if s.Ordered && !e.Subscription().Ordered && e.Held() {
-		e.Reordered = time.Now().UTC()
-	}
 	if !s.Equal(e.Subscription()) {
 		e.Next = &s
 	}
@@ -122,8 +139,8 @@ func (e *Endpoint) At(sequence uint64) Subscription {
 	return Subscription{}
 }
 
-// ReplayFilters returns subjects that take in everything it was ever owed, or wants now.
-func (e *Endpoint) ReplayFilters() []string { return e.filters(0, e.Subscription().Events.orAll()...) }
+// ReplayFilters returns subjects that match everything it was ever owed, and all that the subscription wants.
+func (e *Endpoint) ReplayFilters(s Subscription) []string { return e.filters(0, s.Events.orAll()...) }
 
 // filters returns subjects that take in the patterns, and everything owed after the floor.
 func (e *Endpoint) filters(floor uint64, patterns ...string) []string {

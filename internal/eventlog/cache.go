@@ -40,9 +40,8 @@ func (c *Cache) Read(msg *store.Message) (*Entry, error) {
 	return entry, err
 }
 
-// isOf does not trust the sequence alone, which a restored log uses again.
 func (p *parsed) isOf(msg *store.Message) bool {
-	return p.entry.Sequence == msg.Sequence && p.entry.Stored.Equal(msg.Time) && p.subject == msg.Subject && bytes.Equal(p.data, msg.Data)
+	return p.entry.Ref() == store.RefOf(msg) && p.subject == msg.Subject && bytes.Equal(p.data, msg.Data)
 }
 
 func sizeOf(msg *store.Message) int {

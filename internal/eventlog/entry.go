@@ -70,6 +70,9 @@ func Read(msg *store.Message) (*Entry, error) {
 	}, nil
 }
 
+// Ref names the entry's message.
+func (e *Entry) Ref() store.Ref { return store.NewRef(e.Sequence, e.Stored) }
+
 // Time is when the event happened or, if it does not say, when it was stored.
 func (e *Entry) Time() time.Time {
 	if e.Event.Time.IsZero() {

@@ -81,10 +81,10 @@ func (a *account) open(e Event) *Delivery {
 		c.Delivery, _ = a.get(e.Sequence)
 		c.was, a.changed[e.Sequence] = c.State, c
 	}
-	if c.State == "" || c.Stored.Before(e.Stored) {
+	if c.State == "" || e.Ref().Replaces(c.Ref()) {
 		c.Delivery = Delivery{Event: e, State: attempt.Waiting}
 	}
-	if !c.Stored.Equal(e.Stored) {
+	if c.Ref() != e.Ref() {
 		return nil
 	}
 	return &c.Delivery
@@ -104,10 +104,8 @@ func (a *account) record(r *attempt.Record, ref uint64) {
 	}
 	// Two replicas may record one delivery's attempts out of order.
 	latest := !r.Time.Before(d.Last)
-	// Until a replay has an outcome, a delivery that is owed stands as it did.
-	passing := r.Replay != "" && !r.Unowed && (r.State == attempt.Waiting || r.State == attempt.Cancelled)
-	if d.State != attempt.Delivered && !passing && (latest || r.State == attempt.Delivered) {
-		d.State, d.Next, d.Holding = r.State, r.Next, r.Holding
+	if d.State != attempt.Delivered && !leavesStateAlone(r, d) && (latest || r.State == attempt.Delivered || r.IsSkip()) {
+		d.State, d.Next = r.State, r.Next
 	}
 	if r.Number > 0 {
 		if d.Attempts++; latest {
@@ -116,6 +114,22 @@ func (a *account) record(r *attempt.Record, ref uint64) {
 	}
 	if !slices.Contains(d.refs, ref) {
 		d.refs = append(d.refs, ref)
+	}
+}
+
+// leavesStateAlone reports whether the record says nothing about the state of the delivery that the endpoint is owed.
+func leavesStateAlone(r *attempt.Record, d *Delivery) bool {
+	switch {
+	case r.Replay == "":
+		// The request was in flight when the delivery was skipped, and its retry is going to be dropped.
+		return r.State == attempt.Waiting && d.State == attempt.Failed
+	case r.Unowed:
+		return false
+	case r.State == attempt.Failed:
+		// The delivery's own attempts are still to come. If it were listed as failed, a manual retry would double it.
+		return d.State == attempt.Waiting && !r.OnlyMissing
+	default:
+		return r.State == attempt.Waiting || r.State == attempt.Cancelled
 	}
 }
 

@@ -23,7 +23,7 @@ func (x *Index) Run(ctx context.Context) {
 	for backoff := (retry.Backoff{}); ctx.Err() == nil; backoff.Wait(ctx) {
 		err := x.follow(ctx)
 		if errors.Is(err, errUnusable) {
-			x.process.Log.Info("building the index again", "because", err)
+			x.log.Info("building the index again", "because", err)
 			x.endpoints, x.expiredBelow, err = nil, 0, x.open(true)
 		}
 		if ctx.Err() == nil {
@@ -89,7 +89,7 @@ func (p place) check(ctx context.Context, stream *store.Stream) error {
 
 // gather reads what the streams have, up to a round of each.
 func (x *Index) gather(ctx context.Context, events, records *store.Follower) (r *round, more bool, err error) {
-	r = &round{entries: x.process.Entries, eventIDs: newIDs{}, checkIDs: newIDs{}}
+	r = &round{entries: x.entries, eventIDs: newIDs{}, checkIDs: newIDs{}}
 	r.head, _ = x.current()
 	for _, source := range []struct {
 		follower *store.Follower

@@ -10,19 +10,21 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"os"
 	"path/filepath"
 	"runtime/debug"
 	"sync"
 	"time"
 
+	"github.com/nats-io/nats.go/jetstream"
 	"go.etcd.io/bbolt"
 	bolterrors "go.etcd.io/bbolt/errors"
+	"go.opentelemetry.io/otel/metric"
 
 	"github.com/ledgerhook/ledgerhook/internal/attempt"
 	"github.com/ledgerhook/ledgerhook/internal/endpoint"
 	"github.com/ledgerhook/ledgerhook/internal/eventlog"
-	"github.com/ledgerhook/ledgerhook/internal/process"
 	"github.com/ledgerhook/ledgerhook/internal/retry"
 	"github.com/ledgerhook/ledgerhook/internal/store"
 	"github.com/ledgerhook/ledgerhook/streams"
@@ -66,7 +68,9 @@ type head struct {
 
 // An Index is safe for concurrent use.
 type Index struct {
-	process  *process.Process
+	log      *slog.Logger
+	registry *endpoint.Registry
+	entries  *eventlog.Cache
 	dir      string
 	events   *store.Stream
 	records  *store.Stream
@@ -91,15 +95,25 @@ type Index struct {
 	moved   chan struct{} // closed, and replaced, whenever head changes
 }
 
+// Dependencies are all that an Index uses outside itself. Each is required.
+type Dependencies struct {
+	JetStream jetstream.JetStream
+	Registry  *endpoint.Registry
+	Entries   *eventlog.Cache
+	Log       *slog.Logger
+	Meter     metric.Meter
+}
+
 // Open returns the index in a folder, or in a temporary file if that is empty. Run fills it.
-func Open(p *process.Process, dir string) (*Index, error) {
-	aside, err := eventlog.NewAside(p.JetStream, p.Log, p.Meter)
+func Open(deps Dependencies, dir string) (*Index, error) {
+	aside, err := eventlog.NewAside(deps.JetStream, deps.Log, deps.Meter)
 	if err != nil {
 		return nil, err
 	}
 	x := &Index{
-		process: p, dir: dir, events: store.NewStream(p.JetStream, streams.Log), records: store.NewStream(p.JetStream, streams.Attempts),
-		attempts: attempt.NewLog(p.JetStream), aside: aside, fault: retry.NewFault(p.Log, "update the index"),
+		log: deps.Log, registry: deps.Registry, entries: deps.Entries, dir: dir,
+		events: store.NewStream(deps.JetStream, streams.Log), records: store.NewStream(deps.JetStream, streams.Attempts),
+		attempts: attempt.NewLog(deps.JetStream), aside: aside, fault: retry.NewFault(deps.Log, "update the index"),
 		wake: make(chan struct{}, 1), moved: make(chan struct{}),
 	}
 	if err = x.open(false); err != nil && !errors.Is(err, bolterrors.ErrTimeout) {

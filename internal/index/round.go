@@ -73,7 +73,7 @@ func (x *Index) apply(ctx context.Context, r *round) error {
 	if len(r.events) == 0 {
 		moment = moment.Add(-rest)
 	}
-	all, err := x.process.Registry.Settled(ctx, moment)
+	all, err := x.registry.Settled(ctx, moment)
 	if err != nil || r.head == before && !all.Differs(x.endpoints) {
 		return err
 	}

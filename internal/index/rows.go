@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/ledgerhook/ledgerhook/internal/attempt"
+	"github.com/ledgerhook/ledgerhook/internal/store"
 )
 
 // maxRefs bounds the messages of the attempt log that one delivery points at.
@@ -18,6 +19,9 @@ type Event struct {
 	Tenant, Type string
 }
 
+// Ref names the event's message.
+func (e *Event) Ref() store.Ref { return store.NewRef(e.Sequence, e.Stored) }
+
 // A Delivery is the present state of one event for one endpoint.
 type Delivery struct {
 	Event
@@ -27,8 +31,6 @@ type Delivery struct {
 	// Last, Status and Next are of the latest attempt, and zero before the first.
 	Last, Next time.Time
 	Status     int
-	// Holding is set while it holds up an ordered endpoint.
-	Holding bool
 
 	// refs are the messages of the attempt log that have its records.
 	refs []uint64
@@ -109,10 +111,7 @@ func (e *Event) decode(key []byte, r *row) {
 }
 
 func (d *Delivery) encode() row {
-	flags := 2 * slices.Index(attempt.States(), d.State)
-	if d.Holding {
-		flags++
-	}
+	flags := 2 * slices.Index(attempt.States(), d.State) // the lowest bit is unused, but files from the first release may have it set
 	r := d.Event.encode().int(flags).int(d.Attempts).time(d.Last).time(d.Next).int(d.Status)
 	for _, ref := range d.refs[max(len(d.refs)-maxRefs, 0):] {
 		r = r.uint(ref)
@@ -123,7 +122,7 @@ func (d *Delivery) encode() row {
 func (d *Delivery) decode(key []byte, r row) {
 	d.Event.decode(key, &r)
 	flags := r.readInt()
-	d.State, d.Holding = attempt.States()[flags/2], flags%2 == 1
+	d.State = attempt.States()[flags/2]
 	d.Attempts = r.readInt()
 	d.Last = r.readTime()
 	d.Next = r.readTime()

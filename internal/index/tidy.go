@@ -69,7 +69,7 @@ func (x *Index) expire(ctx context.Context, first uint64) (more bool, err error)
 			_, err = x.attempts.Append(ctx, records)
 		}
 		if err == nil {
-			x.process.Log.Warn("deliveries expired: retention removed their events", "endpoint", records[0].Endpoint, "count", len(records))
+			x.log.Warn("deliveries expired: retention removed their events", "endpoint", records[0].Endpoint, "count", len(records))
 		}
 	}
 	return len(batches) > 0, err

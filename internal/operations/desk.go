@@ -17,7 +17,6 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/eventlog"
 	"github.com/ledgerhook/ledgerhook/internal/field"
 	"github.com/ledgerhook/ledgerhook/internal/index"
-	"github.com/ledgerhook/ledgerhook/internal/process"
 	"github.com/ledgerhook/ledgerhook/internal/replay"
 	"github.com/ledgerhook/ledgerhook/internal/store"
 	"github.com/ledgerhook/ledgerhook/streams"
@@ -60,16 +59,15 @@ type Desk struct {
 	auditor              *audit.Auditor
 	replays              *replay.Store
 	retries              *attempt.Retries
-	heads                *attempt.Heads
+	records              *attempt.Log
 	log, attempts, aside *store.Stream
 	walks                walks
 }
 
 // NewDesk returns a Desk that uses the index.
-func NewDesk(p *process.Process, x *index.Index) *Desk {
-	js := p.JetStream
+func NewDesk(js jetstream.JetStream, registry *endpoint.Registry, replays *replay.Store, x *index.Index) *Desk {
 	return &Desk{
-		js: js, registry: p.Registry, index: x, auditor: audit.New(js, p.Registry), replays: p.Replays, retries: attempt.NewRetries(js), heads: attempt.NewHeads(js),
+		js: js, registry: registry, index: x, auditor: audit.New(js, registry), replays: replays, retries: attempt.NewRetries(js), records: attempt.NewLog(js),
 		log: store.NewStream(js, streams.Log), attempts: store.NewStream(js, streams.Attempts), aside: store.NewStream(js, streams.Aside),
 		walks: walks{customers: map[string]bool{}},
 	}

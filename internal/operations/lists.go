@@ -69,7 +69,7 @@ func deliveryOf(d *index.Delivery, entry *eventlog.Entry) Delivery {
 // entryOf returns a delivery's event, or nil if the log no longer has it.
 func (d *Desk) entryOf(ctx context.Context, delivery *index.Delivery) (*eventlog.Entry, error) {
 	entry, err := d.entry(ctx, delivery.Sequence)
-	if entry != nil && !entry.Stored.Equal(delivery.Stored) {
+	if entry != nil && entry.Ref() != delivery.Ref() {
 		return nil, nil
 	}
 	return entry, err

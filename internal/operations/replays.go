@@ -66,7 +66,14 @@ func (d *Desk) StartReplay(ctx context.Context, scope Scope, request *ReplayRequ
 		return Replay{}, err
 	}
 	defer end()
-	job := &replay.Job{Endpoint: e.ID, Events: request.Events, OnlyMissing: request.OnlyMissing, Rate: request.Rate, Attempts: attempts.State.LastSeq}
+	otherJobs, err := d.replays.Since(ctx, time.Now())
+	if err != nil {
+		return Replay{}, err
+	}
+	job := &replay.Job{
+		Endpoint: e.ID, Events: request.Events, Subscription: new(e.Subscription()), OnlyMissing: request.OnlyMissing,
+		Rate: request.Rate, Attempts: attempts.State.LastSeq,
+	}
 	// Only a start that was asked for reaches back to what the endpoint was never owed.
 	selected, err := d.selectFor(ctx, e, job, span, request.From == 0 && request.Since == "")
 	if err != nil {
@@ -80,7 +87,7 @@ func (d *Desk) StartReplay(ctx context.Context, scope Scope, request *ReplayRequ
 			err = job.SetMissing(selected)
 		}
 		if err == nil {
-			err = d.replays.Start(ctx, job)
+			err = d.replays.Start(ctx, job, otherJobs)
 		}
 	}
 	return replayOf(job, index.Progress{}), err
@@ -187,16 +194,40 @@ func (d *Desk) CancelReplay(ctx context.Context, scope Scope, id string) (Replay
 	retry.Sleep(ctx, endpoint.Lease)
 	e, err := d.registry.Get(ctx, view.Endpoint)
 	if err == nil {
-		err = d.heads.Cancel(ctx, e.ID, id, e.Owes)
+		err = d.retries.Adopt(ctx, e.ID, e.AdoptedDueBefore())
 	}
 	if err != nil {
 		return Replay{}, err
 	}
-	// The sender drops the job's retries when it meets them, so let that be now.
-	if _, err := d.retries.BringForward(ctx, view.Endpoint, own); err != nil {
+	if e.Held() {
+		err = d.dropRetries(ctx, e, own)
+	} else {
+		// The sender drops the job's retries when it meets them, so let that be now.
+		_, err = d.retries.BringForward(ctx, e.ID, own)
+	}
+	if err != nil {
 		return Replay{}, err
 	}
 	return d.Replay(ctx, scope, id)
+}
+
+// dropRetries ends a cancelled replay's retries for an endpoint that has no sender to do it.
+func (d *Desk) dropRetries(ctx context.Context, e *endpoint.Endpoint, choose func(*attempt.Retry) bool) error {
+	for r, err := range d.retries.All(ctx, e.ID) {
+		if err != nil {
+			return err
+		}
+		if !choose(r) {
+			continue
+		}
+		if _, err := d.records.Append(ctx, []*attempt.Record{r.Cancel(e.ID, e.Owes)}); err != nil {
+			return err
+		}
+		if err := d.retries.Remove(ctx, r); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 func (d *Desk) withProgress(ctx context.Context, jobs ...*replay.Job) ([]Replay, error) {

@@ -16,7 +16,6 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/endpoint"
 	"github.com/ledgerhook/ledgerhook/internal/eventlog"
 	"github.com/ledgerhook/ledgerhook/internal/index"
-	"github.com/ledgerhook/ledgerhook/internal/process"
 	"github.com/ledgerhook/ledgerhook/internal/replay"
 	"github.com/ledgerhook/ledgerhook/internal/testbed"
 	"github.com/ledgerhook/ledgerhook/streams"
@@ -31,16 +30,13 @@ type counter struct {
 func newCounter(t *testing.T) counter {
 	t.Helper()
 	js := testbed.Streams(t, streams.Settings{})
-	p := &process.Process{
-		Log: slog.New(slog.DiscardHandler), JetStream: js, Meter: noop.Meter{},
-		Registry: endpoint.NewRegistry(js), Replays: replay.NewStore(js), Entries: new(eventlog.Cache),
-	}
-	x, err := index.Open(p, "")
+	registry := endpoint.NewRegistry(js)
+	x, err := index.Open(index.Dependencies{JetStream: js, Registry: registry, Entries: new(eventlog.Cache), Log: slog.New(slog.DiscardHandler), Meter: noop.Meter{}}, "")
 	require.NoError(t, err)
 	t.Cleanup(func() { assert.NoError(t, x.Close()) })
-	require.NoError(t, p.Registry.Create(t.Context(), &endpoint.Endpoint{ID: "ep", Kind: endpoint.Webhook, Tenant: "a"},
+	require.NoError(t, registry.Create(t.Context(), &endpoint.Endpoint{ID: "ep", Kind: endpoint.Webhook, Tenant: "a"},
 		endpoint.Creation{Subscription: endpoint.Subscription{Active: true}}))
-	return counter{NewDesk(p, x), t}
+	return counter{NewDesk(js, registry, replay.NewStore(js), x), t}
 }
 
 func (c counter) publish(tenant, eventType, data string) {

@@ -48,7 +48,7 @@ func (d *Desk) askedFor(ctx context.Context, scope Scope, id string) (map[string
 	}
 	asked := map[string]*roaring64.Bitmap{}
 	for _, e := range endpoints {
-		if queues[e.ID][0] == 0 {
+		if queues[e.ID][attempt.NowQueue] == 0 {
 			continue
 		}
 		asked[e.ID] = roaring64.New()
@@ -108,17 +108,25 @@ func (d *Desk) RetryFailed(ctx context.Context, scope Scope, request *RetryReque
 	return queued, nil
 }
 
+// sendable returns an error unless the endpoint is being sent to. It makes sure that all its retries are in the retry stream.
+func (d *Desk) sendable(ctx context.Context, e *endpoint.Endpoint) error {
+	if e.Held() {
+		return heldError(e)
+	}
+	return d.retries.Adopt(ctx, e.ID, e.AdoptedDueBefore())
+}
+
 // Retry sends one delivery again. If it is waiting, its next attempt is brought
 // forward; otherwise it gets one more.
 func (d *Desk) Retry(ctx context.Context, scope Scope, id string, sequence uint64) (Queued, error) {
 	e, err := d.endpoint(ctx, scope, id)
+	if err == nil {
+		err = d.sendable(ctx, e)
+	}
 	if err != nil {
 		return Queued{}, err
 	}
-	if e.Held() {
-		return Queued{}, heldError(e)
-	}
-	// Read first, so that a delivery below it without a record is one that the consumer has lost.
+	// The floor is read first, so that a delivery below it with no retry is one that the consumer has lost.
 	floor, err := d.registry.Floor(ctx, e)
 	if err != nil {
 		return Queued{}, err
@@ -134,36 +142,52 @@ func (d *Desk) Retry(ctx context.Context, scope Scope, id string, sequence uint6
 	case asked[id] != nil && asked[id].Contains(sequence):
 		return Queued{Count: 1}, nil
 	case entry == nil:
-		return Queued{}, &ConflictError{"retention has removed the event, so it cannot be sent again"}
-	case row.Holding:
-		return Queued{Count: 1}, d.registry.Hurry(ctx, id)
-	case row.State == attempt.Waiting && row.Attempts == 0 && sequence > floor:
-		return Queued{}, &ConflictError{"the event is still in the queue for its first attempt"}
+		return Queued{}, &ConflictError{Reason: "retention has removed the event, so it cannot be sent again"}
 	case row.State == attempt.Waiting:
-		if found, err := d.retries.BringForward(ctx, id, func(r *attempt.Retry) bool { return r.Sequence == sequence }); found > 0 || err != nil {
-			return Queued{Count: 1}, err
-		}
-		// The retry may have been made while it was looked for.
-		if _, now, _, err := d.delivery(ctx, scope, id, sequence); err != nil || now.Attempts != row.Attempts {
-			return Queued{Count: 1}, err
-		}
+		return Queued{Count: 1}, d.retryWaiting(ctx, scope, row, sequence > floor)
+	default:
+		return Queued{Count: 1}, d.retries.Add(ctx, id, []*attempt.Retry{manual(row)})
 	}
-	return Queued{Count: 1}, d.retries.Add(ctx, id, []*attempt.Retry{manual(row)})
+}
+
+// retryWaiting brings a waiting delivery's retry forward. It adds an attempt only if none is to come anywhere.
+func (d *Desk) retryWaiting(ctx context.Context, scope Scope, row *index.Delivery, onConsumer bool) error {
+	notYet := &ConflictError{Reason: "the event is still in the queue for its first attempt"}
+	if onConsumer && row.Attempts == 0 {
+		return notYet
+	}
+	blocked := false
+	found, err := d.retries.BringForward(ctx, row.Endpoint, func(r *attempt.Retry) bool {
+		blocked = blocked || (r.Event() == row.Ref() && r.Queue == attempt.BlockedQueue)
+		return r.Event() == row.Ref() && r.Queue != attempt.BlockedQueue
+	})
+	if found > 0 || err != nil {
+		return err
+	}
+	// The retry may have been made while it was looked for.
+	_, now, _, err := d.delivery(ctx, scope, row.Endpoint, row.Sequence)
+	switch {
+	case err != nil || now.Attempts != row.Attempts:
+		return err
+	case blocked:
+		return &ConflictError{Reason: "the event waits for an earlier one with the same ordering key; retry or skip that one"}
+	case onConsumer:
+		return notYet // its attempts so far were a replay's
+	default:
+		return d.retries.Add(ctx, row.Endpoint, []*attempt.Retry{manual(row)})
+	}
 }
 
 // RetryNow makes all of an endpoint's waiting retries due at once.
 func (d *Desk) RetryNow(ctx context.Context, scope Scope, id string) (queued Queued, err error) {
 	e, err := d.wholeEndpoint(ctx, scope, id)
+	if err == nil {
+		err = d.sendable(ctx, e)
+	}
 	if err != nil {
 		return queued, err
 	}
-	if e.Held() {
-		return queued, heldError(e)
-	}
-	if err := d.registry.Hurry(ctx, id); err != nil {
-		return queued, err
-	}
-	queued.Count, err = d.retries.BringForward(ctx, id, func(*attempt.Retry) bool { return true })
+	queued.Count, err = d.retries.BringForward(ctx, id, func(r *attempt.Retry) bool { return r.Number > 1 || r.Queue != attempt.BlockedQueue })
 	return queued, err
 }
 

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"time"
 
+	"github.com/ledgerhook/ledgerhook/internal/attempt"
 	"github.com/ledgerhook/ledgerhook/internal/endpoint"
 	"github.com/ledgerhook/ledgerhook/internal/index"
 	"github.com/ledgerhook/ledgerhook/internal/source"
@@ -48,6 +49,8 @@ type EndpointStatus struct {
 	Retries uint64    `json:"retries"`
 	Oldest  time.Time `json:"oldest_waiting_at,omitzero"`
 	Failed  int       `json:"failed"`
+	// Blocked is those of the backlog that are set apart because they wait for an earlier event with the same ordering key.
+	Blocked uint64 `json:"blocked,omitzero"`
 	// Manual is the retries that were asked for, and are still to be made.
 	Manual uint64 `json:"manual,omitzero"`
 }
@@ -77,13 +80,13 @@ func (d *Desk) Status(ctx context.Context, scope Scope, id string) (status Statu
 		s := standings[e.ID]
 		view := EndpointStatus{
 			ID: e.ID, Kind: e.Kind, Tenant: e.Tenant, State: e.State(), Reason: e.Health.Reason,
-			Backlog: s.Waiting, Oldest: s.Oldest, Failed: s.Failed, Manual: queues[e.ID][0],
+			Backlog: s.Waiting, Oldest: s.Oldest, Failed: s.Failed, Manual: queues[e.ID][attempt.NowQueue], Blocked: queues[e.ID][attempt.BlockedQueue],
 		}
 		if view.URL, view.Description = e.Describe(); e.Hook != nil && !e.Hook.Active {
 			view.State = "inactive"
 		}
 		for wait, n := range queues[e.ID] {
-			if wait > 0 {
+			if wait != attempt.NowQueue && wait != attempt.BlockedQueue {
 				view.Retries += n
 			}
 		}

@@ -111,3 +111,14 @@ func (p *Portal) retryDelivery(v *visit) error {
 	}
 	return v.redirect(fmt.Sprintf("/deliveries/%s/%d?done=queued&n=1", v.PathValue("id"), sequence))
 }
+
+func (p *Portal) skipDelivery(v *visit) error {
+	sequence, err := v.sequence()
+	if err == nil {
+		_, err = p.Desk.Skip(v.Context(), v.scope(), v.PathValue("id"), sequence)
+	}
+	if err != nil {
+		return err
+	}
+	return v.redirect(fmt.Sprintf("/deliveries/%s/%d", v.PathValue("id"), sequence))
+}

@@ -37,6 +37,9 @@ func changesOf(v input) (*client.EndpointSpec, error) {
 	if slices.Equal(slices.Sorted(slices.Values(*now.Events)), slices.Sorted(slices.Values(*was.Events))) {
 		now.Events = nil
 	}
+	if slices.Equal(*now.OrderBy, *was.OrderBy) {
+		now.OrderBy = nil
+	}
 	return now, nil
 }
 
@@ -67,6 +70,7 @@ func inputOf(e *client.Endpoint, types catalogue.Types) url.Values {
 			values.Set(name, strconv.FormatFloat(value, 'f', -1, 64))
 		}
 	}
+	values.Set("order_by", strings.Join(e.OrderBy, ", "))
 	if e.Ordered {
 		values.Set("ordered", "on")
 	}
@@ -78,6 +82,7 @@ func specOf(v input) (*client.EndpointSpec, error) {
 	spec := &client.EndpointSpec{
 		URL: new(v.value("url")), Description: new(v.value("description")), Format: new(v.value("format")), Events: new([]string),
 		RetrySchedule: new(client.Schedule(v.value("retry_schedule"))), Ordered: new(v.value("ordered") != ""),
+		OrderBy: new(append([]string{}, splitList(v.value("order_by"))...)),
 	}
 	chosen := append(slices.Clone(v["type"]), splitList(v.value("events"))...)
 	if v.value("which") != "all" {

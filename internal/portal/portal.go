@@ -113,6 +113,7 @@ func (p *Portal) routes() http.Handler {
 		"POST /endpoints/{id}/replay":       p.act(p.startReplay),
 		"POST /replays/{id}/cancel":         p.cancelReplay,
 		"POST /deliveries/{id}/{seq}/retry": p.retryDelivery,
+		"POST /deliveries/{id}/{seq}/skip":  p.skipDelivery,
 	} {
 		mux.Handle(route, p.signedIn(writers, handle))
 	}

@@ -50,6 +50,9 @@ type Job struct {
 	// Events, if there are any, narrows the endpoint's own.
 	Events      endpoint.Patterns `json:"events,omitempty"`
 	OnlyMissing bool              `json:"only_missing,omitzero"`
+	// Subscription is the endpoint's when the job was counted. A later change does not alter what the job sends.
+	// A job of the first release has none.
+	Subscription *endpoint.Subscription `json:"subscription,omitzero"`
 	// Missing is a roaring bitmap of the sequences to send, for OnlyMissing.
 	Missing []byte  `json:"missing,omitempty"`
 	Rate    float64 `json:"rate,omitzero"`
@@ -61,12 +64,19 @@ type Job struct {
 	Ended    time.Time `json:"ended,omitzero"`
 }
 
-// Wants reports whether an event is the job's to send, as far as its type and
-// tenant go. A replay never leaves the endpoint's tenant and subscription; only
-// to mend does it also take what an earlier subscription was owed.
+// SubscriptionOf returns the subscription that the job follows.
+func (j *Job) SubscriptionOf(e *endpoint.Endpoint) endpoint.Subscription {
+	if j.Subscription != nil {
+		return *j.Subscription
+	}
+	return e.Subscription()
+}
+
+// Wants reports whether the job sends events of this tenant and type. It keeps to the endpoint's tenant and to
+// the job's subscription. A job for only the missing events also takes what an earlier subscription was owed.
 func (j *Job) Wants(e *endpoint.Endpoint, sequence uint64, tenant, eventType string) bool {
-	subscribed := (e.Tenant == "" || e.Tenant == tenant) && e.Subscription().Wants(eventType)
-	return j.Events.Match(eventType) && (subscribed || j.OnlyMissing && e.Owes(sequence, tenant, eventType))
+	subscribed := (e.Tenant == "" || e.Tenant == tenant) && j.SubscriptionOf(e).Wants(eventType)
+	return j.Events.Match(eventType) && (subscribed || (j.OnlyMissing && e.Owes(sequence, tenant, eventType)))
 }
 
 // SetMissing stores the sequences to send.
@@ -118,53 +128,91 @@ func (s *Store) Since(ctx context.Context, moment time.Time) (*store.Snapshot[Jo
 }
 
 // List returns the jobs that keep accepts, newest first.
-func (s *Store) List(ctx context.Context, keep func(*Job) bool) (jobs []*Job, err error) {
+func (s *Store) List(ctx context.Context, keep func(*Job) bool) ([]*Job, error) {
 	all, err := s.Since(ctx, time.Now())
 	if err != nil {
 		return nil, err
 	}
+	return newestFirst(all, keep), nil
+}
+
+func newestFirst(all *store.Snapshot[Job], keep func(*Job) bool) (jobs []*Job) {
 	for _, j := range all.Records {
 		if keep(j) {
 			jobs = append(jobs, j)
 		}
 	}
 	slices.SortFunc(jobs, func(a, b *Job) int { return cmp.Or(b.Created.Compare(a.Created), cmp.Compare(a.ID, b.ID)) })
-	return jobs, nil
+	return jobs
 }
 
 // Start gives the job an id and stores it. It forgets the endpoint's oldest finished jobs.
-func (s *Store) Start(ctx context.Context, j *Job) error {
-	earlier, err := s.List(ctx, func(other *Job) bool { return other.Endpoint == j.Endpoint })
-	if err != nil {
-		return err
-	}
-	running := 0
-	for i, other := range earlier {
-		if other.State == Running {
-			if running++; j.OnlyMissing && other.OnlyMissing && j.From <= other.To && other.From <= j.To {
-				return field.Invalid("only_missing", "the replay %s is sending what is missing in that range; wait for it, or cancel it", other.ID)
-			}
-		} else if i >= maxKept {
-			if _, revision, err := s.bucket.Get(ctx, other.ID); err == nil {
-				_ = s.bucket.Delete(ctx, other.ID, revision) // the next start tries again
-			}
-		}
-	}
-	if running >= maxRunning {
-		return field.Invalid("endpoint_id", "has %d replays running; wait for one, or cancel it", running)
-	}
+//
+// The snapshot must have been read before the job's events were selected. A job that was still
+// running then, or has begun since, may have sent events that this one takes for missing.
+func (s *Store) Start(ctx context.Context, j *Job, beforeSelection *store.Snapshot[Job]) error {
 	j.ID, j.State, j.Created = "rpl_"+strings.ToLower(rand.Text()[:16]), Running, time.Now().UTC()
 	if j.Total == 0 {
 		j.State, j.Ended = Done, j.Created
 	}
-	if _, err := s.bucket.Put(ctx, j.ID, *j, 0); err != nil {
+	var others []*Job
+	// The job is stored only if no other has been since the check, on any replica.
+	err := store.Contend(ctx, func() error {
+		all, err := s.Since(ctx, time.Now())
+		if err != nil {
+			return err
+		}
+		others = newestFirst(all, func(other *Job) bool { return other.Endpoint == j.Endpoint })
+		if err := checkBeside(j, others, beforeSelection); err != nil {
+			return err
+		}
+		return s.bucket.PutAfter(ctx, j.ID, *j, all)
+	})
+	if err != nil {
 		return err
+	}
+	for _, old := range others[min(maxKept, len(others)):] {
+		if old.State != Running {
+			_ = s.Remove(ctx, old.ID) // the next start tries again
+		}
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	close(s.started)
 	s.started = make(chan struct{})
 	return nil
+}
+
+// checkBeside returns an error if the job may not run beside the endpoint's other jobs.
+func checkBeside(j *Job, others []*Job, beforeSelection *store.Snapshot[Job]) error {
+	running := 0
+	for _, other := range others {
+		if other.State == Running {
+			running++
+		}
+		overlaps := j.OnlyMissing && other.OnlyMissing && j.Total > 0 && j.From <= other.To && other.From <= j.To
+		if then := beforeSelection.Records[other.ID]; overlaps && (then == nil || then.State == Running) {
+			return field.Invalid("only_missing", "the replay %s is sending what is missing in that range; wait for it, or cancel it", other.ID)
+		}
+	}
+	if running >= maxRunning {
+		return field.Invalid("endpoint_id", "has %d replays running; wait for one, or cancel it", running)
+	}
+	return nil
+}
+
+// Remove forgets a job, whatever its state.
+func (s *Store) Remove(ctx context.Context, id string) error {
+	return store.Contend(ctx, func() error {
+		_, revision, err := s.bucket.Get(ctx, id)
+		if errors.Is(err, store.ErrNotFound) {
+			return nil
+		}
+		if err != nil {
+			return err
+		}
+		return s.bucket.Delete(ctx, id, revision)
+	})
 }
 
 // Get returns a job, or store.ErrNotFound.

@@ -1,11 +1,13 @@
 package webhook
 
 import (
+	"errors"
 	"strings"
 	"time"
 
 	"github.com/ledgerhook/ledgerhook/internal/endpoint"
 	"github.com/ledgerhook/ledgerhook/internal/field"
+	"github.com/ledgerhook/ledgerhook/internal/ordering"
 	"github.com/ledgerhook/ledgerhook/internal/outbound"
 	"github.com/ledgerhook/ledgerhook/pkg/client"
 )
@@ -39,8 +41,8 @@ func (s *Store) apply(spec *client.EndpointSpec, e *endpoint.Endpoint, secrets *
 			return sub, field.Invalid(f.name, "%w", f.err)
 		}
 	}
-	if spec.Ordered != nil {
-		sub.Ordered = *spec.Ordered
+	if err := applyOrder(spec, e, &sub); err != nil {
+		return sub, field.Invalid("order_by", "%w", err)
 	}
 	if spec.Active != nil && *spec.Active {
 		e.Resume()
@@ -48,6 +50,30 @@ func (s *Store) apply(spec *client.EndpointSpec, e *endpoint.Endpoint, secrets *
 		w.Paused = true
 	}
 	return sub, nil
+}
+
+// applyOrder lets ordered and order_by replace each other. A false or an empty list turns off only its own kind,
+// so a client that knows nothing of order_by can send back what it has read.
+func applyOrder(spec *client.EndpointSpec, e *endpoint.Endpoint, sub *endpoint.Subscription) error {
+	total, paths := sub.Ordered && len(e.OrderBy) == 0, e.OrderBy
+	if !sub.Ordered {
+		paths = nil
+	}
+	if spec.Ordered != nil {
+		total = *spec.Ordered
+	}
+	if spec.OrderBy != nil {
+		paths = *spec.OrderBy
+	}
+	wantsTotal, wantsPaths := spec.Ordered != nil && total, spec.OrderBy != nil && len(paths) > 0
+	if wantsTotal && wantsPaths {
+		return errors.New("cannot be given together with ordered, which puts all events in one order")
+	}
+	if wantsTotal {
+		paths = nil
+	}
+	sub.Ordered, e.OrderBy = total || len(paths) > 0, paths
+	return ordering.CheckPaths(paths)
 }
 
 // set takes a value that was given, and checks it.

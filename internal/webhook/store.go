@@ -12,6 +12,7 @@ import (
 
 	"github.com/nats-io/nats.go/jetstream"
 
+	"github.com/ledgerhook/ledgerhook/internal/attempt"
 	"github.com/ledgerhook/ledgerhook/internal/catalogue"
 	"github.com/ledgerhook/ledgerhook/internal/endpoint"
 	"github.com/ledgerhook/ledgerhook/internal/field"
@@ -104,21 +105,20 @@ func (s *Store) Update(ctx context.Context, tenant, id string, spec *client.Endp
 	if err != nil {
 		return client.Endpoint{}, err
 	}
-	steps := []client.EndpointSpec{*spec}
-	// Only while it is held can what senders have fetched be put in order, so it resumes afterwards.
-	if spec.Ordered != nil && spec.Active != nil && *spec.Active {
-		steps[0].Active = nil
-		steps = append(steps, client.EndpointSpec{Active: spec.Active})
+	var freshStart bool
+	e, err := s.change(ctx, tenant, id, func(e *endpoint.Endpoint, secrets *Secrets) error {
+		before := e.Health.Since
+		sub, err := s.apply(spec, e, secrets, e.Subscription())
+		e.Subscribe(sub)
+		freshStart = !e.Health.Since.Equal(before)
+		return err
+	})
+	// After a resume or a new URL, the events behind a waiting retry should not have to sit out its wait.
+	if err == nil && freshStart && e.Order().IsSet() {
+		_, err = attempt.NewRetries(s.js).BringForward(ctx, id, func(*attempt.Retry) bool { return true })
 	}
-	var e *endpoint.Endpoint
-	for _, step := range steps {
-		if e, err = s.change(ctx, tenant, id, func(e *endpoint.Endpoint, secrets *Secrets) error {
-			sub, err := s.apply(&step, e, secrets, e.Subscription())
-			e.Subscribe(sub)
-			return err
-		}); err != nil {
-			return client.Endpoint{}, err
-		}
+	if err != nil {
+		return client.Endpoint{}, err
 	}
 	view, err := s.view(ctx, e)
 	view.Warnings = warnings
@@ -168,7 +168,8 @@ func (s *Store) view(ctx context.Context, e *endpoint.Endpoint) (client.Endpoint
 	view := client.Endpoint{
 		ID: e.ID, Tenant: e.Tenant, URL: w.URL, Events: sub.Events, Format: string(w.Format), Description: w.Description,
 		HeaderNames: w.HeaderNames, Timeout: client.Seconds(w.Timeout), RetrySchedule: client.Schedule(w.Schedule), RateLimit: w.RateLimit,
-		Ordered: sub.Ordered, Active: !e.Held(), State: string(e.State()), Reason: e.Health.Reason, CreatedAt: e.Created, UpdatedAt: w.Updated,
+		Ordered: e.Order().Total, OrderBy: e.Order().Paths,
+		Active: !e.Held(), State: string(e.State()), Reason: e.Health.Reason, CreatedAt: e.Created, UpdatedAt: w.Updated,
 	}
 	if w.Updated.IsZero() {
 		view.UpdatedAt = e.Created

@@ -30,6 +30,9 @@ type EndpointSpec struct {
 	RateLimit *float64 `json:"rate_limit,omitempty"`
 	// Ordered sends one event at a time, in the log's order. One that fails holds the rest.
 	Ordered *bool `json:"ordered,omitempty"`
+	// OrderBy lists paths such as "data.source" or "subject". Events that share a value there are sent in the
+	// log's order, and all others in parallel. It replaces Ordered, and an empty list turns it off.
+	OrderBy *[]string `json:"order_by,omitempty"`
 	// Active is false to pause. Setting it to true also ends a disabling.
 	Active *bool `json:"active,omitempty"`
 }
@@ -47,6 +50,7 @@ type Endpoint struct {
 	RetrySchedule Schedule `json:"retry_schedule,omitempty"`
 	RateLimit     float64  `json:"rate_limit"`
 	Ordered       bool     `json:"ordered"`
+	OrderBy       []string `json:"order_by"`
 	// Active is false while events are held, in the states paused and disabled.
 	Active bool   `json:"active"`
 	State  string `json:"state" enum:"active,failing,paused,disabled"`

@@ -117,6 +117,15 @@ func resendRoutes(r *router, desk *operations.Desk) {
 		}
 		return desk.Retry(c.Context(), c.scope(), c.PathValue("id"), sequence)
 	})
+	skip := op("POST "+one+"/skip", "Give up on a waiting delivery, which is then failed and no longer holds up others", "delivery")
+	skip.slow = true
+	add(r, skip, func(c *call, _ *none) (operations.Detail, error) {
+		sequence, err := sequenceOf("sequence", c.PathValue("sequence"))
+		if err != nil {
+			return operations.Detail{}, err
+		}
+		return desk.Skip(c.Context(), c.scope(), c.PathValue("id"), sequence)
+	})
 	add(r, now, func(c *call, _ *none) (operations.Queued, error) {
 		return desk.RetryNow(c.Context(), c.scope(), c.PathValue("id"))
 	})

@@ -29,12 +29,12 @@ func Run(ctx context.Context, p *process.Process, config *Config) error {
 	if config.IndexDir == "" && p.DataDir != "" {
 		config.IndexDir = filepath.Join(p.DataDir, "index")
 	}
-	x, err := index.Open(p, config.IndexDir)
+	x, err := index.Open(index.Dependencies{JetStream: p.JetStream, Registry: p.Registry, Entries: p.Entries, Log: p.Log, Meter: p.Meter}, config.IndexDir)
 	if err != nil {
 		return err
 	}
 	defer x.Close()
-	desk := operations.NewDesk(p, x)
+	desk := operations.NewDesk(p.JetStream, p.Registry, p.Replays, x)
 	gauges, err := desk.Observe(p)
 	if err != nil {
 		return err

@@ -31,7 +31,7 @@ func Run(ctx context.Context, p *process.Process, config *Config) error {
 	if err != nil {
 		return err
 	}
-	engine, err := delivery.New(p, config.Delivery, delivery.Endpoints{
+	engine, err := delivery.New(delivery.DependenciesOf(p, config.Delivery.Outbound, nil), config.Delivery, delivery.Endpoints{
 		Kind: endpoint.Global, Resolve: func(*endpoint.Endpoint) (*delivery.Target, error) { return target, nil },
 	})
 	if err != nil {

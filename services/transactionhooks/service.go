@@ -36,7 +36,7 @@ func Run(ctx context.Context, p *process.Process, config *Config) error {
 	if err != nil {
 		return fmt.Errorf("LEDGERHOOK_SIGNING_SECRET: %w", err)
 	}
-	engine, err := delivery.New(p, config.Delivery, delivery.Endpoints{
+	engine, err := delivery.New(delivery.DependenciesOf(p, config.Delivery.Outbound, nil), config.Delivery, delivery.Endpoints{
 		Kind: endpoint.Hook, Resolve: func(e *endpoint.Endpoint) (*delivery.Target, error) { return newTarget(e, config, signer) },
 	})
 	if err != nil || !p.WaitForStreams(ctx) {

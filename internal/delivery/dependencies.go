@@ -1,0 +1,161 @@
+package delivery
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"log/slog"
+	"net/http"
+	"net/url"
+	"time"
+
+	"github.com/nats-io/nats.go/jetstream"
+	"go.opentelemetry.io/otel/metric"
+	"go.opentelemetry.io/otel/trace"
+
+	"github.com/ledgerhook/ledgerhook/internal/attempt"
+	"github.com/ledgerhook/ledgerhook/internal/endpoint"
+	"github.com/ledgerhook/ledgerhook/internal/eventlog"
+	"github.com/ledgerhook/ledgerhook/internal/lease"
+	"github.com/ledgerhook/ledgerhook/internal/outbound"
+	"github.com/ledgerhook/ledgerhook/internal/process"
+	"github.com/ledgerhook/ledgerhook/internal/replay"
+	"github.com/ledgerhook/ledgerhook/internal/retry"
+	"github.com/ledgerhook/ledgerhook/internal/store"
+	"github.com/ledgerhook/ledgerhook/streams"
+)
+
+// A Transport makes the requests. *outbound.Client is the real one, and the simulation has another.
+type Transport interface {
+	// Post returns within the timeout. It reports every failure in the Response.
+	Post(ctx context.Context, to *url.URL, header http.Header, body []byte, timeout time.Duration) outbound.Response
+	// Close is called when the engine has stopped.
+	Close()
+}
+
+// Dependencies are all that an Engine uses outside itself. Each is required.
+type Dependencies struct {
+	JetStream jetstream.JetStream
+	// Registry, Replays and Entries have caches, so the engines of one process should share them.
+	Registry  *endpoint.Registry
+	Replays   *replay.Store
+	Entries   *eventlog.Cache
+	Transport Transport
+
+	Log    *slog.Logger
+	Traces trace.TracerProvider
+	Meter  metric.Meter
+}
+
+// DependenciesOf returns a process's own, with a real HTTP client. The guard is nil if the URLs are the operator's.
+func DependenciesOf(p *process.Process, config outbound.Config, guard *outbound.Guard) Dependencies {
+	client := outbound.NewClient(config, guard)
+	if guard != nil && client.UsesProxy() {
+		p.Log.Warn("tenants' requests go through a proxy, which must itself refuse names that resolve to private addresses")
+	}
+	return Dependencies{
+		JetStream: p.JetStream, Registry: p.Registry, Replays: p.Replays, Entries: p.Entries, Transport: client,
+		Log: p.Log, Traces: p.Traces, Meter: p.Meter,
+	}
+}
+
+// storage is the handles on NATS, with the state of their failures.
+type storage struct {
+	js       jetstream.JetStream
+	registry *endpoint.Registry
+	replays  *replay.Store
+	events   *store.Stream
+	entries  *eventlog.Cache
+	aside    *eventlog.Aside
+	attempts *attempt.Log
+	retries  *attempt.Retries
+	bookings *store.Bucket[booking]
+	faults   faults
+}
+
+// faults has one Fault for each kind of work, so that the success of one does not hide the failure of
+// another. All senders share them, so that an outage is logged once and not once for each endpoint.
+type faults struct {
+	registry, queues, replays, loading, opening, recording *retry.Fault
+}
+
+func (f *faults) err() error {
+	return cmp.Or(f.registry.Err(), f.queues.Err(), f.replays.Err(), f.loading.Err(), f.opening.Err(), f.recording.Err())
+}
+
+// shared is what an engine's senders have in common.
+type shared struct {
+	*storage
+	config    Config
+	resolve   func(*endpoint.Endpoint) (*Target, error)
+	log       *slog.Logger
+	requester *requester
+	leases    *lease.Holder
+	pool      *pool
+	workers   *workers
+	batching  *batching
+	// maxUnfinished is MaxUnfinished, unless a test has lowered it.
+	maxUnfinished int
+}
+
+func newShared(deps Dependencies, config Config, endpoints Endpoints) (*shared, error) {
+	metrics, err := newMetrics(deps.Meter, endpoints.Kind)
+	if err != nil {
+		return nil, err
+	}
+	js := deps.JetStream
+	aside, err := eventlog.NewAside(js, deps.Log, deps.Meter)
+	if err != nil {
+		return nil, err
+	}
+	return &shared{
+		storage: &storage{
+			js: js, registry: deps.Registry, replays: deps.Replays, events: store.NewStream(js, streams.Log), entries: deps.Entries, aside: aside,
+			attempts: attempt.NewLog(js), retries: attempt.NewRetries(js), bookings: store.NewBucket[booking](js, streams.Positions),
+			faults: faults{
+				registry:  retry.NewFault(deps.Log, "read from NATS"),
+				queues:    retry.NewFault(deps.Log, "look for retries"),
+				replays:   retry.NewFault(deps.Log, "look for replays"),
+				loading:   retry.NewFault(deps.Log, "read the events of retries"),
+				opening:   retry.NewFault(deps.Log, "open a consumer"),
+				recording: retry.NewFault(deps.Log, "record attempts"),
+			},
+		},
+		config: config, resolve: endpoints.Resolve, log: deps.Log,
+		requester: &requester{transport: deps.Transport, tracer: deps.Traces.Tracer("ledgerhook/delivery"), metrics: metrics, log: deps.Log},
+		leases:    lease.NewHolder(js, deps.Log),
+		pool:      &pool{size: int64(config.MaxInFlight)},
+		workers:   newWorkers(),
+		batching:  &batching{},
+
+		maxUnfinished: cmp.Or(endpoints.maxUnfinished, MaxUnfinished),
+	}, nil
+}
+
+// loadEvent returns nil if the log no longer has the event. It waits while NATS is away, and fails only if ctx ends.
+func (s *storage) loadEvent(ctx context.Context, event store.Ref) (entry *eventlog.Entry, err error) {
+	err = retry.Until(ctx, s.faults.loading, func() error {
+		msg, err := s.events.Get(ctx, event.Sequence)
+		if errors.Is(err, store.ErrNotFound) {
+			return nil
+		}
+		if err == nil && store.RefOf(msg) == event {
+			entry, _ = eventlog.Read(msg) // it was read before its first attempt
+		}
+		return err
+	})
+	return entry, err
+}
+
+// readRegistry returns the endpoints as they were at most maxAge ago. It waits while NATS is away, and fails only if ctx ends.
+func (s *storage) readRegistry(ctx context.Context, maxAge time.Duration) (*store.Snapshot[endpoint.Endpoint], error) {
+	snapshot, err := s.registry.Since(ctx, time.Now().Add(-maxAge))
+	if err == nil {
+		return snapshot, nil // without touching the Fault, whose lock every request would contend for
+	}
+	err = retry.Until(ctx, s.faults.registry, func() (err error) {
+		snapshot, err = s.registry.Since(ctx, time.Now().Add(-maxAge))
+		return err
+	})
+	return snapshot, err
+}

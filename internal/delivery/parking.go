@@ -1,0 +1,171 @@
+package delivery
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/ledgerhook/ledgerhook/internal/attempt"
+	"github.com/ledgerhook/ledgerhook/internal/retry"
+)
+
+// This file is how a sequencer keeps a stuck key from holding up the others. A task that stays blocked would fill
+// its consumer's window, so it is parked: it is stored as a retry in attempt.BlockedQueue, and acked.
+
+const (
+	// MaxUnfinished is how many live deliveries of an ordered endpoint may be blocked or waiting
+	// for a retry. Beyond that no new event is pulled, whatever its key.
+	MaxUnfinished = 50_000
+
+	tidyInterval = 250 * time.Millisecond
+	// A first attempt is parked when it has been blocked for parkAfter, or for parkSoonAfter if half of the window is blocked.
+	parkAfter, parkSoonAfter = 5 * time.Second, 500 * time.Millisecond
+	// overdueAfter is how long after its time a retry may take to arrive, before it is looked for in the stream.
+	overdueAfter = 3 * time.Second
+)
+
+// run does the sequencer's periodic work until ctx ends.
+func (s *sequencer) run(ctx context.Context) {
+	for nextSearch := time.Now(); retry.Sleep(ctx, tidyInterval); {
+		s.releaseSkipped(ctx)
+		s.park(s.takeLongBlocked())
+		if began := time.Now(); began.After(nextSearch) {
+			if err := s.forgetVanished(ctx); err != nil {
+				s.log.Debug("cannot look for overdue retries", "error", err)
+			}
+			nextSearch = began.Add(max(overdueAfter, 50*time.Since(began)))
+		}
+	}
+}
+
+// mayPark reports whether the delivery's next task is blocked by another delivery, and whether parking it would help.
+func (s *sequencer) mayPark(d *scheduled) bool {
+	if d.Running() || len(d.Value.tasks) == 0 || d.Value.parked != nil || d.Value.series == attempt.ManualSeries {
+		return false
+	}
+	// With one key there is nothing to make room for. A replay's first attempts stay on its consumer, which says when the job is done.
+	return d.Value.tasks[0].queued || (d.Value.series == attempt.LiveSeries && !s.order.Total)
+}
+
+func (s *sequencer) takeLongBlocked() (tasks []*task) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	after := parkAfter
+	if 2*len(s.blocked) >= s.order.Window(MaxUnfinished) {
+		after = parkSoonAfter
+	}
+	for d := range s.blocked {
+		if s.mayPark(d) && time.Since(d.Value.tasks[0].received) >= after {
+			tasks = append(tasks, s.takeTask(d))
+		}
+	}
+	return tasks
+}
+
+// park has the recorder store each task as a retry and then ack it, which calls ended. It is called without s.mu.
+func (s *sequencer) park(tasks []*task) {
+	for _, t := range tasks {
+		if t.retry != nil {
+			t.next = new(*t.retry)
+		} else {
+			entry, _ := s.storage.entries.Read(&t.msg) // findKeys has read it
+			t.next = attempt.FirstAttempt(entry, t.replay)
+		}
+		t.next.Queue, t.next.Due = attempt.BlockedQueue, time.Now().UTC()
+		s.recorder.add(t)
+	}
+}
+
+func (s *sequencer) taskOfParked(r *attempt.Retry) *task {
+	s.parkedTasks.open.Add(1)
+	return &task{retry: r, queued: true, parked: true, replay: r.Replay, dispatcher: s.parked, set: s.parkedTasks}
+}
+
+// waitForRoom returns once the live series is below MaxUnfinished.
+func (s *sequencer) waitForRoom(ctx context.Context) error {
+	for warned := false; s.liveSize() >= s.maxUnfinished; warned = true {
+		if !warned && time.Since(s.warnedFull) > time.Minute {
+			s.warnedFull = time.Now()
+			s.log.Warn("so many events wait for earlier ones that no new event is sent, whatever its key; fix the receiver, or skip the event that is stuck",
+				"waiting", s.maxUnfinished)
+		}
+		if !retry.Sleep(ctx, tidyInterval) {
+			return ctx.Err()
+		}
+	}
+	return nil
+}
+
+func (s *sequencer) liveSize() int {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.scheduler(attempt.LiveSeries).Size()
+}
+
+// releaseSkipped lets the tasks of skipped deliveries go ahead of their turn, since they make no request.
+func (s *sequencer) releaseSkipped(ctx context.Context) {
+	if s.liveSize() == 0 {
+		return
+	}
+	target, err := s.targets.current(ctx)
+	if err != nil {
+		return
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, skip := range target.endpoint.Skips {
+		d := s.scheduler(attempt.LiveSeries).Get(skip.Sequence)
+		if d == nil || d.Running() {
+			continue
+		}
+		hasTask := len(d.Value.tasks) > 0 && d.Value.tasks[0].event() == skip.Event()
+		if hasTask || (len(d.Value.tasks) == 0 && d.Value.parked != nil && d.Value.parked.Event() == skip.Event()) {
+			t := s.takeTask(d)
+			t.dispatcher.add(t)
+		}
+	}
+}
+
+// forgetVanished finishes the deliveries whose retries are overdue and are no longer in the stream. That happens
+// if another replica was making the attempt when the order was turned on, and to the first attempts of a cancelled replay.
+func (s *sequencer) forgetVanished(ctx context.Context) error {
+	type suspect struct {
+		series   attempt.Series
+		sequence uint64
+	}
+	isOverdue := func(d *scheduled) bool {
+		return len(d.Value.tasks) == 0 && d.Value.parked == nil && d.Value.away == 0 && time.Since(d.Value.due) > overdueAfter
+	}
+	suspects := map[suspect]time.Time{}
+	s.mu.Lock()
+	for series, scheduler := range s.series {
+		for d := range scheduler.All {
+			if isOverdue(d) {
+				suspects[suspect{series: series, sequence: d.Sequence}] = d.Value.due
+			}
+		}
+		if scheduler.Size() == 0 {
+			delete(s.series, series)
+		}
+	}
+	s.mu.Unlock()
+	if len(suspects) == 0 {
+		return nil
+	}
+	_, err := s.storage.retries.Any(ctx, s.id, func(r *attempt.Retry) bool {
+		delete(suspects, suspect{series: r.Delivery().Series, sequence: r.Sequence})
+		return len(suspects) == 0
+	})
+	if err != nil {
+		return fmt.Errorf("read the waiting retries: %w", err)
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for gone, due := range suspects {
+		scheduler := s.scheduler(gone.series)
+		if d := scheduler.Get(gone.sequence); d != nil && isOverdue(d) && d.Value.due.Equal(due) {
+			s.startIfAllowed(scheduler.Finish(d))
+		}
+	}
+	return nil
+}

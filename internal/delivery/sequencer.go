@@ -1,0 +1,259 @@
+package delivery
+
+import (
+	"context"
+	"log/slog"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/ledgerhook/ledgerhook/internal/attempt"
+	"github.com/ledgerhook/ledgerhook/internal/eventlog"
+	"github.com/ledgerhook/ledgerhook/internal/ordering"
+)
+
+// maxBodyBytes bounds the events' bodies that a sequencer keeps. Further events are read from the log again when their turn comes.
+const maxBodyBytes = 8 << 20
+
+// A sequencer keeps the order of one endpoint, in the one replica that has the endpoint's lease.
+//
+// It knows every unfinished delivery that has a key, and passes a task to its dispatcher when the scheduler allows that.
+// Retries are stored and come back exactly as they do without an order; the delivery merely keeps its place meanwhile.
+// A delivery stops blocking others when its final attempt has been recorded and acked.
+//
+// It is safe for concurrent use. It does not recover from a doubt: it restarts the sender, whose successor reads everything again.
+type sequencer struct {
+	storage  *storage
+	targets  *targets
+	recorder *recorder
+	log      *slog.Logger
+	id       string
+	order    ordering.Order
+	// restart stops the sender, and the engine then starts another.
+	restart context.CancelCauseFunc
+
+	// loaded is closed once the live consumer has been taken over and the retry stream has been read.
+	loaded chan struct{}
+	// parked starts the tasks that are made from the retries in attempt.BlockedQueue, which no consumer hands out.
+	parked      *dispatcher
+	parkedTasks *taskSet
+	bodyBytes   atomic.Int64
+	// maxUnfinished is MaxUnfinished, unless a test has lowered it. warnedFull is when reaching it was last logged.
+	maxUnfinished int
+	warnedFull    time.Time
+
+	mu sync.Mutex
+	// closed is set when the sender is stopping, after which no task is started.
+	closed bool
+	series map[attempt.Series]*ordering.Scheduler[deliveryState]
+	// blocked has the deliveries with a task of a consumer that cannot start yet.
+	blocked map[*scheduled]struct{}
+}
+
+type scheduled = ordering.Delivery[deliveryState]
+
+// deliveryState is what the sequencer knows of one unfinished delivery.
+type deliveryState struct {
+	series attempt.Series
+	// tasks have arrived and not started. There can be a second while the first is being acked.
+	tasks []*task
+	// parked is the delivery's retry if that is in attempt.BlockedQueue and has no task yet.
+	parked *attempt.Retry
+	// away counts the tasks that have been taken to be sent or parked, and have not ended.
+	away int
+	// stored is set once the delivery has had a retry in the retry stream, which falls due at due.
+	stored bool
+	due    time.Time
+}
+
+// sequencedTask is what the sequencer keeps in a task.
+type sequencedTask struct {
+	keys []ordering.Key
+	// bodyBytes is the task's share of sequencer.bodyBytes.
+	bodyBytes int64
+	// started is set if the scheduler counts the task's delivery as running because of it.
+	started bool
+}
+
+// findKeys reports whether the task must go through add. One that need not can start at once.
+func (s *sequencer) findKeys(ctx context.Context, t *task) bool {
+	if t.queued && s.copyKeys(t) {
+		return true
+	}
+	var entry *eventlog.Entry
+	if t.queued {
+		var err error
+		if entry, err = s.storage.loadEvent(ctx, t.event()); err != nil {
+			return false // ctx has ended, so the dispatcher hands the task back
+		}
+	} else {
+		entry, _ = s.storage.entries.Read(&t.msg) // the executor sets aside what cannot be read
+	}
+	t.sequenced.keys = s.keysOf(entry)
+	if len(t.sequenced.keys) == 0 {
+		return false
+	}
+	if size := int64(len(t.msg.Data)); !t.queued && s.bodyBytes.Load()+size > maxBodyBytes {
+		t.retry, t.msg.Data, t.msg.Header = attempt.FirstAttempt(entry, t.replay), nil, nil
+	} else if !t.queued {
+		t.sequenced.bodyBytes = size
+		s.bodyBytes.Add(size)
+	}
+	return true
+}
+
+// copyKeys gives a task the keys of its delivery, and reports false if the sequencer does not know that.
+func (s *sequencer) copyKeys(t *task) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	d := s.scheduler(t.series()).Get(t.event().Sequence)
+	if d != nil {
+		t.sequenced.keys = d.Keys()
+	}
+	return d != nil
+}
+
+// scheduler is called with s.mu locked, like every method below that does not lock it.
+func (s *sequencer) scheduler(series attempt.Series) *ordering.Scheduler[deliveryState] {
+	if s.series[series] == nil {
+		s.series[series] = &ordering.Scheduler[deliveryState]{}
+	}
+	return s.series[series]
+}
+
+// add takes a task for which findKeys has returned true.
+func (s *sequencer) add(t *task) { s.begin(nil, []*task{t}) }
+
+// begin takes stored retries and tasks together, so that none of them starts ahead of an earlier one among the others.
+func (s *sequencer) begin(stored []storedRetry, tasks []*task) {
+	var added []*scheduled
+	var duplicates, blockedRetries []*task
+	s.mu.Lock()
+	for _, r := range stored {
+		if d := s.addStored(r); d != nil {
+			added = append(added, d)
+		}
+	}
+	for _, t := range tasks {
+		d := s.scheduler(t.series()).Add(t.event().Sequence, t.sequenced.keys)
+		if d.Value.stored && !t.queued {
+			duplicates = append(duplicates, t) // its retry was stored, and a crash kept it from being acked
+			continue
+		}
+		d.Value.series, d.Value.tasks, t.onEnd = t.series(), append(d.Value.tasks, t), s.ended
+		d.Value.stored = d.Value.stored || t.queued
+		added = append(added, d)
+	}
+	s.startIfAllowed(added)
+	// A blocked retry must leave its consumer at once, since the retry that it waits for may be behind it there.
+	for _, d := range added {
+		if len(d.Value.tasks) == 1 && d.Value.tasks[0].queued && s.mayPark(d) {
+			blockedRetries = append(blockedRetries, s.takeTask(d))
+		}
+	}
+	s.mu.Unlock()
+	for _, t := range duplicates {
+		s.bodyBytes.Add(-t.sequenced.bodyBytes)
+		t.discard()
+	}
+	s.park(blockedRetries)
+}
+
+func (s *sequencer) addStored(r storedRetry) *scheduled {
+	isParked, series := r.retry.Queue == attempt.BlockedQueue, r.retry.Delivery().Series
+	if len(r.keys) == 0 {
+		if isParked {
+			s.parked.add(s.taskOfParked(r.retry))
+		}
+		return nil
+	}
+	d := s.scheduler(series).Add(r.retry.Sequence, r.keys)
+	d.Value.series, d.Value.stored, d.Value.due = series, true, r.retry.Due
+	if isParked {
+		d.Value.parked = r.retry
+	}
+	return d
+}
+
+// startIfAllowed passes on the task of each delivery that has one and may start.
+func (s *sequencer) startIfAllowed(deliveries []*scheduled) {
+	for _, d := range deliveries {
+		switch hasTask := len(d.Value.tasks) > 0; {
+		case !hasTask && d.Value.parked == nil:
+		case !s.closed && s.scheduler(d.Value.series).Start(d):
+			t := s.takeTask(d)
+			t.sequenced.started = true
+			t.dispatcher.add(t)
+		case hasTask:
+			s.blocked[d] = struct{}{}
+		}
+	}
+}
+
+// takeTask removes the delivery's next task, or makes one from its parked retry.
+func (s *sequencer) takeTask(d *scheduled) (t *task) {
+	if len(d.Value.tasks) > 0 {
+		t, d.Value.tasks = d.Value.tasks[0], d.Value.tasks[1:]
+	} else {
+		t, d.Value.parked = s.taskOfParked(d.Value.parked), nil
+		t.onEnd = s.ended
+	}
+	if len(d.Value.tasks) == 0 {
+		delete(s.blocked, d)
+	}
+	d.Value.away++
+	return t
+}
+
+// ended is the onEnd of every task that the sequencer has taken.
+func (s *sequencer) ended(t *task, acked bool) {
+	s.bodyBytes.Add(-t.sequenced.bodyBytes)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	scheduler := s.scheduler(t.series())
+	d := scheduler.Get(t.event().Sequence)
+	d.Value.away--
+	if acked && t.next != nil {
+		d.Value.stored, d.Value.due = true, t.next.Due
+		if t.next.Queue == attempt.BlockedQueue {
+			d.Value.parked = t.next
+		}
+	}
+	othersToCome := len(d.Value.tasks) > 0 || d.Value.parked != nil || d.Value.away > 0
+	switch {
+	case acked && t.next == nil && !othersToCome:
+		s.startIfAllowed(scheduler.Finish(d))
+	case t.sequenced.started:
+		s.startIfAllowed(scheduler.Stop(d))
+	default:
+		s.startIfAllowed([]*scheduled{d})
+	}
+}
+
+// withdraw moves the blocked tasks of a pullLoop that is stopping to its dispatcher, which hands them back.
+func (s *sequencer) withdraw(stopped *dispatcher) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for d := range s.blocked {
+		d.Value.tasks = slices.DeleteFunc(d.Value.tasks, func(t *task) bool {
+			if t.dispatcher == stopped {
+				d.Value.away++
+				stopped.add(t)
+			}
+			return t.dispatcher == stopped
+		})
+		if len(d.Value.tasks) == 0 {
+			delete(s.blocked, d)
+		}
+	}
+}
+
+// close is called when the pull loops have ended. It returns when the parked tasks in flight have ended too.
+func (s *sequencer) close(ctx context.Context) {
+	s.mu.Lock()
+	s.closed = true
+	s.mu.Unlock()
+	s.parked.handBack()
+	s.parkedTasks.wait(ctx)
+}
