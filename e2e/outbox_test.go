@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"database/sql"
+	"strconv"
 	"strings"
 	"testing"
 	"time"
@@ -136,4 +137,22 @@ func TestAnOutboxThatCannotBeRelayedSaysWhatToRun(t *testing.T) {
 	assert.Contains(t, a.start().run("", "status").stdout, "no ledger-source service is relaying this table")
 	require.Zero(t, a.run("", "outbox", "disconnect").code)
 	assert.Empty(t, a.status().Sources[0].Problem())
+}
+
+func TestABacklogInTheOutboxIsNotScanned(t *testing.T) {
+	t.Parallel()
+	const rows = 10_000
+	pg := testbed.StartPostgres(t, "autovacuum=off") // so that the planner has no statistics, as after a burst
+	a := newApp(t, env{"OUTBOX_DATABASE_URL": pg.URL, "SYNC": "2m"})
+	pg.Exec("%s INSERT INTO ledgerhook_outbox (type, data) SELECT 'a.b', '1' FROM generate_series(1, %d)", a.run("", "outbox", "schema").stdout, rows)
+	a.start().waitUntilRead()
+	a.stop()
+	statistic := func(name string) int {
+		n, err := strconv.Atoi(pg.Query("SELECT %s FROM pg_stat_user_tables", name)[0])
+		require.NoError(t, err)
+		return n
+	}
+	testbed.Eventually(t, "the relay's statistics", func() bool { return statistic("n_tup_del") == rows })
+	// The bad rows are counted by a scan, at most once a second. A scan for each batch would be ten more.
+	assert.Less(t, statistic("seq_tup_read"), 4*rows)
 }

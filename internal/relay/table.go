@@ -14,6 +14,11 @@ import (
 // createdMicros is a row's created_at as a mark has it. A time that is out of range must not stop the relay.
 const createdMicros = `(CASE WHEN created_at BETWEEN '1970-01-01Z' AND '9999-01-01Z' THEN extract(epoch FROM created_at) * 1000000 ELSE 0 END)::bigint`
 
+// preferIndex makes the rest of a transaction find rows by the primary key. An outbox's statistics
+// are mostly those of an empty table, so the planner would scan and sort a backlog for each batch.
+// JIT is turned off because a table without that key would otherwise seem costly enough for it.
+const preferIndex = `set_config('enable_seqscan', 'off', true), set_config('enable_sort', 'off', true), set_config('jit', 'off', true)`
+
 // A table is the outbox table, and the SQL that is run on it.
 type table struct {
 	conn *pgx.Conn
@@ -54,7 +59,7 @@ func (t *table) locked(ctx context.Context, work func() error) error {
 		// A deletion that a crash of PostgreSQL undid would be an event sent twice. The
 		// timeout frees the lock of a relay that hangs.
 		const lockSpace = 0x4c48
-		_, err := tx.Exec(ctx, `SELECT set_config('idle_in_transaction_session_timeout', '30s', true),
+		_, err := tx.Exec(ctx, `SELECT `+preferIndex+`, set_config('idle_in_transaction_session_timeout', '30s', true),
 			set_config('synchronous_commit', replace(current_setting('synchronous_commit'), 'off', 'local'), true),
 			pg_advisory_xact_lock($1::int, $2::regclass::oid::int)`, lockSpace, t.name)
 		if err != nil {
@@ -117,9 +122,11 @@ func (t *table) refuse(ctx context.Context, ids []int64, reasons []string) error
 // oldestWaiting returns the age of the next row to relay, and false if there is none.
 func (t *table) oldestWaiting(ctx context.Context) (age time.Duration, found bool, err error) {
 	var micros *int64
-	err = t.conn.QueryRow(ctx, fmt.Sprintf(`SELECT (SELECT (extract(epoch FROM now()) * 1000000)::bigint - %s FROM %s WHERE error IS NULL ORDER BY id LIMIT 1)`,
-		createdMicros, t.name)).Scan(&micros)
-	if err != nil {
+	var batch pgx.Batch // a batch is one transaction
+	batch.Queue("SELECT " + preferIndex)
+	batch.Queue(fmt.Sprintf(`SELECT (SELECT (extract(epoch FROM now()) * 1000000)::bigint - %s FROM %s WHERE error IS NULL ORDER BY id LIMIT 1)`,
+		createdMicros, t.name)).QueryRow(func(row pgx.Row) error { return row.Scan(&micros) })
+	if err := t.conn.SendBatch(ctx, &batch).Close(); err != nil {
 		return 0, false, fmt.Errorf("read %s: %w", t.name, err)
 	}
 	if micros == nil {
