@@ -361,3 +361,18 @@ func TestNoFormOfDatabaseURLPutsItsPasswordInAnError(t *testing.T) {
 		assert.NotContains(t, r.stdout+r.stderr, "hunter2", url)
 	}
 }
+
+func TestRowsWithNullColumnsAreSentWithTheAmountsThatTheyHave(t *testing.T) {
+	t.Parallel()
+	pg := blnkWithAccounts(t)
+	pg.Exec("UPDATE blnk.balances SET version = NULL, balance = 5")
+	a := serve(t, env{"BLNK_DATABASE_URL": pg.URL})
+	pg.Exec(`INSERT INTO blnk.transactions (transaction_id, source, destination, amount, precise_amount, precision) VALUES
+		('1', 'a', 'b', 10.50, 1050, NULL), ('2', 'a', 'b', NULL, 10, 0), ('3', 'a', 'b', NULL, 1, 3), ('4', 'a', 'b', NULL, NULL, NULL)`)
+	pg.Exec("UPDATE blnk.balances SET balance = 6 WHERE balance_id = 'a'")
+	a.requireSameAsBlnk(pg)
+	for i, want := range []string{"10.5", "10", "0.3333333333333333", "null"} {
+		assert.Contains(t, a.loggedData("transaction.applied")[i], `"amount":`+want+",")
+	}
+	assert.Empty(t, get[balance.View](a, "/v1/balances/a").Warnings, "a precision that is not known conflicts with no other")
+}

@@ -112,9 +112,8 @@ func (r *transactionRow) event(short bool) (event.Event, error) {
 	return newEvent(r.eventID(), r.eventType(), d)
 }
 
-// readAmounts calculates the amount in major units again, because Blnk has rounded the row's to 16 places.
 func (r *transactionRow) readAmounts(d *transactionData) (err error) {
-	if d.Precision, err = amount.ParseInteger([]byte(cmp.Or(r.Precision, "1"))); err != nil {
+	if d.Precision, err = amount.ParseInteger([]byte(cmp.Or(r.Precision, "0"))); err != nil {
 		return fmt.Errorf("precision: %w", err)
 	}
 	if r.PreciseAmount != "" {
@@ -122,20 +121,10 @@ func (r *transactionRow) readAmounts(d *transactionData) (err error) {
 			return fmt.Errorf("precise_amount: %w", err)
 		}
 	}
-	if d.PreciseAmount != nil && d.Precision.Sign() > 0 {
-		major := new(big.Rat).SetFrac(d.PreciseAmount, d.Precision)
-		if places, exact := major.FloatPrec(); exact {
-			d.AmountString = major.FloatString(places)
-		}
+	if d.AmountString, err = r.majorAmount(d.PreciseAmount, d.Precision); err != nil {
+		return fmt.Errorf("amount: %w", err)
 	}
-	if d.AmountString == "" {
-		major, err := amount.Parse([]byte(r.Amount))
-		if err != nil {
-			return fmt.Errorf("amount: %w", err)
-		}
-		d.AmountString = major.String()
-	}
-	d.Amount = jsontext.Value(d.AmountString)
+	d.Amount = jsontext.Value(cmp.Or(d.AmountString, "null"))
 	if r.Rate != "" {
 		rate, err := amount.Parse([]byte(r.Rate))
 		if err != nil {
@@ -144,6 +133,30 @@ func (r *transactionRow) readAmounts(d *transactionData) (err error) {
 		d.Rate = jsontext.Value(rate.String())
 	}
 	return nil
+}
+
+// majorAmount returns the amount in major units, or "" if the row has no amount at all. It
+// calculates the amount again where that is exact, because Blnk has rounded the row's.
+func (r *transactionRow) majorAmount(units, precision *big.Int) (string, error) {
+	const blnkPlaces = 16
+	if units != nil && precision.Sign() > 0 {
+		major := new(big.Rat).SetFrac(units, precision)
+		if places, exact := major.FloatPrec(); exact {
+			return major.FloatString(places), nil
+		}
+		if r.Amount == "" {
+			return major.FloatString(blnkPlaces), nil
+		}
+	}
+	text := cmp.Or(r.Amount, r.PreciseAmount) // to Blnk, a precision of 0 means 1
+	if text == "" {
+		return "", nil
+	}
+	major, err := amount.Parse([]byte(text))
+	if err != nil {
+		return "", err
+	}
+	return major.String(), nil
 }
 
 // A balanceState is the part of a balance that events are about.
@@ -158,7 +171,7 @@ func (r *balanceRow) state() (s balanceState, err error) {
 			return s, fmt.Errorf("%s: %w", balance.FieldNames()[i], err)
 		}
 	}
-	version, err := amount.ParseInteger([]byte(r.Version))
+	version, err := amount.ParseInteger([]byte(cmp.Or(r.Version, "0")))
 	if err != nil {
 		return s, fmt.Errorf("version: %w", err)
 	}
