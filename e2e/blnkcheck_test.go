@@ -106,3 +106,29 @@ func TestAMonitorOfADerivedBalanceIsCreatedWithAWarning(t *testing.T) {
 	assert.Empty(t, warnings("given"))
 	assert.Equal(t, []string{"the condition has the precision 100 and the balance's transactions have 1000; the threshold is 500 minor units"}, warnings("mills"))
 }
+
+func TestARepairAfterADisconnectSendsWhatWasNotRead(t *testing.T) {
+	t.Parallel()
+	for name, flags := range map[string][]string{"with the position": nil, "without it": {"--forget"}} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			pg := blnkWithAccounts(t)
+			payEach(pg, 1, 1)
+			a := serve(t, env{"BLNK_DATABASE_URL": pg.URL})
+			want := []string{"txn_3"}
+			if flags != nil {
+				payEach(pg, 2, 2)
+				want = []string{"txn_2", "txn_3"}
+			}
+			a.waitUntilRead()
+			a.stop()
+			pg.Exec("INSERT INTO blnk.transactions (transaction_id, status, amount) VALUES ('txn_3', 'REJECTED', 1)")
+			require.Zero(t, a.run("", append([]string{"blnk", "disconnect"}, flags...)...).code)
+			delete(a.env, "BLNK_DATABASE_URL")
+			a.start()
+			a.env["BLNK_DATABASE_URL"] = pg.URL
+			a.checkBlnk(0, "--repair")
+			assert.Equal(t, want, a.loggedTransactions())
+		})
+	}
+}

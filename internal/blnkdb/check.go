@@ -104,8 +104,13 @@ func (c *checker) checkTransactions(ctx context.Context) error {
 		return err
 	}
 	compare := comparison{db: c.db, js: c.js, tenant: c.config.Tenant, since: c.options.Since, logEnd: log.State.LastSeq}
-	if c.checkpoint != nil {
-		compare.before = &c.checkpoint.Before
+	// A source that is disconnected still knows which rows were there before its first start.
+	last, err := readCheckpoint(&c.record)
+	if err != nil {
+		return err
+	}
+	if last != nil && last.Tenant == c.config.Tenant {
+		compare.before = &last.Before
 	}
 	result, err := compare.run(ctx)
 	if err != nil {

@@ -171,6 +171,7 @@ func (c *comparison) findStart(ctx context.Context) (from uint64, err error) {
 
 // firstWebhookRow returns the lowest row id among the log's first transactions that
 // came by webhook, or the highest possible id if the log did not begin with webhooks.
+// If the source's first start is not known, the transactions from the database count too.
 func (c *comparison) firstWebhookRow(ctx context.Context) (id int64, err error) {
 	const enough = 100 // webhooks come out of order, so the very first is not always the lowest
 	var ids []string
@@ -182,7 +183,7 @@ func (c *comparison) firstWebhookRow(ctx context.Context) (id int64, err error) 
 		if entry == nil {
 			continue
 		}
-		if entry.Generation != 0 || len(ids) == enough {
+		if (entry.Generation != 0 && c.before != nil) || len(ids) == enough {
 			break
 		}
 		ids = append(ids, entry.TransactionID())
