@@ -132,3 +132,15 @@ func TestARepairAfterADisconnectSendsWhatWasNotRead(t *testing.T) {
 		})
 	}
 }
+
+func TestARowThatIsDatedAheadDoesNotMakeACheckSinceThenMissEarlierEvents(t *testing.T) {
+	t.Parallel()
+	pg := blnkWithAccounts(t)
+	a := serve(t, env{"BLNK_DATABASE_URL": pg.URL}).withoutDeduplication()
+	pg.Exec("INSERT INTO blnk.transactions (transaction_id, status, amount, created_at) VALUES ('ahead', 'REJECTED', 1, now() + '2 days')")
+	payEach(pg, 1, 2)
+	a.waitUntilRead()
+	report := a.checkBlnk(0, "--repair", "--since", time.Now().Add(time.Hour).UTC().Format(time.RFC3339))
+	assert.Zero(t, report.Missing.Count)
+	assert.Equal(t, []string{"ahead", "txn_1", "txn_2"}, a.loggedTransactions())
+}

@@ -85,6 +85,21 @@ func (c *comparison) run(ctx context.Context) (*comparisonResult, error) {
 	if err != nil {
 		return nil, err
 	}
+	result, err := c.compareFrom(ctx, from, true)
+	if err != nil || from <= 1 || result.missing.Count == 0 {
+		return result, err
+	}
+	// A row that is dated ahead has its event earlier in the log, and a repair would send it twice.
+	whole, err := c.compareFrom(ctx, 1, false)
+	if err != nil {
+		return nil, err
+	}
+	whole.extra = result.extra
+	return whole, nil
+}
+
+// compareFrom looks for the rows in the log from a sequence on. With withExtra, it also finds the events that have no row.
+func (c *comparison) compareFrom(ctx context.Context, from uint64, withExtra bool) (*comparisonResult, error) {
 	log, err := c.log.Info(ctx)
 	if err != nil {
 		return nil, err
@@ -114,6 +129,9 @@ func (c *comparison) run(ctx context.Context) (*comparisonResult, error) {
 		}
 		if err := c.readTable(ctx, logged, inPart, result); err != nil {
 			return nil, err
+		}
+		if !withExtra {
+			continue
 		}
 		if err := c.findExtra(ctx, logged, &result.extra); err != nil {
 			return nil, err
