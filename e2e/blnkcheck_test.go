@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"net/http"
+	"strconv"
 	"strings"
 	"testing"
 	"time"
@@ -143,4 +144,30 @@ func TestARowThatIsDatedAheadDoesNotMakeACheckSinceThenMissEarlierEvents(t *test
 	report := a.checkBlnk(0, "--repair", "--since", time.Now().Add(time.Hour).UTC().Format(time.RFC3339))
 	assert.Zero(t, report.Missing.Count)
 	assert.Equal(t, []string{"ahead", "txn_1", "txn_2"}, a.loggedTransactions())
+}
+
+func TestARepairWhileTheSourceIsStoppedRepeatsNothingAndLosesNothing(t *testing.T) {
+	t.Parallel()
+	// Each QUEUED row leaves a gap among the repaired ones, and the checkpoint keeps 1,000 gaps.
+	for name, payments := range map[string]int{"a few": 3, "more than the checkpoint has gaps": 1100} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			pg := blnkWithAccounts(t)
+			a := serve(t, env{"BLNK_DATABASE_URL": pg.URL, "SYNC": "2m"}).withoutDeduplication()
+			a.waitUntilRead()
+			a.stop()
+			delete(a.env, "BLNK_DATABASE_URL")
+			a.start()
+			a.env["BLNK_DATABASE_URL"] = pg.URL
+			pg.Exec("INSERT INTO blnk.balances (balance_id) VALUES ('new')")
+			pg.Exec(`DO $$ BEGIN FOR n IN 1..%d LOOP INSERT INTO blnk.transactions (transaction_id, status) VALUES ('queued_' || n, 'QUEUED');
+				PERFORM blnk.pay('txn_' || n, 'a', 'new', 1); END LOOP; END $$`, payments)
+			require.Equal(t, payments, a.checkBlnk(0, "--repair").RepairedTransactions)
+			a.stop()
+			a.start().waitUntilRead()
+			assert.Equal(t, payments, len(a.loggedTransactions()))
+			assert.Len(t, a.logged("balance.created"), 1)
+			assert.Equal(t, strconv.Itoa(payments), a.balance("new"))
+		})
+	}
 }

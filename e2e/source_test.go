@@ -376,3 +376,36 @@ func TestRowsWithNullColumnsAreSentWithTheAmountsThatTheyHave(t *testing.T) {
 	}
 	assert.Empty(t, get[balance.View](a, "/v1/balances/a").Warnings, "a precision that is not known conflicts with no other")
 }
+
+func TestABalanceThatIsDeletedAndMadeAgainHasItsNewFigures(t *testing.T) {
+	t.Parallel()
+	pg := blnkWithAccounts(t)
+	payEach(pg, 1, 3)
+	a := serve(t, env{"BLNK_DATABASE_URL": pg.URL})
+	a.waitUntilRead()
+	a.waitUntilFolded()
+	pg.Exec("TRUNCATE blnk.balances; INSERT INTO blnk.balances (balance_id) VALUES ('a'), ('b')")
+	payEach(pg, 4, 4)
+	a.waitUntilRead()
+	assert.Equal(t, []string{"-1", "1"}, []string{a.balance("a"), a.balance("b")})
+}
+
+func TestWhatWebhooksBroughtWhileTheSettingWasRemovedIsNotSentAgain(t *testing.T) {
+	t.Parallel()
+	pg := blnkWithAccounts(t)
+	a := serve(t, env{"BLNK_DATABASE_URL": pg.URL, "BLNK_SECRET": testbed.BlnkSecret}).withoutDeduplication()
+	a.waitUntilRead()
+	a.stop()
+	delete(a.env, "BLNK_DATABASE_URL")
+	a.start()
+	pg.Exec("INSERT INTO blnk.balances (balance_id) VALUES ('c'), ('d'); UPDATE blnk.balances SET balance = 7 WHERE balance_id = 'c'")
+	payEach(pg, 1, 2)
+	for _, body := range []string{webhookOfPayment(1), `{"event":"balance.created","data":{"balance_id":"c","balance":0}}`} {
+		require.Equal(t, http.StatusOK, a.fromBlnk(body, testbed.BlnkSecret, time.Now()).status)
+	}
+	a.waitUntilFolded()
+	a.stop()
+	a.env["BLNK_DATABASE_URL"] = pg.URL
+	a.start().requireSameAsBlnk(pg)
+	assert.Len(t, a.logged("balance.created"), 2, "one for c and one for d")
+}

@@ -35,6 +35,8 @@ type knownBalances struct {
 	seed   maphash.Seed
 	// recent takes the writes. When it is full it replaces older.
 	recent, older map[int64]knownState
+	// announced has the rows of the last fetch whose balance.created has come by webhook.
+	announced map[int64]bool
 	// awaited is the sequence that the store should have reached, until the first lookup.
 	awaited uint64
 }
@@ -64,6 +66,7 @@ func (k *knownBalances) digest(values balance.Values) uint64 {
 
 // fetch makes sure that get has what there is to know about the rows.
 func (k *knownBalances) fetch(ctx context.Context, rows []*balanceRow) error {
+	k.announced = map[int64]bool{}
 	var ids []string
 	for _, r := range rows {
 		if state, found := k.get(r.ID); found {
@@ -81,8 +84,12 @@ func (k *knownBalances) fetch(ctx context.Context, rows []*balanceRow) error {
 		return fmt.Errorf("read the stored balances: %w", err)
 	}
 	for _, r := range rows {
-		if b := stored[r.BalanceID]; head.Knows(b) && b.Generation != 0 {
+		switch b := stored[r.BalanceID]; {
+		case !head.Knows(b):
+		case b.Generation != 0:
 			k.put(r.ID, knownState{generation: b.Generation, version: b.Version.Int64(), figures: k.digest(b.Values)})
+		case b.Version == nil && b.Snapshot == nil:
+			k.announced[r.ID] = true
 		}
 	}
 	return nil

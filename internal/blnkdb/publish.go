@@ -80,14 +80,14 @@ func (c *change) markNewRow() {
 
 // publish stores the events of a batch, and then moves the checkpoint past it.
 func (f *follower) publish(ctx context.Context, batch []change) error {
-	var updated []*balanceRow
+	var balances []*balanceRow
 	for i := range batch {
 		batch[i].markNewRow()
-		if batch[i].balance != nil && !batch[i].created {
-			updated = append(updated, batch[i].balance)
+		if batch[i].balance != nil {
+			balances = append(balances, batch[i].balance)
 		}
 	}
-	if err := f.known.fetch(ctx, updated); err != nil {
+	if err := f.known.fetch(ctx, balances); err != nil {
 		return err
 	}
 	var msgs []*nats.Msg
@@ -149,13 +149,20 @@ func (f *follower) messageFor(ctx context.Context, c *change) (*nats.Msg, error)
 	if err != nil {
 		return f.encoder().balance(c, ""), nil //nolint:nilerr // the encoder reports it
 	}
+	if f.known.announced[c.balance.ID] {
+		c.created = false // the webhook has another id, so a receiver could not tell the repeat
+	}
 	figures, salt := f.known.digest(state.values), ""
 	known, found := f.known.get(c.balance.ID)
 	if found && known.generation == cp.Generation && state.version < known.version {
 		if !streamed || overlaps {
-			return nil, nil // the table and the stream have overtaken each other
+			// The table and the stream have overtaken each other. An old state is dropped, but a creation is still owed.
+			if c.created {
+				return f.encoder().balance(c, ""), nil
+			}
+			return nil, nil
 		}
-		// Someone has lowered the version by hand.
+		// Someone has lowered the version by hand, or has deleted the balance and made it again.
 		cp.nextGeneration()
 		if err := f.session.Save(ctx, cp); err != nil {
 			return nil, err

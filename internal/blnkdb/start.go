@@ -5,12 +5,15 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math"
 	"time"
 
 	"github.com/jackc/pglogrepl"
 
 	"github.com/ledgerhook/ledgerhook/internal/retry"
 	"github.com/ledgerhook/ledgerhook/internal/source"
+	"github.com/ledgerhook/ledgerhook/internal/store"
+	"github.com/ledgerhook/ledgerhook/streams"
 )
 
 // createTimeout bounds the wait for a new slot. PostgreSQL makes one only when every
@@ -128,7 +131,11 @@ func (f *follower) notePresentRows(ctx context.Context) (err error) {
 func (f *follower) resume(ctx context.Context, s slot, here identity, publication string, disconnected bool) error {
 	cp := f.checkpoint
 	floor := cp.Transactions.Floor
-	logLostEvents, err := f.recoverMarks(ctx)
+	recovered, err := f.recoverMarks(ctx)
+	if err != nil {
+		return err
+	}
+	filledIn, err := f.webhooksFilledIn(ctx)
 	if err != nil {
 		return err
 	}
@@ -149,10 +156,15 @@ func (f *follower) resume(ctx context.Context, s slot, here identity, publicatio
 			"correct LEDGERHOOK_BLNK_DATABASE_URL, or run `ledgerhook blnk disconnect --forget` to start afresh with this one")
 	case newest != cp.Newest:
 		mode, reason = byLog, "the database has lost transactions that were published, as after a restore or a failover"
-	case logLostEvents:
+	case recovered.logLostEvents:
 		mode, reason = byLog, "the log has lost its end, as after a restore or a power cut"
 	case disconnected:
 		mode, reason = byLog, "the source was disconnected"
+	case filledIn:
+		mode, reason = byLog, "Blnk's webhooks were stored while its database was not read"
+	case cp.Transactions.Floor != floor && recovered.lowestFromTable <= cp.Transactions.Floor:
+		// The slot may still have those rows, and the set no longer says that they were sent.
+		mode, reason = byLog, "many transactions were published from the tables, as by a repair while the source was stopped"
 	case cp.NewSlot:
 		return nil
 	case !s.exists:
@@ -175,11 +187,38 @@ func (f *follower) resume(ctx context.Context, s slot, here identity, publicatio
 	return nil
 }
 
-func (f *follower) recoverMarks(ctx context.Context) (logLostEvents bool, err error) {
-	return source.Recover(ctx, f.session, func(m mark) error {
+// A recovery is what the log has told about the time since the last checkpoint.
+type recovery struct {
+	logLostEvents bool
+	// lowestFromTable is the lowest id of a transaction that was published from the table, or else the highest possible id.
+	lowestFromTable int64
+}
+
+func (f *follower) recoverMarks(ctx context.Context) (r recovery, err error) {
+	r.lowestFromTable = math.MaxInt64
+	r.logLostEvents, err = source.Recover(ctx, f.session, func(m mark) error {
+		if m.Transaction != 0 && m.Read != 0 {
+			r.lowestFromTable = min(r.lowestFromTable, m.Transaction)
+		}
 		f.checkpoint.apply(m)
 		return nil
 	})
+	return r, err
+}
+
+// webhooksFilledIn reports whether /ingest/blnk has stored a transaction since the last
+// checkpoint, as it does while the database's URL is missing from the settings.
+func (f *follower) webhooksFilledIn(ctx context.Context) (bool, error) {
+	log := store.NewStream(f.appender.JetStream, streams.Log)
+	for msg, err := range log.Scan(ctx, streams.EventSubject(f.config.Tenant, "transaction.*"), f.session.Record().Sequence+1) {
+		if err != nil {
+			return false, err
+		}
+		if entry := blnkTransaction(msg); entry != nil && entry.Generation == 0 {
+			return true, nil
+		}
+	}
+	return false, nil
 }
 
 func (f *follower) askForNewSlot(mode catchUpMode, reason string) {
