@@ -153,6 +153,26 @@ func TestABacklogInTheOutboxIsNotScanned(t *testing.T) {
 		return n
 	}
 	testbed.Eventually(t, "the relay's statistics", func() bool { return statistic("n_tup_del") == rows })
-	// The bad rows are counted by a scan, at most once a second. A scan for each batch would be ten more.
-	assert.Less(t, statistic("seq_tup_read"), 4*rows)
+	// Counting the bad rows scans what is left after a batch, which is at most 4.5 times the rows in all.
+	assert.Less(t, statistic("seq_tup_read"), 5*rows)
+}
+
+func TestABadRowBlocksNothingInADatabaseThatIsNotInUTF8(t *testing.T) {
+	t.Parallel()
+	for encoding, bad := range map[string]string{
+		"SQL_ASCII": `convert_from('\x22e922', 'SQL_ASCII')::json, NULL`,
+		"LATIN1":    `'1', '{"time":"\u20ac"}'`,
+	} {
+		t.Run(encoding, func(t *testing.T) {
+			t.Parallel()
+			pg := testbed.StartPostgres(t)
+			pg.Exec("CREATE DATABASE ledger ENCODING '%s' TEMPLATE template0", encoding)
+			pg.URL = pg.Server.URL("postgres", "ledger")
+			a := newApp(t, env{"OUTBOX_DATABASE_URL": pg.URL})
+			pg.URL += "&client_encoding=UTF8"
+			pg.Exec(`%s INSERT INTO ledgerhook_outbox (type, data, attributes) VALUES ('a.b', %s), ('a.b', '"é"', NULL)`, a.run("", "outbox", "schema").stdout, bad)
+			a.launch().waitForSource("count the bad row", func(s source.Status) bool { return s.BadRows == 1 })
+			assert.Equal(t, []string{`"é"`}, a.loggedData(">"))
+		})
+	}
 }

@@ -3,7 +3,9 @@ package relay
 import (
 	"context"
 	"fmt"
+	"strings"
 	"time"
+	"unicode"
 
 	"github.com/jackc/pgx/v5"
 
@@ -57,10 +59,12 @@ func (t *table) check(ctx context.Context) error {
 func (t *table) locked(ctx context.Context, work func() error) error {
 	return pgx.BeginTxFunc(ctx, t.conn, pgx.TxOptions{IsoLevel: pgx.ReadCommitted}, func(tx pgx.Tx) error {
 		// A deletion that a crash of PostgreSQL undid would be an event sent twice. The
-		// timeout frees the lock of a relay that hangs.
+		// timeout frees the lock of a relay that hangs. A database in SQL_ASCII can hold any
+		// bytes, and would fail the whole read if it had to send one such row as UTF-8.
 		const lockSpace = 0x4c48
 		_, err := tx.Exec(ctx, `SELECT `+preferIndex+`, set_config('idle_in_transaction_session_timeout', '30s', true),
 			set_config('synchronous_commit', replace(current_setting('synchronous_commit'), 'off', 'local'), true),
+			set_config('client_encoding', CASE current_setting('server_encoding') WHEN 'SQL_ASCII' THEN 'SQL_ASCII' ELSE 'UTF8' END, true),
 			pg_advisory_xact_lock($1::int, $2::regclass::oid::int)`, lockSpace, t.name)
 		if err != nil {
 			return fmt.Errorf("lock %s: %w", t.name, err)
@@ -111,12 +115,25 @@ func (t *table) remove(ctx context.Context, marks []mark) (int, error) {
 
 // refuse writes into each row why it is not relayed.
 func (t *table) refuse(ctx context.Context, ids []int64, reasons []string) error {
+	if t.conn.PgConn().ParameterStatus("server_encoding") != "UTF8" {
+		// A reason can quote a character that the database cannot store.
+		for i, reason := range reasons {
+			reasons[i] = strings.Map(toASCII, reason)
+		}
+	}
 	_, err := t.conn.Exec(ctx, fmt.Sprintf(`UPDATE %s SET error = bad.reason FROM unnest($1::bigint[], $2::text[]) AS bad(row_id, reason) WHERE id = bad.row_id`,
 		t.name), ids, reasons)
 	if err != nil {
 		return fmt.Errorf("mark the bad rows of %s: %w", t.name, err)
 	}
 	return nil
+}
+
+func toASCII(r rune) rune {
+	if r > unicode.MaxASCII {
+		return '?'
+	}
+	return r
 }
 
 // oldestWaiting returns the age of the next row to relay, and false if there is none.
