@@ -11,6 +11,8 @@ DIST     ?= dist
 PLATFORMS ?= linux_amd64 linux_arm64 darwin_amd64 darwin_arm64
 CHAOS    ?= -faults 51 -events 200000 -rate 250
 
+HAS_POSTGRES := command -v initdb >/dev/null || ls /usr/lib/postgresql/*/bin/initdb >/dev/null 2>&1
+
 .PHONY: build demo bench install dist test test-deploy chaos lint fuzz
 
 build:
@@ -38,10 +40,12 @@ dist:
 test:
 	@command -v node >/dev/null && test -d e2e/node/node_modules || echo "Left out: tests that need Node.js and 'npm ci --prefix e2e/node'."
 	@command -v chromium >/dev/null || echo "Left out: the portal's test in a browser, which needs chromium."
+	@$(HAS_POSTGRES) || echo "Left out: tests of the database sources, which need PostgreSQL's server (initdb)."
 	$(GO) test $(TESTFLAGS) -count=1 -p 1 -parallel 8 -timeout 30m ./...
 
 # These start a cluster on addresses of 127.0.0.0/8, which needs Linux.
 test-deploy:
+	@$(HAS_POSTGRES) || echo "Left out: the test of ledger-source, which needs PostgreSQL's server (initdb)."
 	$(GO) -C deploy/test test -count=1 -timeout 40m ./...
 
 chaos:
