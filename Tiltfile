@@ -21,6 +21,7 @@ k8s_resource("ledgerhook-global-webhook", labels = ["ledgerhook"])
 k8s_resource("ledgerhook-transaction-hooks", labels = ["ledgerhook"])
 k8s_resource("ledgerhook-endpoint-webhooks", labels = ["ledgerhook"])
 k8s_resource("ledgerhook-balance-monitor", labels = ["ledgerhook"])
+k8s_resource("ledgerhook-ledger-source", labels = ["ledgerhook"])
 k8s_resource("receiver", labels = ["try"])
 
 # Its button publishes the samples, which then show in the receiver's log.

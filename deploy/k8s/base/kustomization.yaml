@@ -6,6 +6,7 @@ resources:
   - transaction-hooks.yaml
   - endpoint-webhooks.yaml
   - balance-monitor.yaml
+  - ledger-source.yaml
   - streams.yaml
   - network.yaml
 patches:

@@ -56,3 +56,15 @@ spec:
             cidr: 0.0.0.0/0
             except: [10.0.0.0/8, 100.64.0.0/10, 169.254.0.0/16, 172.16.0.0/12, 192.168.0.0/16]
         - ipBlock: {cidr: "2000::/3"}
+---
+# A ledger's PostgreSQL may be inside the cluster or outside it, so only the port is fixed.
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
+  name: ledgerhook-databases
+spec:
+  podSelector:
+    matchLabels: {app.kubernetes.io/name: ledgerhook, app.kubernetes.io/component: ledger-source}
+  policyTypes: [Egress]
+  egress:
+    - ports: [{port: 5432}]

@@ -20,6 +20,10 @@ configMapGenerator:
     literals:
       - LEDGERHOOK_PUBLIC_URL=
       - LEDGERHOOK_WEBHOOK_URL=
+      # The databases' URLs go in the secret ledgerhook-databases. These are the defaults of the other settings.
+      # - LEDGERHOOK_BLNK_TENANT=default
+      # - LEDGERHOOK_BLNK_SLOT=ledgerhook
+      # - LEDGERHOOK_OUTBOX_TABLE=ledgerhook_outbox
 patches:
   # Two copies on one machine are one copy.
   - patch: |-
