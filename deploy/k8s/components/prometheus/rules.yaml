@@ -46,7 +46,7 @@ spec:
           for: 1m
           labels: {severity: warning}
           annotations:
-            summary: Messages in the log could not be used.
+            summary: Messages in the log could not be used, or left a warning on a balance.
             runbook_url: https://github.com/ledgerhook/ledgerhook/blob/main/docs/runbook.md#messages-are-set-aside
         - alert: LedgerhookBalancesBehind
           expr: max(ledgerhook_balances_behind) > 10000
@@ -62,3 +62,51 @@ spec:
           annotations:
             summary: A service has no replica that is scraped, or the api cannot reach NATS.
             runbook_url: https://github.com/ledgerhook/ledgerhook/blob/main/docs/runbook.md#a-service-is-not-ready
+        - alert: LedgerhookSourceDown
+          expr: max by (source) (ledgerhook_source_up) == 0
+          for: 5m
+          labels: {severity: critical}
+          annotations:
+            summary: A ledger's database is not being read, so its events wait there. Blnk's replication slot keeps WAL meanwhile.
+            runbook_url: https://github.com/ledgerhook/ledgerhook/blob/main/docs/runbook.md#a-source-is-failing-or-stopped
+        - alert: LedgerhookSourceLagging
+          expr: max by (source) (ledgerhook_source_lag_seconds) > 300 and max by (source) (ledgerhook_source_up) == 1
+          for: 10m
+          labels: {severity: warning}
+          annotations:
+            summary: A source is working, but is more than five minutes behind the ledger's commits.
+            runbook_url: https://github.com/ledgerhook/ledgerhook/blob/main/docs/runbook.md#a-source-is-lagging
+        - alert: LedgerhookWALPilingUp
+          expr: max(ledgerhook_source_held_wal_bytes) > 5 * 1024 * 1024 * 1024
+          for: 10m
+          labels: {severity: critical}
+          annotations:
+            summary: Blnk's PostgreSQL keeps more than 5 GiB of WAL for the replication slot, and a full disk stops the ledger.
+            runbook_url: https://github.com/ledgerhook/ledgerhook/blob/main/docs/runbook.md#wal-is-piling-up
+        - alert: LedgerhookSourceIncident
+          expr: min by (source) (ledgerhook_source_incident_age_seconds) < 3600
+          labels: {severity: warning}
+          annotations:
+            summary: In the last hour a source lost its slot, found that the log or the database was restored, or could not send a row whole.
+            runbook_url: https://github.com/ledgerhook/ledgerhook/blob/main/docs/runbook.md#a-source-reports-an-incident
+        - alert: LedgerhookOutboxHasBadRows
+          expr: max(ledgerhook_source_bad_rows) > 0
+          for: 5m
+          labels: {severity: warning}
+          annotations:
+            summary: Rows of the outbox table are not valid events, and are not sent until they are fixed.
+            runbook_url: https://github.com/ledgerhook/ledgerhook/blob/main/docs/runbook.md#the-outbox-has-bad-rows
+        - alert: LedgerhookBlnkWebhooksRefused
+          expr: sum by (reason) (increase(ledgerhook_blnk_refusals_total[30m])) > 0
+          for: 1m
+          labels: {severity: warning}
+          annotations:
+            summary: Requests to /ingest/blnk were refused, so their events may be missing from the log.
+            runbook_url: https://github.com/ledgerhook/ledgerhook/blob/main/docs/runbook.md#webhooks-from-blnk-are-refused
+        - alert: LedgerhookBalanceMayBeWrong
+          expr: sum(increase(ledgerhook_set_aside_total{reader="warnings"}[30m])) > 0
+          for: 1m
+          labels: {severity: warning}
+          annotations:
+            summary: An event left a warning on a balance, such as an amount that may have been rounded, or a second currency or precision.
+            runbook_url: https://github.com/ledgerhook/ledgerhook/blob/main/docs/runbook.md#a-balance-has-a-warning
