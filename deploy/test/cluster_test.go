@@ -66,10 +66,13 @@ type cluster struct {
 	turn            atomic.Uint64
 }
 
+// newNetwork returns the first three parts of loopback addresses that nothing else in this run uses.
+func newNetwork() string { return fmt.Sprintf("127.%d.%d.", 1+os.Getpid()%250, clusters.Add(1)) }
+
 // startCluster starts the services and the Job before NATS, which is the worst order.
 func startCluster(t *testing.T, m *manifests) *cluster {
 	t.Helper()
-	network := fmt.Sprintf("127.%d.%d.", 1+os.Getpid()%250, clusters.Add(1))
+	network := newNetwork()
 	c := &cluster{manifests: m, t: t, dir: cmp.Or(*keep, t.TempDir()), receiverAt: network + "99:9000", routes: newRouter(t), http: &http.Client{
 		Timeout: time.Minute, Transport: &http.Transport{MaxIdleConnsPerHost: 32},
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },

@@ -108,7 +108,41 @@ func TestEachWorkloadGetsOnlyItsSecretsAndProdCommitsNone(t *testing.T) {
 	assert.Equal(t, map[string]string{
 		"api": "api encryption nats", "global-webhook": "nats signing", "transaction-hooks": "nats signing",
 		"endpoint-webhooks": "encryption nats", "balance-monitor": "nats", "streams": "nats", "nats": "nats nats-passwords",
+		"ledger-source": "databases nats",
 	}, got)
+}
+
+func isOptional(key *corev1.SecretKeySelector) bool { return key.Optional != nil && *key.Optional }
+
+// A pod whose secret is missing does not start, so a longer list would break the upgrade of every installation.
+func TestOnlyTheSecretsOfTheFirstReleaseAreRequired(t *testing.T) {
+	released := []string{
+		"ledgerhook-api/key", "ledgerhook-signing/secret", "ledgerhook-encryption/key", "ledgerhook-nats/password",
+		"nats-passwords/route", "nats-passwords/publisher-default",
+	}
+	for name, pod := range mustRender(t, everything).workloads() {
+		for _, variable := range pod.Spec.Containers[0].Env {
+			if from := variable.ValueFrom; from != nil && from.SecretKeyRef != nil && !isOptional(from.SecretKeyRef) {
+				assert.Contains(t, released, from.SecretKeyRef.Name+"/"+from.SecretKeyRef.Key, name)
+			}
+		}
+	}
+}
+
+func TestEveryServiceOfTheBinaryHasTwoReplicas(t *testing.T) {
+	names := regexp.MustCompile(`or all of them: (.*)\.`).FindStringSubmatch(run(t, root, binaries(t)+"/ledgerhook", "serve", "--help"))
+	require.NotNil(t, names)
+	for _, dir := range []string{dev, prod} {
+		replicas := map[string]int32{}
+		for _, d := range mustRender(t, dir).deployments {
+			if d.Spec.Replicas != nil {
+				replicas[strings.Join(d.Spec.Template.Spec.Containers[0].Args, " ")] = *d.Spec.Replicas
+			}
+		}
+		for name := range strings.SplitSeq(names[1], ", ") {
+			assert.EqualValues(t, 2, replicas["serve "+name], "%s in %s", name, dir)
+		}
+	}
 }
 
 func TestEveryAlertLinksToAHeadingOfTheRunbook(t *testing.T) {

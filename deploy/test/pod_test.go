@@ -74,7 +74,7 @@ func (p *pod) variables() map[string]string {
 			})
 		case from.SecretKeyRef != nil:
 			value, found := p.c.secret(from.SecretKeyRef.Name, from.SecretKeyRef.Key)
-			require.True(p.c.t, found || from.SecretKeyRef.Optional != nil, variable.Name)
+			require.True(p.c.t, found || isOptional(from.SecretKeyRef), variable.Name)
 			values[variable.Name] = value
 		default:
 			require.Equal(p.c.t, "metadata.name", from.FieldRef.FieldPath)

@@ -170,22 +170,48 @@ func checkTiltButton(t *testing.T, l *load) {
 	within(t, time.Minute, "the samples", func() bool { return strings.Contains(fmt.Sprint(l.receivers.since(from)), "po_1") })
 }
 
-func checkMetrics(t *testing.T, c *cluster) {
-	t.Helper()
-	var exported string
+// metrics returns what the services export, all in one text.
+func (c *cluster) metrics() (exported string) {
 	for _, p := range c.services {
-		text, _ := p.get("health", "/metrics")
-		exported += text
-	}
-	assert.Regexp(t, `fullness_ratio\{stream="LEDGERHOOK_ATTEMPTS"\} [1-9]`, exported)
-	m := mustRender(t, everything)
-	uses := regexp.MustCompile(`(ledgerhook_\w+)(?:\{([^}]*)\})?`).FindAllStringSubmatch(fmt.Sprint(m.rules, m.scalers, m.configMap("ledgerhook-dashboard")), -1)
-	require.Greater(t, len(uses), 20)
-	for _, use := range uses {
-		series := strings.Join(regexp.MustCompile(`(?m)^`+use[1]+`[ {].*`).FindAllString(exported, -1), "\n")
-		assert.NotEmpty(t, series, use[1])
-		for label := range strings.SplitSeq(use[2], ",") {
-			assert.Contains(t, series, strings.Replace(label, "!=", "=", 1), use[0])
+		if !p.ended() {
+			text, _ := p.get("health", "/metrics")
+			exported += text
 		}
 	}
+	return exported
+}
+
+func checkMetrics(t *testing.T, c *cluster) {
+	t.Helper()
+	exported := c.metrics()
+	assert.Regexp(t, `fullness_ratio\{stream="LEDGERHOOK_ATTEMPTS"\} [1-9]`, exported)
+	assert.NotContains(t, exported, sourceMetrics, "an installation without a database must raise no alert about one")
+	checkMetricsInUse(t, exported, func(name string) bool { return !strings.HasPrefix(name, sourceMetrics) })
+}
+
+// checkMetricsInUse checks that the rules, the triggers and the dashboard select and group
+// the chosen metrics only by names and labels that are exported, and that the docs list them.
+func checkMetricsInUse(t *testing.T, exported string, chosen func(name string) bool) {
+	t.Helper()
+	m := mustRender(t, everything)
+	queries := strings.ReplaceAll(fmt.Sprint(m.rules, m.scalers, m.configMap("ledgerhook-dashboard")), `\"`, `"`)
+	uses := regexp.MustCompile(`(?:by \(([^)]*)\) \((?:\w+\()?)?(ledgerhook_\w+)(?:\{([^}]*)\})?`).FindAllStringSubmatch(queries, -1)
+	checked := 0
+	for _, use := range uses {
+		groups, name, selectors := use[1], use[2], use[3]
+		if !chosen(name) {
+			continue
+		}
+		checked++
+		series := strings.Join(regexp.MustCompile(`(?m)^`+name+`[ {].*`).FindAllString(exported, -1), "\n")
+		assert.NotEmpty(t, series, name)
+		for selector := range strings.SplitSeq(selectors, ",") {
+			assert.Contains(t, series, strings.Replace(selector, "!=", "=", 1), use[0])
+		}
+		for label := range strings.FieldsSeq(strings.ReplaceAll(groups, ",", " ")) {
+			assert.Regexp(t, `[{,]`+label+`="`, series, use[0])
+		}
+		assert.Contains(t, readFile(t, "docs/monitoring.md"), "`"+strings.TrimSuffix(name, "_bucket")+"`")
+	}
+	require.GreaterOrEqual(t, checked, 10)
 }
