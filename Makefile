@@ -13,7 +13,7 @@ CHAOS    ?= -faults 51 -events 200000 -rate 250
 
 HAS_POSTGRES := command -v initdb >/dev/null || ls /usr/lib/postgresql/*/bin/initdb >/dev/null 2>&1
 
-.PHONY: build demo bench install dist test test-deploy chaos lint fuzz
+.PHONY: build demo bench install dist test test-deploy chaos compat compat-record lint fuzz
 
 build:
 	CGO_ENABLED=0 $(GO) build $(BUILD) -o bin/ledgerhook ./cmd/ledgerhook
@@ -51,10 +51,23 @@ test-deploy:
 chaos:
 	$(GO) -C deploy/test test -count=1 -timeout 3h -v -run TestChaos . $(CHAOS)
 
+# Fails if a program written against the last release could break. compat/release describes that release.
+compat:
+	$(GO) -C compat test -count=1 ./...
+	$(GO) -C compat run . check .. release
+
+# After a release, `make compat-record RELEASE=<its tag or commit>` describes it in compat/release. Commit the result.
+compat-record:
+	@test -n "$(RELEASE)" || { echo "Name the release: make compat-record RELEASE=<tag or commit>" >&2; exit 2; }
+	@set -e; commit=$$(git rev-parse --verify "$(RELEASE)^{commit}"); tree=$$(mktemp -d); trap 'rm -rf "$$tree"' EXIT; \
+		git archive "$$commit" | tar -x -C "$$tree"; \
+		$(GO) -C compat run . record "$$tree" release "$$commit"
+
 lint: $(LINT)
 	$(LINT) run ./...
 	$(GO) vet ./...
 	cd deploy/test && $(LINT) run ./... && $(GO) vet ./...
+	cd compat && $(LINT) run ./... && $(GO) vet ./...
 
 $(LINT):
 	GOBIN=$(@D) $(GO) install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
