@@ -4,6 +4,8 @@ TESTFLAGS ?=
 FUZZTIME ?= 20s
 LINT_VERSION := v2.15.0
 LINT     := $(CURDIR)/bin/golangci-lint-$(LINT_VERSION)/golangci-lint
+VULN_VERSION := v1.10.0
+VULN     := $(CURDIR)/bin/govulncheck-$(VULN_VERSION)/govulncheck
 VERSION  ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo dev)
 BUILD    := -trimpath -ldflags "-s -w -X main.version=$(VERSION)"
 
@@ -13,7 +15,7 @@ CHAOS    ?= -faults 51 -events 200000 -rate 250
 
 HAS_POSTGRES := command -v initdb >/dev/null || ls /usr/lib/postgresql/*/bin/initdb >/dev/null 2>&1
 
-.PHONY: build demo bench install dist test test-deploy chaos compat compat-record lint fuzz
+.PHONY: build demo bench install dist test test-deploy chaos compat compat-record lint vulncheck fuzz
 
 build:
 	CGO_ENABLED=0 $(GO) build $(BUILD) -o bin/ledgerhook ./cmd/ledgerhook
@@ -71,6 +73,13 @@ lint: $(LINT)
 
 $(LINT):
 	GOBIN=$(@D) $(GO) install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
+
+# It downloads Go's vulnerability database, so .ci/run leaves it out.
+vulncheck: $(VULN)
+	$(VULN) ./...
+
+$(VULN):
+	GOBIN=$(@D) $(GO) install golang.org/x/vuln/cmd/govulncheck@$(VULN_VERSION)
 
 fuzz:
 	@set -e; for file in $$(grep -rl --include='*_test.go' '^func Fuzz' .); do \
