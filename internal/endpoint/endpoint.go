@@ -36,6 +36,8 @@ type Endpoint struct {
 	// Tenant is empty for the global webhook, which gets every tenant's events.
 	Tenant  string    `json:"tenant,omitzero"`
 	Created time.Time `json:"created"`
+	// Reused is set if a deleted endpoint had the same id, which only an import can cause.
+	Reused bool `json:"reused,omitzero"`
 	// History is never empty, and is in order of From.
 	History []Period `json:"history"`
 	// Next is a change that has not been given its sequence yet.

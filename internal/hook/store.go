@@ -87,6 +87,9 @@ func (s *Store) List(ctx context.Context, tenant, hookType string) ([]View, erro
 
 func (s *Store) view(ctx context.Context, e *endpoint.Endpoint) (View, error) {
 	run, err := s.registry.LastRun(ctx, e.ID)
+	if e.Reused && run.Time.Before(e.Created) {
+		run = endpoint.Run{} // the deleted hook with this id made that request
+	}
 	return view(e, run), err
 }
 

@@ -92,7 +92,7 @@ func (x *Index) apply(ctx context.Context, r *round) error {
 			}
 		}
 		text, err := store.Encode(r.head)
-		return errors.Join(err, w.addEvents(r.events, x.byTenant), w.addRecords(r.messages), w.flush(),
+		return errors.Join(err, w.addEvents(r.events, x.byTenant), w.addRecords(r.messages, all.Records), w.flush(),
 			r.eventIDs.store(bucket(tx, eventIDsBucket)), r.checkIDs.store(bucket(tx, checkIDsBucket)),
 			bucket(tx, headBucket).Put([]byte(headBucket), text))
 	})
@@ -134,12 +134,14 @@ func (w writer) flush() (err error) {
 }
 
 // matchEndpoints gives each endpoint a bucket, with what it is owed of the events
-// that are indexed already, and removes those of deleted ones.
+// that are indexed already, and removes those of deleted ones. A bucket's own sequence number
+// holds its endpoint's generation, so that a deletion is noticed even if the id is in use again.
 func (w writer) matchEndpoints(endpoints map[string]*endpoint.Endpoint, indexed uint64) error {
 	parent := w.tx.Bucket([]byte(endpointsBucket))
 	var deleted [][]byte
 	err := parent.ForEachBucket(func(id []byte) error {
-		if endpoints[string(id)] == nil {
+		e := endpoints[string(id)]
+		if e == nil || parent.Bucket(id).Sequence() != e.Generation() {
 			deleted = append(deleted, slices.Clone(id))
 		}
 		return nil
@@ -154,7 +156,11 @@ func (w writer) matchEndpoints(endpoints map[string]*endpoint.Endpoint, indexed 
 		if e.History[0].From+maxBackfill < indexed {
 			return fmt.Errorf("%w: an endpoint is owed much of what is indexed", errUnusable)
 		}
-		if _, err = parent.CreateBucket([]byte(id)); err != nil {
+		var created *bbolt.Bucket
+		if created, err = parent.CreateBucket([]byte(id)); err != nil {
+			break
+		}
+		if err = created.SetSequence(e.Generation()); err != nil {
 			break
 		}
 		cursor := bucket(w.tx, eventsBucket).Cursor()
@@ -188,13 +194,13 @@ func (w writer) addEvents(events []Event, byTenant map[string][]*endpoint.Endpoi
 	return nil
 }
 
-func (w writer) addRecords(messages []recordMessage) (err error) {
+func (w writer) addRecords(messages []recordMessage, endpoints map[string]*endpoint.Endpoint) (err error) {
 	replays := map[string]Progress{}
 	for _, msg := range messages {
 		first := msg.records[0]
 		s, a := summary{endpoint: first.Endpoint, state: first.State, first: first.Time, last: first.Time}, w.account(first.Endpoint)
 		for _, r := range msg.records {
-			if a != nil {
+			if a != nil && !endpoints[first.Endpoint].Inherited(r) {
 				a.record(r, msg.sequence)
 			}
 			if r.Time.Before(s.first) {
