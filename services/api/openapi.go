@@ -111,6 +111,8 @@ func schemaName(t reflect.Type, hint string) string {
 			return "SourceStatus"
 		}
 		return name
+	case "ImportRequest":
+		return strings.ToUpper(owner[:1]) + owner[1:] + name
 	case "Detail":
 		return "DeliveryDetail"
 	default:

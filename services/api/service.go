@@ -78,6 +78,7 @@ func newHandler(p *process.Process, config *Config, v *vault.Vault, desk *operat
 	}
 	hookRoutes(r, hook.NewStore(p.Registry), in.log.publisher)
 	monitorRoutes(r, shared.Monitors)
+	importRoutes(r, hook.NewImporter(p.Registry, p.Replays), shared.Monitors)
 	balanceRoutes(r, shared.Balances)
 	catalogueRoutes(r, types)
 	endpointRoutes(r, shared.Endpoints)
