@@ -14,7 +14,7 @@ import (
 )
 
 func newBlnk() *cobra.Command {
-	return newGroup("blnk", "Move from Blnk, and check the log against its database", newBlnkCheck(), newBlnkDisconnect())
+	return newGroup("blnk", "Move from Blnk, and check the log against its database", newBlnkImport(), newBlnkCheck(), newBlnkDisconnect())
 }
 
 var errNoBlnkDatabase = errors.New("set LEDGERHOOK_BLNK_DATABASE_URL to Blnk's PostgreSQL, such as postgres://user:password@host:5432/blnk")

@@ -23,6 +23,20 @@ func blnkVariable(key string) string {
 	}
 }
 
+// BlnkKey returns the API key in Blnk's own settings, and where it came from. Both are empty
+// if there is none. Unlike the settings that fall back to this key, it is never a key of ours.
+func (s *Source) BlnkKey() (key Secret, origin string) {
+	name := blnkVariable("API_KEY")
+	if s.env[name] != "" {
+		return Secret(s.env[name]), name
+	}
+	found := s.blnk["API_KEY"]
+	if found.text == "" {
+		return "", ""
+	}
+	return Secret(found.text), found.origin
+}
+
 type blnkFile struct {
 	Server struct {
 		SecretKey string `json:"secret_key"`
