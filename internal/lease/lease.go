@@ -40,8 +40,8 @@ type record struct {
 	Session string `json:"session"`
 }
 
-func claimKey(name string) string { return "lease.claim." + name }
-func sessionKey(id string) string { return "lease.session." + id }
+func claimKey(name string) string { return "claim." + name }
+func sessionKey(id string) string { return "session." + id }
 
 // A Holder takes leases for one process. It is safe for concurrent use.
 type Holder struct {
@@ -56,7 +56,7 @@ type Holder struct {
 
 // NewHolder returns a Holder that has no leases, and does nothing until it is asked for one.
 func NewHolder(js jetstream.JetStream, log *slog.Logger) *Holder {
-	bucket := store.NewBucket[record](js, streams.State)
+	bucket := store.NewSection[record](js, streams.State, "lease")
 	return &Holder{
 		bucket: bucket, mirror: store.NewMirror(bucket), fault: retry.NewFault(log, "take or renew a lease"),
 		turn: make(chan struct{}, 1), held: map[string]bool{},

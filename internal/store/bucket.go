@@ -29,6 +29,14 @@ func NewBucket[T any](js jetstream.JetStream, name string) *Bucket[T] {
 	return &Bucket[T]{stream: NewStream(js, "KV_"+name), prefix: "$KV." + name + "."}
 }
 
+// NewSection is NewBucket for the keys that start with one word, in a bucket that also has records of other types.
+// The keys that its methods take, and that a Mirror of it has, leave that word out.
+func NewSection[T any](js jetstream.JetStream, name, word string) *Bucket[T] {
+	b := NewBucket[T](js, name)
+	b.prefix += word + "."
+	return b
+}
+
 // Get returns a record and its revision. With ErrNotFound, the revision is the
 // one that Put needs to create the key.
 func (b *Bucket[T]) Get(ctx context.Context, key string) (record T, revision uint64, err error) {
