@@ -77,7 +77,7 @@ func appendMessages(msgs []*nats.Msg, group []*Record) ([]*nats.Msg, error) {
 		return appendMessages(msgs, group[half:])
 	}
 	first := group[0]
-	id := fmt.Sprintf("%s.%s.%d.%d", first.Endpoint, first.WebhookID, first.Sequence, first.Time.UnixNano())
+	id := fmt.Sprintf("%s.%s.%d.%d.%d.%s", first.Endpoint, first.WebhookID, first.Sequence, first.Time.UnixNano(), first.Number, first.Delivery().Series)
 	// A test or a skip says nothing of an endpoint's health, which is read from the states' subjects.
 	last := string(first.State)
 	if first.Cause == Test {

@@ -121,7 +121,7 @@ func (q *Retries) Add(ctx context.Context, endpoint string, retries []*Retry) er
 		}
 		// The due time is in the id because a repeat of an attempt needs a retry of
 		// its own: the earlier one may have been used up.
-		id := fmt.Sprintf("%s.%d.%d.%d%s", endpoint, r.Sequence, r.Number, r.Due.UnixNano(), r.Replay)
+		id := fmt.Sprintf("%s.%d.%d.%d.%d.%s", endpoint, r.Sequence, r.Number, r.Due.UnixNano(), r.Queue.Milliseconds(), r.Delivery().Series)
 		msgs[i] = &nats.Msg{Subject: streams.RetrySubject(endpoint, r.Queue), Header: nats.Header{jetstream.MsgIDHeader: {id}}, Data: text}
 	}
 	ctx, cancel := context.WithTimeout(ctx, 2*store.RequestTimeout)

@@ -104,7 +104,9 @@ func (a *account) record(r *attempt.Record, ref uint64) {
 	}
 	// Two replicas may record one delivery's attempts out of order.
 	latest := !r.Time.Before(d.Last)
-	if d.State != attempt.Delivered && !leavesStateAlone(r, d) && (latest || r.State == attempt.Delivered || r.IsSkip()) {
+	// A replay's attempt may be later than the one that has ended the delivery.
+	isEnd := r.State == attempt.Delivered || (r.State == attempt.Failed && r.Replay == "")
+	if d.State != attempt.Delivered && !leavesStateAlone(r, d) && (latest || isEnd) {
 		d.State, d.Next = r.State, r.Next
 	}
 	if r.Number > 0 {

@@ -39,9 +39,10 @@ func NewMirror[T any](bucket *Bucket[T]) *Mirror[T] {
 }
 
 // Since returns a snapshot with every write that was acknowledged before the
-// moment. It asks NATS only if the one at hand is older, and callers share that read.
+// moment. It asks NATS unless the one at hand is newer, and callers share that read. One from
+// the same tick of the clock is not newer, since a write may have come in between.
 func (m *Mirror[T]) Since(ctx context.Context, moment time.Time) (*Snapshot[T], error) {
-	if have := m.snapshot.Load(); !have.asOf.Before(moment) {
+	if have := m.snapshot.Load(); have.asOf.After(moment) {
 		return have, nil
 	}
 	select {
@@ -51,7 +52,7 @@ func (m *Mirror[T]) Since(ctx context.Context, moment time.Time) (*Snapshot[T], 
 		return nil, ctx.Err()
 	}
 	have := m.snapshot.Load()
-	if !have.asOf.Before(moment) {
+	if have.asOf.After(moment) {
 		return have, nil
 	}
 	next, err := m.catchUp(ctx, *have)
