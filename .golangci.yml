@@ -49,7 +49,7 @@ linters:
         testbed:
           files: ["!$test"]
           deny:
-            - { pkg: github.com/ledgerhook/ledgerhook/internal/testbed, desc: it is for tests }
+            - { pkg: github.com/ledgerhook/ledgerhook/internal/tools/testbed, desc: it is for tests }
     errcheck:
       exclude-functions: [fmt.Fprint, fmt.Fprintf, fmt.Fprintln]
     gosec:
@@ -64,7 +64,7 @@ linters:
   exclusions:
     presets: [std-error-handling]
     rules:
-      - path: _test\.go|internal/testbed/
+      - path: _test\.go|internal/tools/testbed/
         linters: [gosec, gochecknoglobals, unparam]
 
 formatters:

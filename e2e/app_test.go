@@ -17,11 +17,11 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 	"github.com/stretchr/testify/require"
 
-	"github.com/ledgerhook/ledgerhook/internal/attempt"
-	"github.com/ledgerhook/ledgerhook/internal/endpoint"
-	"github.com/ledgerhook/ledgerhook/internal/operations"
-	"github.com/ledgerhook/ledgerhook/internal/store"
-	"github.com/ledgerhook/ledgerhook/internal/testbed"
+	"github.com/ledgerhook/ledgerhook/internal/delivery/attempt"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
+	"github.com/ledgerhook/ledgerhook/internal/ops/operations"
+	"github.com/ledgerhook/ledgerhook/internal/platform/store"
+	"github.com/ledgerhook/ledgerhook/internal/tools/testbed"
 	"github.com/ledgerhook/ledgerhook/pkg/event"
 	"github.com/ledgerhook/ledgerhook/pkg/publisher"
 )

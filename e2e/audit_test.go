@@ -9,10 +9,10 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/ledgerhook/ledgerhook/internal/attempt"
-	"github.com/ledgerhook/ledgerhook/internal/audit"
-	"github.com/ledgerhook/ledgerhook/internal/operations"
-	"github.com/ledgerhook/ledgerhook/internal/testbed"
+	"github.com/ledgerhook/ledgerhook/internal/delivery/attempt"
+	"github.com/ledgerhook/ledgerhook/internal/ops/audit"
+	"github.com/ledgerhook/ledgerhook/internal/ops/operations"
+	"github.com/ledgerhook/ledgerhook/internal/tools/testbed"
 )
 
 // figures are an account's owed, delivered, waiting, failed, expired and unaccounted.

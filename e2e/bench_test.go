@@ -8,9 +8,9 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/ledgerhook/ledgerhook/internal/bench"
-	"github.com/ledgerhook/ledgerhook/internal/scratchdb"
-	"github.com/ledgerhook/ledgerhook/internal/testbed"
+	"github.com/ledgerhook/ledgerhook/internal/tools/bench"
+	"github.com/ledgerhook/ledgerhook/internal/tools/scratchdb"
+	"github.com/ledgerhook/ledgerhook/internal/tools/testbed"
 )
 
 // This times nothing: a case ends well only if each of its events has arrived, signed.

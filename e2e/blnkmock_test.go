@@ -14,8 +14,8 @@ import (
 
 	"github.com/stretchr/testify/assert"
 
-	"github.com/ledgerhook/ledgerhook/internal/hook"
-	"github.com/ledgerhook/ledgerhook/internal/testbed"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/hook"
+	"github.com/ledgerhook/ledgerhook/internal/tools/testbed"
 )
 
 const mockBlnkKey = "key-of-the-mock-blnk"

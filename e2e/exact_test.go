@@ -13,7 +13,7 @@ import (
 	"github.com/stretchr/testify/require"
 	"pgregory.net/rapid"
 
-	"github.com/ledgerhook/ledgerhook/internal/testbed"
+	"github.com/ledgerhook/ledgerhook/internal/tools/testbed"
 	"github.com/ledgerhook/ledgerhook/pkg/event"
 )
 

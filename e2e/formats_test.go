@@ -15,8 +15,8 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/ledgerhook/ledgerhook/internal/format"
-	"github.com/ledgerhook/ledgerhook/internal/testbed"
+	"github.com/ledgerhook/ledgerhook/internal/delivery/format"
+	"github.com/ledgerhook/ledgerhook/internal/tools/testbed"
 )
 
 // A captured request is as the scripts of other languages take it.

@@ -11,11 +11,11 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/ledgerhook/ledgerhook/internal/blnkimport"
-	"github.com/ledgerhook/ledgerhook/internal/hook"
-	"github.com/ledgerhook/ledgerhook/internal/imported"
-	"github.com/ledgerhook/ledgerhook/internal/monitor"
-	"github.com/ledgerhook/ledgerhook/internal/testbed"
+	"github.com/ledgerhook/ledgerhook/internal/balances/monitor"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/blnkimport"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/hook"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/imported"
+	"github.com/ledgerhook/ledgerhook/internal/tools/testbed"
 )
 
 func (a *app) runImport(blnk *mockBlnk, args ...string) result {

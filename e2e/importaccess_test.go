@@ -8,8 +8,8 @@ import (
 
 	"github.com/stretchr/testify/assert"
 
-	"github.com/ledgerhook/ledgerhook/internal/imported"
-	"github.com/ledgerhook/ledgerhook/internal/testbed"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/imported"
+	"github.com/ledgerhook/ledgerhook/internal/tools/testbed"
 )
 
 func TestAnImportSendsBlnkOnlyBlnksKey(t *testing.T) {

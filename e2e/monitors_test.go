@@ -12,11 +12,11 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/ledgerhook/ledgerhook/internal/balance"
-	"github.com/ledgerhook/ledgerhook/internal/eventlog"
-	"github.com/ledgerhook/ledgerhook/internal/monitor"
-	"github.com/ledgerhook/ledgerhook/internal/store"
-	"github.com/ledgerhook/ledgerhook/internal/testbed"
+	"github.com/ledgerhook/ledgerhook/internal/balances/balance"
+	"github.com/ledgerhook/ledgerhook/internal/balances/monitor"
+	"github.com/ledgerhook/ledgerhook/internal/events/eventlog"
+	"github.com/ledgerhook/ledgerhook/internal/platform/store"
+	"github.com/ledgerhook/ledgerhook/internal/tools/testbed"
 	"github.com/ledgerhook/ledgerhook/pkg/event"
 	"github.com/ledgerhook/ledgerhook/streams"
 )

@@ -19,11 +19,11 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/ledgerhook/ledgerhook/internal/attempt"
-	"github.com/ledgerhook/ledgerhook/internal/format"
-	"github.com/ledgerhook/ledgerhook/internal/hook"
-	"github.com/ledgerhook/ledgerhook/internal/operations"
-	"github.com/ledgerhook/ledgerhook/internal/testbed"
+	"github.com/ledgerhook/ledgerhook/internal/delivery/attempt"
+	"github.com/ledgerhook/ledgerhook/internal/delivery/format"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/hook"
+	"github.com/ledgerhook/ledgerhook/internal/ops/operations"
+	"github.com/ledgerhook/ledgerhook/internal/tools/testbed"
 	"github.com/ledgerhook/ledgerhook/pkg/client"
 )
 
@@ -321,7 +321,7 @@ func TestThePortalsSnippetsVerifyEveryFormat(t *testing.T) {
 	} {
 		t.Run(extension, func(t *testing.T) {
 			for name, r := range requests {
-				code, err := os.ReadFile(fmt.Sprintf("../internal/portal/snippets/%s.%s", format.Format(name).Scheme(), extension))
+				code, err := os.ReadFile(fmt.Sprintf("../internal/web/portal/snippets/%s.%s", format.Format(name).Scheme(), extension))
 				require.NoError(t, err)
 				args := slices.Concat(c.command[1:], []string{string(code) + c.driver, capture(r, secrets[name])})
 				out, err := exec.CommandContext(t.Context(), testbed.Tool(t, c.command[0]), args...).CombinedOutput()

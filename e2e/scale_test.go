@@ -12,9 +12,9 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/ledgerhook/ledgerhook/internal/audit"
-	"github.com/ledgerhook/ledgerhook/internal/operations"
-	"github.com/ledgerhook/ledgerhook/internal/testbed"
+	"github.com/ledgerhook/ledgerhook/internal/ops/audit"
+	"github.com/ledgerhook/ledgerhook/internal/ops/operations"
+	"github.com/ledgerhook/ledgerhook/internal/tools/testbed"
 	"github.com/ledgerhook/ledgerhook/pkg/event"
 )
 

@@ -6,8 +6,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/ledgerhook/ledgerhook/internal/audit"
-	"github.com/ledgerhook/ledgerhook/internal/terminal"
+	"github.com/ledgerhook/ledgerhook/internal/ops/audit"
+	"github.com/ledgerhook/ledgerhook/internal/tools/terminal"
 )
 
 func newAudit() *cobra.Command {

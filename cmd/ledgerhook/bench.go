@@ -8,8 +8,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/ledgerhook/ledgerhook/internal/bench"
-	"github.com/ledgerhook/ledgerhook/internal/terminal"
+	"github.com/ledgerhook/ledgerhook/internal/tools/bench"
+	"github.com/ledgerhook/ledgerhook/internal/tools/terminal"
 )
 
 func newBench() *cobra.Command {

@@ -8,11 +8,11 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/ledgerhook/ledgerhook/internal/blnkdb"
-	"github.com/ledgerhook/ledgerhook/internal/broker"
-	"github.com/ledgerhook/ledgerhook/internal/moment"
-	"github.com/ledgerhook/ledgerhook/internal/source"
-	"github.com/ledgerhook/ledgerhook/internal/terminal"
+	"github.com/ledgerhook/ledgerhook/internal/events/blnkdb"
+	"github.com/ledgerhook/ledgerhook/internal/events/source"
+	"github.com/ledgerhook/ledgerhook/internal/platform/broker"
+	"github.com/ledgerhook/ledgerhook/internal/platform/moment"
+	"github.com/ledgerhook/ledgerhook/internal/tools/terminal"
 )
 
 func newBlnkCheck() *cobra.Command {

@@ -8,11 +8,11 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/ledgerhook/ledgerhook/internal/blnkimport"
-	"github.com/ledgerhook/ledgerhook/internal/intake"
-	"github.com/ledgerhook/ledgerhook/internal/monitor"
-	"github.com/ledgerhook/ledgerhook/internal/outbound"
-	"github.com/ledgerhook/ledgerhook/internal/settings"
+	"github.com/ledgerhook/ledgerhook/internal/balances/monitor"
+	"github.com/ledgerhook/ledgerhook/internal/delivery/outbound"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/blnkimport"
+	"github.com/ledgerhook/ledgerhook/internal/events/intake"
+	"github.com/ledgerhook/ledgerhook/internal/platform/settings"
 )
 
 // blnkImportConfig is what the import reads besides operatorConfig.

@@ -6,7 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/ledgerhook/ledgerhook/internal/demo"
+	"github.com/ledgerhook/ledgerhook/internal/tools/demo"
 )
 
 func newDemo() *cobra.Command {

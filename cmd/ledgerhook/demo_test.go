@@ -9,7 +9,7 @@ import (
 	"github.com/stretchr/testify/require"
 	"go.uber.org/goleak"
 
-	"github.com/ledgerhook/ledgerhook/internal/demo"
+	"github.com/ledgerhook/ledgerhook/internal/tools/demo"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }

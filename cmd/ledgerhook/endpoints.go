@@ -9,7 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/ledgerhook/ledgerhook/internal/terminal"
+	"github.com/ledgerhook/ledgerhook/internal/tools/terminal"
 	"github.com/ledgerhook/ledgerhook/pkg/client"
 )
 

@@ -7,10 +7,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/ledgerhook/ledgerhook/internal/eventlog"
-	"github.com/ledgerhook/ledgerhook/internal/operations"
-	"github.com/ledgerhook/ledgerhook/internal/retry"
-	"github.com/ledgerhook/ledgerhook/internal/terminal"
+	"github.com/ledgerhook/ledgerhook/internal/events/eventlog"
+	"github.com/ledgerhook/ledgerhook/internal/ops/operations"
+	"github.com/ledgerhook/ledgerhook/internal/platform/retry"
+	"github.com/ledgerhook/ledgerhook/internal/tools/terminal"
 )
 
 func newEvents() *cobra.Command {

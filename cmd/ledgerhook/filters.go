@@ -7,7 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/ledgerhook/ledgerhook/internal/moment"
+	"github.com/ledgerhook/ledgerhook/internal/platform/moment"
 )
 
 // A timeFlag refuses an ambiguous time as wrong usage, and fixes a relative one,

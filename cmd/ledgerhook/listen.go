@@ -11,11 +11,11 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/ledgerhook/ledgerhook/internal/datadir"
-	"github.com/ledgerhook/ledgerhook/internal/process"
-	"github.com/ledgerhook/ledgerhook/internal/receiver"
-	"github.com/ledgerhook/ledgerhook/internal/settings"
-	"github.com/ledgerhook/ledgerhook/internal/terminal"
+	"github.com/ledgerhook/ledgerhook/internal/platform/datadir"
+	"github.com/ledgerhook/ledgerhook/internal/platform/process"
+	"github.com/ledgerhook/ledgerhook/internal/platform/settings"
+	"github.com/ledgerhook/ledgerhook/internal/tools/receiver"
+	"github.com/ledgerhook/ledgerhook/internal/tools/terminal"
 )
 
 func newListen() *cobra.Command {

@@ -8,8 +8,8 @@ import (
 	"os"
 	"time"
 
-	"github.com/ledgerhook/ledgerhook/internal/broker"
-	"github.com/ledgerhook/ledgerhook/internal/retry"
+	"github.com/ledgerhook/ledgerhook/internal/platform/broker"
+	"github.com/ledgerhook/ledgerhook/internal/platform/retry"
 )
 
 // An embedding says whether a command may start the embedded server when none is running.

@@ -13,10 +13,10 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"github.com/ledgerhook/ledgerhook/internal/datadir"
-	"github.com/ledgerhook/ledgerhook/internal/outbound"
-	"github.com/ledgerhook/ledgerhook/internal/settings"
-	"github.com/ledgerhook/ledgerhook/internal/terminal"
+	"github.com/ledgerhook/ledgerhook/internal/delivery/outbound"
+	"github.com/ledgerhook/ledgerhook/internal/platform/datadir"
+	"github.com/ledgerhook/ledgerhook/internal/platform/settings"
+	"github.com/ledgerhook/ledgerhook/internal/tools/terminal"
 	"github.com/ledgerhook/ledgerhook/pkg/client"
 	"github.com/ledgerhook/ledgerhook/pkg/event"
 )

@@ -5,9 +5,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/ledgerhook/ledgerhook/internal/broker"
-	"github.com/ledgerhook/ledgerhook/internal/relay"
-	"github.com/ledgerhook/ledgerhook/internal/source"
+	"github.com/ledgerhook/ledgerhook/internal/events/relay"
+	"github.com/ledgerhook/ledgerhook/internal/events/source"
+	"github.com/ledgerhook/ledgerhook/internal/platform/broker"
 	"github.com/ledgerhook/ledgerhook/pkg/outbox"
 )
 

@@ -11,9 +11,9 @@ import (
 	"github.com/spf13/cobra"
 	"go.opentelemetry.io/otel"
 
-	"github.com/ledgerhook/ledgerhook/internal/process"
-	"github.com/ledgerhook/ledgerhook/internal/settings"
-	"github.com/ledgerhook/ledgerhook/internal/telemetry"
+	"github.com/ledgerhook/ledgerhook/internal/platform/process"
+	"github.com/ledgerhook/ledgerhook/internal/platform/settings"
+	"github.com/ledgerhook/ledgerhook/internal/platform/telemetry"
 	"github.com/ledgerhook/ledgerhook/services/api"
 	"github.com/ledgerhook/ledgerhook/services/balancemonitor"
 	"github.com/ledgerhook/ledgerhook/services/endpointwebhooks"

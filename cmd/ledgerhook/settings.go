@@ -4,7 +4,7 @@ import (
 	"context"
 	"os"
 
-	"github.com/ledgerhook/ledgerhook/internal/settings"
+	"github.com/ledgerhook/ledgerhook/internal/platform/settings"
 )
 
 // loadSettings fills a command's configuration from the environment.

@@ -8,7 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/ledgerhook/ledgerhook/internal/operations"
+	"github.com/ledgerhook/ledgerhook/internal/ops/operations"
 )
 
 func newSkip() *cobra.Command {

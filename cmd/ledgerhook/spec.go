@@ -7,7 +7,7 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"github.com/ledgerhook/ledgerhook/internal/format"
+	"github.com/ledgerhook/ledgerhook/internal/delivery/format"
 	"github.com/ledgerhook/ledgerhook/pkg/client"
 )
 

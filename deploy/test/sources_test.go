@@ -22,7 +22,7 @@ const (
 
 func TestTheDevOverlayReadsBothDatabasesOnceTheirSecretExists(t *testing.T) {
 	db := startPostgres(t)
-	db.sql(readFile(t, "internal/scratchdb/blnk.sql") + "INSERT INTO blnk.balances (balance_id) VALUES ('bln_a'), ('bln_b');")
+	db.sql(readFile(t, "internal/tools/scratchdb/blnk.sql") + "INSERT INTO blnk.balances (balance_id) VALUES ('bln_a'), ('bln_b');")
 	db.sql(run(t, root, binaries(t)+"/ledgerhook", "outbox", "schema"))
 	m := mustRender(t, dev)
 	m.secrets = append(m.secrets, corev1.Secret{

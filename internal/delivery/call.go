@@ -4,9 +4,9 @@ import (
 	"context"
 	"fmt"
 
-	"github.com/ledgerhook/ledgerhook/internal/attempt"
-	"github.com/ledgerhook/ledgerhook/internal/endpoint"
-	"github.com/ledgerhook/ledgerhook/internal/eventlog"
+	"github.com/ledgerhook/ledgerhook/internal/delivery/attempt"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
+	"github.com/ledgerhook/ledgerhook/internal/events/eventlog"
 )
 
 // Call makes one request at once, for an event that is not in the log, and

@@ -1,9 +1,9 @@
 package delivery
 
 import (
-	"github.com/ledgerhook/ledgerhook/internal/endpoint"
-	"github.com/ledgerhook/ledgerhook/internal/outbound"
-	"github.com/ledgerhook/ledgerhook/internal/settings"
+	"github.com/ledgerhook/ledgerhook/internal/delivery/outbound"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
+	"github.com/ledgerhook/ledgerhook/internal/platform/settings"
 )
 
 // Config holds the settings that every sending service has.

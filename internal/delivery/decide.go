@@ -5,8 +5,8 @@ import (
 	"net/http"
 	"time"
 
-	"github.com/ledgerhook/ledgerhook/internal/attempt"
-	"github.com/ledgerhook/ledgerhook/internal/outbound"
+	"github.com/ledgerhook/ledgerhook/internal/delivery/attempt"
+	"github.com/ledgerhook/ledgerhook/internal/delivery/outbound"
 )
 
 // A verdict is what becomes of a delivery, and of its endpoint, after an attempt.

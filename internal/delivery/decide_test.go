@@ -10,10 +10,10 @@ import (
 	"github.com/stretchr/testify/require"
 	"pgregory.net/rapid"
 
-	"github.com/ledgerhook/ledgerhook/internal/attempt"
-	"github.com/ledgerhook/ledgerhook/internal/endpoint"
-	"github.com/ledgerhook/ledgerhook/internal/outbound"
-	_ "github.com/ledgerhook/ledgerhook/internal/testbed" // seeds rapid
+	"github.com/ledgerhook/ledgerhook/internal/delivery/attempt"
+	"github.com/ledgerhook/ledgerhook/internal/delivery/outbound"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
+	_ "github.com/ledgerhook/ledgerhook/internal/tools/testbed" // seeds rapid
 )
 
 func TestADeliveryWaitsAsItsScheduleSaysAndFailsOnlyAtItsEnd(t *testing.T) {

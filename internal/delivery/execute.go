@@ -8,12 +8,12 @@ import (
 
 	"golang.org/x/time/rate"
 
-	"github.com/ledgerhook/ledgerhook/internal/attempt"
-	"github.com/ledgerhook/ledgerhook/internal/endpoint"
-	"github.com/ledgerhook/ledgerhook/internal/eventlog"
-	"github.com/ledgerhook/ledgerhook/internal/lease"
-	"github.com/ledgerhook/ledgerhook/internal/replay"
-	"github.com/ledgerhook/ledgerhook/internal/retry"
+	"github.com/ledgerhook/ledgerhook/internal/delivery/attempt"
+	"github.com/ledgerhook/ledgerhook/internal/delivery/replay"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
+	"github.com/ledgerhook/ledgerhook/internal/events/eventlog"
+	"github.com/ledgerhook/ledgerhook/internal/platform/lease"
+	"github.com/ledgerhook/ledgerhook/internal/platform/retry"
 )
 
 // An executor makes one endpoint's attempts, within its limits, and passes their results to the recorder.

@@ -9,9 +9,9 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/ledgerhook/ledgerhook/internal/endpoint"
-	"github.com/ledgerhook/ledgerhook/internal/retry"
-	"github.com/ledgerhook/ledgerhook/internal/store"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
+	"github.com/ledgerhook/ledgerhook/internal/platform/retry"
+	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 	"github.com/ledgerhook/ledgerhook/streams"
 )
 

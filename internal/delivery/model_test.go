@@ -10,7 +10,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/ledgerhook/ledgerhook/internal/operations"
+	"github.com/ledgerhook/ledgerhook/internal/ops/operations"
 	"github.com/ledgerhook/ledgerhook/pkg/signature"
 )
 

@@ -7,9 +7,9 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/ledgerhook/ledgerhook/internal/attempt"
-	"github.com/ledgerhook/ledgerhook/internal/audit"
-	"github.com/ledgerhook/ledgerhook/internal/operations"
+	"github.com/ledgerhook/ledgerhook/internal/delivery/attempt"
+	"github.com/ledgerhook/ledgerhook/internal/ops/audit"
+	"github.com/ledgerhook/ledgerhook/internal/ops/operations"
 	"github.com/ledgerhook/ledgerhook/pkg/client"
 	"github.com/ledgerhook/ledgerhook/pkg/event"
 	"github.com/ledgerhook/ledgerhook/pkg/publisher"

@@ -5,8 +5,8 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/ledgerhook/ledgerhook/internal/attempt"
-	"github.com/ledgerhook/ledgerhook/internal/retry"
+	"github.com/ledgerhook/ledgerhook/internal/delivery/attempt"
+	"github.com/ledgerhook/ledgerhook/internal/platform/retry"
 )
 
 // This file is how a sequencer keeps a stuck key from holding up the others. A task that stays blocked would fill

@@ -8,8 +8,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/ledgerhook/ledgerhook/internal/retry"
-	"github.com/ledgerhook/ledgerhook/internal/store"
+	"github.com/ledgerhook/ledgerhook/internal/platform/retry"
+	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 )
 
 // A consumer is where a pullLoop gets its messages: the log, a queue of retries, or a replay.

@@ -12,7 +12,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/ledgerhook/ledgerhook/internal/outbound"
+	"github.com/ledgerhook/ledgerhook/internal/delivery/outbound"
 )
 
 // A request is one that reached the receiver.

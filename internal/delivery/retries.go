@@ -9,10 +9,10 @@ import (
 
 	"golang.org/x/time/rate"
 
-	"github.com/ledgerhook/ledgerhook/internal/attempt"
-	"github.com/ledgerhook/ledgerhook/internal/replay"
-	"github.com/ledgerhook/ledgerhook/internal/retry"
-	"github.com/ledgerhook/ledgerhook/internal/store"
+	"github.com/ledgerhook/ledgerhook/internal/delivery/attempt"
+	"github.com/ledgerhook/ledgerhook/internal/delivery/replay"
+	"github.com/ledgerhook/ledgerhook/internal/platform/retry"
+	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 	"github.com/ledgerhook/ledgerhook/streams"
 )
 

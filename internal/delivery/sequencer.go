@@ -8,9 +8,9 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/ledgerhook/ledgerhook/internal/attempt"
-	"github.com/ledgerhook/ledgerhook/internal/eventlog"
-	"github.com/ledgerhook/ledgerhook/internal/ordering"
+	"github.com/ledgerhook/ledgerhook/internal/delivery/attempt"
+	"github.com/ledgerhook/ledgerhook/internal/delivery/ordering"
+	"github.com/ledgerhook/ledgerhook/internal/events/eventlog"
 )
 
 // maxBodyBytes bounds the events' bodies that a sequencer keeps. Further events are read from the log again when their turn comes.

@@ -14,9 +14,9 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/ledgerhook/ledgerhook/internal/operations"
-	"github.com/ledgerhook/ledgerhook/internal/replay"
-	"github.com/ledgerhook/ledgerhook/internal/settings"
+	"github.com/ledgerhook/ledgerhook/internal/delivery/replay"
+	"github.com/ledgerhook/ledgerhook/internal/ops/operations"
+	"github.com/ledgerhook/ledgerhook/internal/platform/settings"
 	"github.com/ledgerhook/ledgerhook/pkg/event"
 	"github.com/ledgerhook/ledgerhook/streams"
 )
@@ -91,9 +91,24 @@ func (s *simulation) run() {
 		weight int
 		do     func(e *modelEndpoint)
 	}{
-		{12, s.publishSome}, {1, func(*modelEndpoint) { s.createEndpoint() }}, {2, s.pauseOrResume}, {2, s.resume}, {2, s.changeOrder},
-		{1, s.changeEvents}, {1, s.changeURL}, {1, s.rotate}, {2, s.startReplay}, {1, s.cancelReplay}, {1, s.retryAllFailed},
-		{1, s.retryOne}, {1, s.retryWaiting}, {2, s.skipOne}, {1, s.deleteEndpoint}, {1, s.restartReplica}, {1, s.auditUnderWay}, {4, s.fault},
+		{12, s.publishSome},
+		{1, func(*modelEndpoint) { s.createEndpoint() }},
+		{2, s.pauseOrResume},
+		{2, s.resume},
+		{2, s.changeOrder},
+		{1, s.changeEvents},
+		{1, s.changeURL},
+		{1, s.rotate},
+		{2, s.startReplay},
+		{1, s.cancelReplay},
+		{1, s.retryAllFailed},
+		{1, s.retryOne},
+		{1, s.retryWaiting},
+		{2, s.skipOne},
+		{1, s.deleteEndpoint},
+		{1, s.restartReplica},
+		{1, s.auditUnderWay},
+		{4, s.fault},
 	}
 	var choices []func(*modelEndpoint)
 	for _, action := range actions {

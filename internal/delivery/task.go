@@ -5,8 +5,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/ledgerhook/ledgerhook/internal/attempt"
-	"github.com/ledgerhook/ledgerhook/internal/store"
+	"github.com/ledgerhook/ledgerhook/internal/delivery/attempt"
+	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 )
 
 // progressInterval is how often a consumer is told that its unfinished messages are still in progress. It is a

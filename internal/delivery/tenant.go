@@ -5,11 +5,11 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/ledgerhook/ledgerhook/internal/endpoint"
-	"github.com/ledgerhook/ledgerhook/internal/format"
-	"github.com/ledgerhook/ledgerhook/internal/outbound"
-	"github.com/ledgerhook/ledgerhook/internal/vault"
-	"github.com/ledgerhook/ledgerhook/internal/webhook"
+	"github.com/ledgerhook/ledgerhook/internal/delivery/format"
+	"github.com/ledgerhook/ledgerhook/internal/delivery/outbound"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/vault"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/webhook"
 	"github.com/ledgerhook/ledgerhook/pkg/client"
 	"github.com/ledgerhook/ledgerhook/pkg/signature"
 )

@@ -9,8 +9,8 @@ import (
 
 	"github.com/nats-io/nats.go"
 
-	"github.com/ledgerhook/ledgerhook/internal/broker"
-	"github.com/ledgerhook/ledgerhook/internal/datadir"
+	"github.com/ledgerhook/ledgerhook/internal/platform/broker"
+	"github.com/ledgerhook/ledgerhook/internal/platform/datadir"
 	"github.com/ledgerhook/ledgerhook/pkg/event"
 	"github.com/ledgerhook/ledgerhook/pkg/publisher"
 	"github.com/ledgerhook/ledgerhook/streams"

@@ -8,8 +8,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/ledgerhook/ledgerhook/internal/field"
-	"github.com/ledgerhook/ledgerhook/internal/store"
+	"github.com/ledgerhook/ledgerhook/internal/platform/field"
+	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 	"github.com/ledgerhook/ledgerhook/pkg/client"
 	"github.com/ledgerhook/ledgerhook/pkg/event"
 )

@@ -3,7 +3,7 @@ package api
 import (
 	"encoding/json"
 
-	"github.com/ledgerhook/ledgerhook/internal/catalogue"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/catalogue"
 	"github.com/ledgerhook/ledgerhook/pkg/client"
 )
 

@@ -3,7 +3,7 @@ package api
 import (
 	"net/http"
 
-	"github.com/ledgerhook/ledgerhook/internal/webhook"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/webhook"
 	"github.com/ledgerhook/ledgerhook/pkg/client"
 )
 

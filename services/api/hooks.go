@@ -6,7 +6,7 @@ import (
 
 	"go.opentelemetry.io/otel/propagation"
 
-	"github.com/ledgerhook/ledgerhook/internal/hook"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/hook"
 	"github.com/ledgerhook/ledgerhook/pkg/client"
 	"github.com/ledgerhook/ledgerhook/pkg/publisher"
 )

@@ -8,10 +8,10 @@ import (
 	"strings"
 	"time"
 
-	"github.com/ledgerhook/ledgerhook/internal/field"
-	"github.com/ledgerhook/ledgerhook/internal/intake"
-	"github.com/ledgerhook/ledgerhook/internal/process"
-	"github.com/ledgerhook/ledgerhook/internal/textfile"
+	"github.com/ledgerhook/ledgerhook/internal/events/intake"
+	"github.com/ledgerhook/ledgerhook/internal/platform/field"
+	"github.com/ledgerhook/ledgerhook/internal/platform/process"
+	"github.com/ledgerhook/ledgerhook/internal/platform/textfile"
 	"github.com/ledgerhook/ledgerhook/pkg/event"
 	"github.com/ledgerhook/ledgerhook/pkg/publisher"
 )

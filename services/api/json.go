@@ -10,9 +10,9 @@ import (
 	"github.com/go-json-experiment/json"
 	"github.com/go-json-experiment/json/jsontext"
 
-	"github.com/ledgerhook/ledgerhook/internal/field"
-	"github.com/ledgerhook/ledgerhook/internal/rawjson"
-	"github.com/ledgerhook/ledgerhook/internal/textfile"
+	"github.com/ledgerhook/ledgerhook/internal/platform/field"
+	"github.com/ledgerhook/ledgerhook/internal/platform/rawjson"
+	"github.com/ledgerhook/ledgerhook/internal/platform/textfile"
 )
 
 // decodeBody fills in from a request's body. No body is an empty object. Without

@@ -1,7 +1,7 @@
 package api
 
 import (
-	"github.com/ledgerhook/ledgerhook/internal/apikey"
+	"github.com/ledgerhook/ledgerhook/internal/web/apikey"
 	"github.com/ledgerhook/ledgerhook/pkg/client"
 )
 

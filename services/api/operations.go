@@ -5,10 +5,10 @@ import (
 	"slices"
 	"strconv"
 
-	"github.com/ledgerhook/ledgerhook/internal/audit"
-	"github.com/ledgerhook/ledgerhook/internal/eventlog"
-	"github.com/ledgerhook/ledgerhook/internal/field"
-	"github.com/ledgerhook/ledgerhook/internal/operations"
+	"github.com/ledgerhook/ledgerhook/internal/events/eventlog"
+	"github.com/ledgerhook/ledgerhook/internal/ops/audit"
+	"github.com/ledgerhook/ledgerhook/internal/ops/operations"
+	"github.com/ledgerhook/ledgerhook/internal/platform/field"
 	"github.com/ledgerhook/ledgerhook/pkg/client"
 )
 

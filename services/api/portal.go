@@ -3,8 +3,8 @@ package api
 import (
 	"net/http"
 
-	"github.com/ledgerhook/ledgerhook/internal/portal"
-	"github.com/ledgerhook/ledgerhook/internal/session"
+	"github.com/ledgerhook/ledgerhook/internal/web/portal"
+	"github.com/ledgerhook/ledgerhook/internal/web/session"
 	"github.com/ledgerhook/ledgerhook/pkg/client"
 )
 

@@ -12,9 +12,9 @@ import (
 
 	"golang.org/x/time/rate"
 
-	"github.com/ledgerhook/ledgerhook/internal/apikey"
-	"github.com/ledgerhook/ledgerhook/internal/field"
-	"github.com/ledgerhook/ledgerhook/internal/process"
+	"github.com/ledgerhook/ledgerhook/internal/platform/field"
+	"github.com/ledgerhook/ledgerhook/internal/platform/process"
+	"github.com/ledgerhook/ledgerhook/internal/web/apikey"
 	"github.com/ledgerhook/ledgerhook/pkg/event"
 )
 

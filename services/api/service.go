@@ -7,16 +7,16 @@ import (
 	"net/http"
 	"path/filepath"
 
-	"github.com/ledgerhook/ledgerhook/internal/balance"
-	"github.com/ledgerhook/ledgerhook/internal/catalogue"
-	"github.com/ledgerhook/ledgerhook/internal/hook"
-	"github.com/ledgerhook/ledgerhook/internal/index"
-	"github.com/ledgerhook/ledgerhook/internal/monitor"
-	"github.com/ledgerhook/ledgerhook/internal/operations"
-	"github.com/ledgerhook/ledgerhook/internal/portal"
-	"github.com/ledgerhook/ledgerhook/internal/process"
-	"github.com/ledgerhook/ledgerhook/internal/vault"
-	"github.com/ledgerhook/ledgerhook/internal/webhook"
+	"github.com/ledgerhook/ledgerhook/internal/balances/balance"
+	"github.com/ledgerhook/ledgerhook/internal/balances/monitor"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/catalogue"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/hook"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/vault"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/webhook"
+	"github.com/ledgerhook/ledgerhook/internal/ops/index"
+	"github.com/ledgerhook/ledgerhook/internal/ops/operations"
+	"github.com/ledgerhook/ledgerhook/internal/platform/process"
+	"github.com/ledgerhook/ledgerhook/internal/web/portal"
 )
 
 // Run serves until ctx ends, and lets the requests in progress finish. It

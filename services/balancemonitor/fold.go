@@ -7,11 +7,11 @@ import (
 	"math"
 	"time"
 
-	"github.com/ledgerhook/ledgerhook/internal/balance"
-	"github.com/ledgerhook/ledgerhook/internal/eventlog"
-	"github.com/ledgerhook/ledgerhook/internal/monitor"
-	"github.com/ledgerhook/ledgerhook/internal/retry"
-	"github.com/ledgerhook/ledgerhook/internal/store"
+	"github.com/ledgerhook/ledgerhook/internal/balances/balance"
+	"github.com/ledgerhook/ledgerhook/internal/balances/monitor"
+	"github.com/ledgerhook/ledgerhook/internal/events/eventlog"
+	"github.com/ledgerhook/ledgerhook/internal/platform/retry"
+	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 	"github.com/ledgerhook/ledgerhook/streams"
 )
 

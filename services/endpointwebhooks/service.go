@@ -9,11 +9,11 @@ import (
 	"github.com/nats-io/nats.go"
 
 	"github.com/ledgerhook/ledgerhook/internal/delivery"
-	"github.com/ledgerhook/ledgerhook/internal/endpoint"
-	"github.com/ledgerhook/ledgerhook/internal/outbound"
-	"github.com/ledgerhook/ledgerhook/internal/process"
-	"github.com/ledgerhook/ledgerhook/internal/vault"
-	"github.com/ledgerhook/ledgerhook/internal/webhook"
+	"github.com/ledgerhook/ledgerhook/internal/delivery/outbound"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/vault"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/webhook"
+	"github.com/ledgerhook/ledgerhook/internal/platform/process"
 	"github.com/ledgerhook/ledgerhook/streams"
 )
 

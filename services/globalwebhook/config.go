@@ -11,11 +11,11 @@ import (
 	"strings"
 
 	"github.com/ledgerhook/ledgerhook/internal/delivery"
-	"github.com/ledgerhook/ledgerhook/internal/endpoint"
-	"github.com/ledgerhook/ledgerhook/internal/format"
-	"github.com/ledgerhook/ledgerhook/internal/outbound"
-	"github.com/ledgerhook/ledgerhook/internal/settings"
-	"github.com/ledgerhook/ledgerhook/internal/source"
+	"github.com/ledgerhook/ledgerhook/internal/delivery/format"
+	"github.com/ledgerhook/ledgerhook/internal/delivery/outbound"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
+	"github.com/ledgerhook/ledgerhook/internal/events/source"
+	"github.com/ledgerhook/ledgerhook/internal/platform/settings"
 	"github.com/ledgerhook/ledgerhook/pkg/signature"
 )
 

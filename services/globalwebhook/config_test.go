@@ -6,7 +6,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/ledgerhook/ledgerhook/internal/outbound"
+	"github.com/ledgerhook/ledgerhook/internal/delivery/outbound"
 )
 
 func TestOnlyOurOwnIngestAddressesAreRefused(t *testing.T) {

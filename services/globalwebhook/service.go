@@ -7,14 +7,14 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/ledgerhook/ledgerhook/internal/blnkdb"
 	"github.com/ledgerhook/ledgerhook/internal/delivery"
-	"github.com/ledgerhook/ledgerhook/internal/endpoint"
-	"github.com/ledgerhook/ledgerhook/internal/outbound"
-	"github.com/ledgerhook/ledgerhook/internal/process"
-	"github.com/ledgerhook/ledgerhook/internal/retry"
-	"github.com/ledgerhook/ledgerhook/internal/source"
-	"github.com/ledgerhook/ledgerhook/internal/store"
+	"github.com/ledgerhook/ledgerhook/internal/delivery/outbound"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
+	"github.com/ledgerhook/ledgerhook/internal/events/blnkdb"
+	"github.com/ledgerhook/ledgerhook/internal/events/source"
+	"github.com/ledgerhook/ledgerhook/internal/platform/process"
+	"github.com/ledgerhook/ledgerhook/internal/platform/retry"
+	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 	"github.com/ledgerhook/ledgerhook/pkg/signature"
 )
 

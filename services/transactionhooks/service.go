@@ -7,11 +7,11 @@ import (
 	"fmt"
 
 	"github.com/ledgerhook/ledgerhook/internal/delivery"
-	"github.com/ledgerhook/ledgerhook/internal/endpoint"
-	"github.com/ledgerhook/ledgerhook/internal/hook"
-	"github.com/ledgerhook/ledgerhook/internal/outbound"
-	"github.com/ledgerhook/ledgerhook/internal/process"
-	"github.com/ledgerhook/ledgerhook/internal/settings"
+	"github.com/ledgerhook/ledgerhook/internal/delivery/outbound"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/hook"
+	"github.com/ledgerhook/ledgerhook/internal/platform/process"
+	"github.com/ledgerhook/ledgerhook/internal/platform/settings"
 	"github.com/ledgerhook/ledgerhook/pkg/signature"
 	"github.com/ledgerhook/ledgerhook/streams"
 )

@@ -7,8 +7,8 @@ import (
 	"strings"
 
 	"github.com/ledgerhook/ledgerhook/internal/delivery"
-	"github.com/ledgerhook/ledgerhook/internal/rawjson"
-	"github.com/ledgerhook/ledgerhook/internal/textfile"
+	"github.com/ledgerhook/ledgerhook/internal/platform/rawjson"
+	"github.com/ledgerhook/ledgerhook/internal/platform/textfile"
 )
 
 // A verdict is one hook's word on a transaction.

@@ -1,0 +1,210 @@
+package balance
+
+import (
+	"context"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/nats-io/nats.go"
+	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/ledgerhook/ledgerhook/internal/platform/store"
+)
+
+const (
+	// spare is the room that is left in a commit for one more event, and for the alerts.
+	spare = 100
+	// maxListed bounds the holds that a commit's snapshots list, at 25 bytes each.
+	maxListed = 250_000
+	// maxCached bounds the balances that stay in memory between batches.
+	maxCached = 50_000
+)
+
+// A Fold applies events to the stored balances. Its changes are stored together
+// with its place in the log, all or nothing, and only if no other Fold has stored
+// anything since it began. So a crash or a second replica counts nothing twice.
+//
+// One goroutine uses a Fold, and gives it up after any error of Prepare or Commit.
+type Fold struct {
+	store   *Store
+	horizon time.Duration
+	head    Head
+	err     error
+
+	balances     *table[Balance]
+	transactions *table[transaction]
+	holds        *table[hold]
+	pools        *table[pool]
+	touched      []touched
+	warnings     []string
+	listed       int
+	// committed is set if there has been a commit since the last Prepare.
+	committed bool
+}
+
+// touched is a balance as it was before the event that is being applied.
+type touched struct {
+	id      string
+	balance *Balance
+	values  Values
+	known   bool
+}
+
+// A Change is a known balance whose values an event has just set or moved.
+type Change struct {
+	ID string
+	// Balance is the Fold's own. What is put in its Fired is stored with it.
+	Balance *Balance
+}
+
+// Begin returns a Fold that goes on from the stored state. It remembers each
+// transaction for the horizon.
+func (s *Store) Begin(ctx context.Context, horizon time.Duration) (*Fold, error) {
+	head, err := s.Head(ctx)
+	if err == nil && head.Revision == 0 {
+		err = s.putHead(ctx, &head)
+	}
+	if err != nil {
+		return nil, err
+	}
+	seconds := int64(horizon / time.Second)
+	if head.Horizon != 0 && seconds > head.Horizon {
+		head.Raised = time.Now().UTC()
+	}
+	head.Horizon = seconds
+	f := &Fold{store: s, horizon: horizon, head: head}
+	f.balances = newTable(f, balanceKind, func(*Balance) bool { return false })
+	f.transactions = newTable(f, "transaction", func(*transaction) bool { return true })
+	f.holds = newTable(f, "hold", func(h *hold) bool { return !h.known() || h.Remaining.Sign() == 0 || h.Drained })
+	f.pools = newTable(f, "pool", func(p *pool) bool { return p.Remaining.Sign() == 0 })
+	return f, nil
+}
+
+// Head returns the state as of the last commit, with any gap that Missed has added.
+func (f *Fold) Head() Head { return f.head }
+
+// Prepare reads what the facts will need, in few requests.
+func (f *Fold) Prepare(ctx context.Context, facts []*Fact) error {
+	if f.committed {
+		f.committed = false
+		f.transactions.evict()
+		f.holds.evict()
+		f.pools.evict()
+		if len(f.balances.records) > maxCached {
+			f.balances.evict()
+		}
+	}
+	wanted := map[string]func(*store.Message) error{}
+	for _, fact := range facts {
+		f.transactions.want(wanted, fact.key)
+		f.holds.want(wanted, fact.step.Hold)
+		f.holds.want(wanted, fact.parent)
+		f.pools.want(wanted, poolKey(fact.parent, fact.step))
+		for _, id := range [...]string{fact.step.Source, fact.step.Destination, fact.balance} {
+			if id != "" {
+				f.balances.want(wanted, balanceKey(fact.tenant, id))
+			}
+		}
+		if fact.snapshot != nil {
+			for _, listed := range fact.snapshot.Holds {
+				f.holds.want(wanted, listed)
+			}
+		}
+	}
+	for subjects := range slices.Chunk(slices.Collect(maps.Keys(wanted)), store.MaxSubjects-1) {
+		msgs, head, err := f.store.readTogether(ctx, subjects, f.head.Revision)
+		if err == nil && head.Revision != f.head.Revision {
+			err = store.ErrConflict
+		}
+		for _, msg := range msgs {
+			if err == nil {
+				err = wanted[msg.Subject](msg)
+			}
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Apply folds one fact in, and returns the balances that it changed. With a
+// reason, it changed nothing and is to be set aside, unless Err is set.
+func (f *Fold) Apply(ctx context.Context, fact *Fact) (changes []Change, reason error) {
+	f.touched, f.warnings = f.touched[:0], nil
+	switch {
+	case fact.version != nil:
+		f.follow(ctx, fact)
+	case fact.eventType == typeCreated:
+		f.open(ctx, fact)
+	case fact.eventType == typeSnapshot:
+		reason = f.reset(ctx, fact)
+	case fact.generation != 0:
+		// The database gives the balances itself, so its transactions only tell their unit.
+	default:
+		reason = f.count(ctx, fact)
+	}
+	if reason == nil {
+		f.learnUnit(ctx, fact)
+	}
+	for _, t := range f.touched {
+		if f.head.Knows(t.balance) && (!t.known || !t.values.Equal(t.balance.Values)) {
+			changes = append(changes, Change{t.id, t.balance})
+		}
+	}
+	return changes, reason
+}
+
+// Err returns the read that has failed, after which nothing that Apply says counts.
+func (f *Fold) Err() error { return f.err }
+
+// touch returns a balance that is about to be changed, creating it if need be.
+func (f *Fold) touch(ctx context.Context, tenant, id string) *Balance {
+	k := balanceKey(tenant, id)
+	b := f.balances.get(ctx, k)
+	if b == nil {
+		b = &Balance{Values: zero()}
+	}
+	if _, changed := f.balances.changed[k]; !changed && b.Snapshot != nil {
+		f.listed += len(b.Snapshot.Holds)
+	}
+	f.balances.put(k, b)
+	if !slices.ContainsFunc(f.touched, func(t touched) bool { return t.id == id }) {
+		f.touched = append(f.touched, touched{id, b, b.Values, f.head.Knows(b)})
+	}
+	return b
+}
+
+// Missed says that retention removed events up to a sequence before they were
+// folded. Any of them may have moved any balance, so none stays known.
+func (f *Fold) Missed(through uint64, storedBy time.Time) {
+	f.head.Gap, f.head.GapEnd = through, storedBy.UTC()
+}
+
+// Full reports whether the changes must be committed now, to fit in that many messages.
+func (f *Fold) Full(messages int) bool {
+	return len(f.balances.changed)+len(f.transactions.changed)+len(f.holds.changed)+len(f.pools.changed) > messages-spare || f.listed > maxListed
+}
+
+// Commit stores the changes as the result of the log up to the message at a
+// sequence, with the alerts that they have raised. It returns store.ErrConflict
+// if another Fold came first.
+func (f *Fold) Commit(ctx context.Context, sequence uint64, stored time.Time, alerts []Alert) error {
+	if f.err != nil {
+		return f.err
+	}
+	lifetime := nats.Header{jetstream.MsgTTLHeader: {f.horizon.String()}}
+	msgs, err := alertMessages(nil, alerts)
+	f.head.Sequence, f.head.Stored, f.head.Outbox = sequence, stored, len(msgs)
+	f.listed, f.committed = 0, true
+	for _, flush := range []func([]*nats.Msg, nats.Header) ([]*nats.Msg, error){f.balances.flush, f.transactions.flush, f.holds.flush, f.pools.flush} {
+		if err == nil {
+			msgs, err = flush(msgs, lifetime)
+		}
+	}
+	if err != nil {
+		return err
+	}
+	return f.store.putHead(ctx, &f.head, msgs...)
+}

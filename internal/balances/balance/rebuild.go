@@ -1,0 +1,89 @@
+package balance
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/ledgerhook/ledgerhook/internal/platform/store"
+	"github.com/ledgerhook/ledgerhook/streams"
+)
+
+// Progress is how far the balances have followed the log.
+type Progress struct {
+	Sequence    uint64 `json:"sequence"`
+	LogSequence uint64 `json:"log_sequence"`
+	// LogTime is when the log's last message was stored.
+	LogTime time.Time `json:"log_time,omitzero"`
+	// Removed is the last sequence that retention has taken from the log, or 0.
+	Removed    uint64 `json:"removed_through"`
+	Rebuilding bool   `json:"rebuilding"`
+}
+
+// A RetentionError refuses a rebuild that would lose what only the stored balances still know.
+type RetentionError struct{ Removed uint64 }
+
+func (e *RetentionError) Error() string {
+	return fmt.Sprintf("retention has removed sequences 1 to %d: after a rebuild, every balance that was opened there "+
+		"would be unknown until its next balance.snapshot or balance.updated", e.Removed)
+}
+
+// Progress returns the present progress.
+func (s *Store) Progress(ctx context.Context) (Progress, error) {
+	head, err := s.Head(ctx)
+	if err != nil {
+		return Progress{}, err
+	}
+	log, err := s.log.Info(ctx)
+	if err != nil {
+		return Progress{}, err
+	}
+	return Progress{head.Sequence, log.State.LastSeq, log.State.LastTime, max(log.State.FirstSeq, 1) - 1, head.Rebuilding()}, nil
+}
+
+// Rebuild sets the balances back to nothing, for the service to fold the log
+// again. Events that were folded before raise no alert the second time. Unless
+// force is set, it returns a *RetentionError if the log is not whole.
+func (s *Store) Rebuild(ctx context.Context, force bool) (Progress, error) {
+	progress, err := s.Progress(ctx)
+	if err != nil {
+		return Progress{}, err
+	}
+	if progress.Removed > 0 && !force {
+		return Progress{}, &RetentionError{progress.Removed}
+	}
+	err = store.Contend(ctx, func() error {
+		head, err := s.Head(ctx)
+		if err != nil {
+			return err
+		}
+		folded, err := s.log.Relocate(ctx, head.Sequence, head.Stored)
+		if err != nil {
+			return err
+		}
+		if head.Rebuilding() {
+			folded = head.Quiet
+		}
+		head = Head{Generation: head.Generation + 1, Quiet: folded, Outbox: head.Outbox, Revision: head.Revision}
+		return s.putHead(ctx, &head)
+	})
+	if err != nil {
+		return Progress{}, err
+	}
+	return s.Progress(ctx)
+}
+
+// DropOldGenerations removes what rebuilds have left behind.
+func (s *Store) DropOldGenerations(ctx context.Context, head Head) error {
+	for generation := range head.Generation {
+		if err := s.stream.Purge(ctx, streams.BalanceSubject(fmt.Sprint(generation, ".>"))); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// A RebuildRequest asks the API for a rebuild.
+type RebuildRequest struct {
+	Force bool `json:"force,omitzero" doc:"Rebuild even though retention has removed the start of the log."`
+}

@@ -1,0 +1,172 @@
+package balance
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/nats-io/nats.go"
+	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/ledgerhook/ledgerhook/internal/platform/retry"
+	"github.com/ledgerhook/ledgerhook/internal/platform/store"
+	"github.com/ledgerhook/ledgerhook/streams"
+)
+
+const balanceKind = "balance"
+
+// A Head says what the stored balances are the result of. Every commit ends with it.
+type Head struct {
+	// Sequence is how far the log has been folded.
+	Sequence uint64 `json:"seq"`
+	// Stored is when the message at that sequence was stored.
+	Stored time.Time `json:"stored,omitzero"`
+	// Generation counts rebuilds. Each starts from nothing, under subjects of its own.
+	Generation int `json:"generation"`
+	// Quiet is how far the log had been folded before the last rebuild. Its alerts are out.
+	Quiet uint64 `json:"quiet,omitzero"`
+	// Gap is the last sequence that retention removed before it was folded.
+	// That was stored no later than GapEnd.
+	Gap    uint64    `json:"gap,omitzero"`
+	GapEnd time.Time `json:"gap_end,omitzero"`
+	// Horizon is the last writer's. Records from before Raised were kept for a shorter one.
+	Horizon int64     `json:"horizon_seconds,omitzero"`
+	Raised  time.Time `json:"raised,omitzero"`
+	// Outbox is how many messages of alerts may still have to be published.
+	Outbox int `json:"outbox,omitzero"`
+
+	Revision uint64 `json:"-"`
+}
+
+// Knows reports whether a balance, which may be nil, has values that can be trusted.
+func (h Head) Knows(b *Balance) bool { return b != nil && b.Opened > h.Gap }
+
+// Waiting says what a balance that is not known waits for.
+func (h Head) Waiting(b *Balance) string {
+	if b != nil && b.Opened != 0 {
+		mends := typeSnapshot
+		if b.Version != nil {
+			mends = typeUpdated
+		}
+		return fmt.Sprintf("waiting for %s: retention removed events up to sequence %d before they were counted", mends, h.Gap)
+	}
+	return "waiting for the balance's opening values, from balance.created, balance.snapshot or balance.updated"
+}
+
+// Rebuilding reports whether the balances are still behind where they were before a rebuild.
+func (h Head) Rebuilding() bool { return h.Sequence < h.Quiet }
+
+func (h Head) prefix(kind string) string {
+	return streams.BalanceSubject(fmt.Sprintf("%d.%s.", h.Generation, kind))
+}
+
+func headSubject() string { return streams.BalanceSubject("head") }
+
+// A Store is the balances in NATS. It is safe for concurrent use.
+type Store struct{ stream, log *store.Stream }
+
+// NewStore returns a handle on the balances.
+func NewStore(js jetstream.JetStream) *Store {
+	return &Store{stream: store.NewStream(js, streams.Balances), log: store.NewStream(js, streams.Log)}
+}
+
+// Head returns the present head, which is zero before the first commit.
+func (s *Store) Head(ctx context.Context) (Head, error) {
+	msg, err := s.stream.Last(ctx, headSubject())
+	if errors.Is(err, store.ErrNotFound) {
+		return Head{}, nil
+	}
+	if err != nil {
+		return Head{}, err
+	}
+	return decodeHead(msg)
+}
+
+func decodeHead(msg *store.Message) (Head, error) {
+	head, err := store.Decode[Head](msg.Data)
+	head.Revision = msg.Sequence
+	return head, err
+}
+
+// putHead stores the messages and then the head, if the head is still at its revision.
+func (s *Store) putHead(ctx context.Context, head *Head, msgs ...*nats.Msg) error {
+	text, err := store.Encode(head)
+	if err != nil {
+		return err
+	}
+	last := &nats.Msg{Subject: headSubject(), Header: store.Expect(head.Revision), Data: text}
+	if len(msgs) == 0 {
+		head.Revision, err = s.stream.Swap(ctx, last, head.Revision)
+	} else {
+		head.Revision, err = s.stream.Commit(ctx, append(msgs, last))
+	}
+	return err
+}
+
+// Get returns a tenant's balances, with nil for one that no event has named, and
+// a head at least as new as they are.
+func (s *Store) Get(ctx context.Context, tenant string, ids ...string) (map[string]*Balance, Head, error) {
+	found := map[string]*Balance{}
+	var head Head
+	err := store.Contend(ctx, func() (err error) {
+		clear(found)
+		if head, err = s.Head(ctx); err != nil || head.Revision == 0 {
+			return err
+		}
+		began, idOf := head, map[string]string{}
+		for chunk := range slices.Chunk(ids, store.MaxSubjects-1) {
+			var subjects []string
+			for _, id := range chunk {
+				subject := began.prefix(balanceKind) + string(balanceKey(tenant, id))
+				subjects, idOf[subject] = append(subjects, subject), id
+			}
+			var msgs []*store.Message
+			if msgs, head, err = s.readTogether(ctx, subjects, head.Revision); err != nil {
+				return err
+			}
+			if head.Generation != began.Generation {
+				return store.ErrConflict
+			}
+			for _, msg := range msgs {
+				if found[idOf[msg.Subject]], err = store.Decode[*Balance](msg.Data); err != nil {
+					return err
+				}
+			}
+		}
+		return nil
+	})
+	return found, head, err
+}
+
+// readTogether returns the subjects' messages and the head of one moment. The
+// head shows whether the replica that answered has reached the revision.
+func (s *Store) readTogether(ctx context.Context, subjects []string, revision uint64) ([]*store.Message, Head, error) {
+	subjects = append(slices.Clip(subjects), headSubject())
+	for deadline := time.Now().Add(store.RequestTimeout); ; {
+		msgs, err := s.stream.LastOfEach(ctx, subjects)
+		if err != nil {
+			return nil, Head{}, err
+		}
+		if last := len(msgs) - 1; last >= 0 && msgs[last].Subject == headSubject() && msgs[last].Sequence >= revision {
+			head, err := decodeHead(msgs[last])
+			return msgs[:last], head, err
+		}
+		if time.Now().After(deadline) || !retry.Sleep(ctx, time.Millisecond) {
+			return nil, Head{}, fmt.Errorf("read %s: its replicas are behind", streams.Balances)
+		}
+	}
+}
+
+// readRecord returns the record on a subject, or nil.
+func readRecord[T any](ctx context.Context, s *Store, subject string) (*T, error) {
+	msg, err := s.stream.Last(ctx, subject)
+	if errors.Is(err, store.ErrNotFound) {
+		return nil, nil
+	}
+	if err != nil {
+		return nil, err
+	}
+	return store.Decode[*T](msg.Data)
+}

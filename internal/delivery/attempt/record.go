@@ -1,0 +1,130 @@
+// Package attempt keeps the record of every request made for a delivery.
+//
+// A delivery is acknowledged to its consumer only after its record is stored,
+// so the records, and not the consumers, say what was delivered.
+package attempt
+
+import (
+	"time"
+
+	"github.com/ledgerhook/ledgerhook/internal/platform/store"
+	"github.com/ledgerhook/ledgerhook/pkg/client"
+)
+
+// A State is where a delivery stands.
+type State string
+
+// The states of a delivery.
+const (
+	Waiting   State = "waiting"
+	Delivered State = "delivered"
+	Failed    State = "failed"
+	// Expired means that retention removed the event before it was delivered.
+	Expired State = "expired"
+	// Cancelled ends a retry whose replay was cancelled.
+	Cancelled State = "cancelled"
+)
+
+// States lists them all. The index stores a state as its place in this list.
+func States() []State { return []State{Waiting, Delivered, Failed, Expired, Cancelled} }
+
+// A Cause is why an attempt was made, if not in the ordinary course of a delivery.
+type Cause string
+
+// The causes.
+const (
+	// Manual is one more attempt that someone has asked for.
+	Manual Cause = "manual"
+	Replay Cause = "replay"
+	// Check, a call of a blocking hook, and Test belong to no event in the log.
+	Check Cause = "check"
+	Test  Cause = "test"
+)
+
+// AnswerLength is how many characters of an answer a Record keeps.
+const AnswerLength = 1000
+
+// A Record is one attempt, and the state in which it left its delivery. With the
+// Number 0 no request was made: the delivery expired or was skipped, or its replay was cancelled.
+type Record struct {
+	Endpoint string `json:"-"` // the subject holds it
+	Sequence uint64 `json:"seq"`
+	// Stored is when the event was, in Unix nanoseconds. A restored log uses sequences again.
+	Stored    int64  `json:"at,omitzero"`
+	WebhookID string `json:"id"`
+	Tenant    string `json:"tenant"`
+	Type      string `json:"type"`
+	Cause     Cause  `json:"cause,omitzero"`
+	Replay    string `json:"replay,omitzero"`
+	// Unowed is set if only a replay has brought the event to the endpoint.
+	Unowed bool `json:"unowed,omitzero"`
+	// OnlyMissing is set if the replay was of events that had no other attempt to come.
+	OnlyMissing bool `json:"only_missing,omitzero"`
+	// Transaction is the transaction_id of a check.
+	Transaction string `json:"txn,omitzero"`
+	// Number counts the delivery's attempts from 1. A request that a crash kept
+	// from being recorded is made again under the same number.
+	Number int       `json:"n"`
+	Time   time.Time `json:"time"`
+	Micros int64     `json:"us"`
+	// Status is the HTTP status, or 0 if there was no answer.
+	Status int    `json:"status,omitzero"`
+	Error  string `json:"error,omitzero"`
+	Answer string `json:"answer,omitzero"`
+	State  State  `json:"state"`
+	// Next is when the next attempt is due, in the state Waiting.
+	Next time.Time `json:"next,omitzero"`
+	// Holding is set only by the first release, for a retry that it stored under a key: see Retries.Adopt.
+	Holding bool `json:"holding,omitzero"`
+}
+
+// Event names the event's message.
+func (r *Record) Event() store.Ref { return store.Ref{Sequence: r.Sequence, Stored: r.Stored} }
+
+// IsSkip reports whether the record says that an operator gave up on the delivery.
+func (r *Record) IsSkip() bool { return r.State == Failed && r.Number == 0 }
+
+// Delivery returns the delivery that the record is about.
+func (r *Record) Delivery() Delivery {
+	return Delivery{Event: r.Event(), Series: SeriesOf(r.Cause, r.Replay)}
+}
+
+// A Series is one pass of events to an endpoint, with its retries: the live events, one
+// replay, or the manual retries. An endpoint's order holds within each series, and not between them.
+type Series string
+
+// LiveSeries and ManualSeries are the two that are not replays. A replay's series is its id.
+const (
+	LiveSeries   Series = ""
+	ManualSeries Series = "manual"
+)
+
+// SeriesOf returns the series of an attempt.
+func SeriesOf(cause Cause, replay string) Series {
+	if cause == Manual {
+		return ManualSeries
+	}
+	return Series(replay)
+}
+
+// A Delivery is one event within one series of an endpoint.
+type Delivery struct {
+	Event  store.Ref
+	Series Series
+}
+
+// Duration is how long the request took.
+func (r *Record) Duration() time.Duration { return time.Duration(r.Micros) * time.Microsecond }
+
+// View is the record as the API shows it.
+func (r *Record) View() client.Attempt {
+	view := client.Attempt{
+		Endpoint: r.Endpoint, Sequence: r.Sequence, WebhookID: r.WebhookID, Tenant: r.Tenant, Type: r.Type, Cause: string(r.Cause),
+		Number: r.Number, Time: r.Time, Duration: client.Seconds(r.Duration().Seconds()),
+		Status: r.Status, Error: r.Error, Answer: r.Answer, Success: r.State == Delivered, Outcome: string(r.State),
+	}
+	if !r.Next.IsZero() {
+		view.Next = new(r.Next)
+	}
+	return view
+}

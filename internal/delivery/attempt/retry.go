@@ -1,0 +1,210 @@
+package attempt
+
+import (
+	"context"
+	"fmt"
+	"iter"
+	"time"
+
+	"github.com/nats-io/nats.go"
+	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/ledgerhook/ledgerhook/internal/events/eventlog"
+	"github.com/ledgerhook/ledgerhook/internal/platform/store"
+	"github.com/ledgerhook/ledgerhook/streams"
+)
+
+// A Retry is an attempt that is still to be made. It points at its event, which stays in the log.
+type Retry struct {
+	Sequence  uint64 `json:"seq"`
+	Stored    int64  `json:"at"`
+	WebhookID string `json:"id,omitzero"`
+	Tenant    string `json:"tenant"`
+	Type      string `json:"type"`
+	// Number is that of the attempt to come. A consumer's own count would include
+	// crashes, restarts and the wait itself.
+	Number int `json:"n"`
+	// Free is how many of the earlier attempts used no step of the schedule.
+	Free   int       `json:"free,omitzero"`
+	Due    time.Time `json:"due"`
+	Cause  Cause     `json:"cause,omitzero"`
+	Replay string    `json:"replay,omitzero"`
+	// Trace joins the attempts of an event that came without a trace.
+	Trace string `json:"trace,omitzero"`
+
+	// Queue is NowQueue, BlockedQueue, or the length of wait that the retry is stored under. Waits in one queue are
+	// alike, so they fall due nearly in order, and those beyond the consumer's window are not kept waiting by longer ones.
+	Queue time.Duration `json:"-"`
+	// Place is its sequence in the retry stream, once Add has stored it or All has read it.
+	Place uint64 `json:"-"`
+}
+
+// The two queues that are not named after a wait.
+const (
+	// NowQueue has what an operator has asked for.
+	NowQueue time.Duration = 0
+	// BlockedQueue has attempts that are due, but must wait for an earlier event with the same ordering key.
+	// They may be first attempts. Its value is longer than any wait.
+	BlockedQueue = 365 * 24 * time.Hour
+)
+
+// QueueFor returns the queue for a wait that is not a step of a schedule. Powers of two bound the number of queues.
+func QueueFor(wait time.Duration) time.Duration {
+	queue := time.Second
+	for queue < wait && 2*queue < BlockedQueue {
+		queue *= 2
+	}
+	return queue
+}
+
+// FirstAttempt returns the Retry that stands for an event's first attempt, in a replay or, if that is empty, live.
+func FirstAttempt(entry *eventlog.Entry, replay string) *Retry {
+	r := &Retry{
+		Sequence: entry.Sequence, Stored: entry.Ref().Stored, WebhookID: entry.WebhookID, Tenant: entry.Tenant, Type: entry.Event.Type,
+		Number: 1, Replay: replay,
+	}
+	if replay != "" {
+		r.Cause = Replay
+	}
+	return r
+}
+
+// Event names the event's message.
+func (r *Retry) Event() store.Ref { return store.Ref{Sequence: r.Sequence, Stored: r.Stored} }
+
+// Delivery returns the delivery that the retry belongs to.
+func (r *Retry) Delivery() Delivery {
+	return Delivery{Event: r.Event(), Series: SeriesOf(r.Cause, r.Replay)}
+}
+
+// End returns the record that ends the retry without a request.
+func (r *Retry) End(endpoint string, state State, reason string) *Record {
+	return &Record{
+		Endpoint: endpoint, Sequence: r.Sequence, Stored: r.Stored, WebhookID: r.WebhookID, Tenant: r.Tenant, Type: r.Type,
+		Cause: r.Cause, Replay: r.Replay, Time: time.Now().UTC(), State: state, Error: reason,
+	}
+}
+
+// Cancel is End for a retry whose replay was cancelled.
+func (r *Retry) Cancel(endpoint string, owes func(sequence uint64, tenant, eventType string) bool) *Record {
+	record := r.End(endpoint, Cancelled, "the replay was cancelled")
+	record.Unowed = !owes(r.Sequence, r.Tenant, r.Type)
+	return record
+}
+
+// Skip is End for a delivery that an operator gave up on at a time. Two such records of one delivery are stored as one.
+func (r *Retry) Skip(endpoint string, at time.Time) *Record {
+	record := r.End(endpoint, Failed, "skipped on request")
+	record.Time = at
+	return record
+}
+
+// Retries is the stream of retries. One leaves it when its attempt has been recorded.
+type Retries struct {
+	js     jetstream.JetStream
+	stream *store.Stream
+}
+
+// NewRetries returns a handle on the stream.
+func NewRetries(js jetstream.JetStream) *Retries {
+	return &Retries{js, store.NewStream(js, streams.Retries)}
+}
+
+// Add stores an endpoint's retries. After an error, calling it again with the
+// same ones stores each once.
+func (q *Retries) Add(ctx context.Context, endpoint string, retries []*Retry) error {
+	msgs := make([]*nats.Msg, len(retries))
+	for i, r := range retries {
+		text, err := store.Encode(r)
+		if err != nil {
+			return err
+		}
+		// The due time is in the id because a repeat of an attempt needs a retry of
+		// its own: the earlier one may have been used up.
+		id := fmt.Sprintf("%s.%d.%d.%d.%d.%s", endpoint, r.Sequence, r.Number, r.Due.UnixNano(), r.Queue.Milliseconds(), r.Delivery().Series)
+		msgs[i] = &nats.Msg{Subject: streams.RetrySubject(endpoint, r.Queue), Header: nats.Header{jetstream.MsgIDHeader: {id}}, Data: text}
+	}
+	ctx, cancel := context.WithTimeout(ctx, 2*store.RequestTimeout)
+	defer cancel()
+	acks, err := streams.Append(ctx, q.js, msgs)
+	if err != nil {
+		return fmt.Errorf("write to %s: %w", streams.Retries, err)
+	}
+	for i, ack := range acks {
+		retries[i].Place = ack.Sequence
+	}
+	return nil
+}
+
+// Remove deletes a retry by its Place. It is for one that was not pulled from a consumer, and so cannot be acked.
+func (q *Retries) Remove(ctx context.Context, r *Retry) error { return q.stream.Delete(ctx, r.Place) }
+
+// Queues counts the retries in each queue, by endpoint.
+func (q *Retries) Queues(ctx context.Context) (map[string]map[time.Duration]uint64, error) {
+	subjects, err := q.stream.Subjects(ctx, streams.AllRetries)
+	counts := map[string]map[time.Duration]uint64{}
+	for subject, n := range subjects {
+		if endpoint, wait, ok := streams.SplitRetrySubject(subject); ok {
+			if counts[endpoint] == nil {
+				counts[endpoint] = map[time.Duration]uint64{}
+			}
+			counts[endpoint][wait] = n
+		}
+	}
+	return counts, err
+}
+
+// Any reports whether the endpoint has a retry that is chosen.
+func (q *Retries) Any(ctx context.Context, endpoint string, choose func(*Retry) bool) (bool, error) {
+	// A retry that fails during the walk is filed anew beyond its end, so one that finds nothing walks once more.
+	for range 2 {
+		for r, err := range q.All(ctx, endpoint) {
+			if err != nil || choose(r) {
+				return err == nil, err
+			}
+		}
+	}
+	return false, nil
+}
+
+// All yields the endpoint's retries that were waiting when it began, and still are.
+// It asks for them one by one, because a work queue allows no second consumer.
+func (q *Retries) All(ctx context.Context, endpoint string) iter.Seq2[*Retry, error] {
+	return func(yield func(*Retry, error) bool) {
+		// A retry can move from the queue of its wait to NowQueue, and from either to BlockedQueue.
+		// Reading them in that order misses none that moves meanwhile.
+		for i, filter := range []string{streams.RetriesOf(endpoint), streams.RetrySubject(endpoint, NowQueue), streams.RetrySubject(endpoint, BlockedQueue)} {
+			for r, err := range q.walk(ctx, filter) {
+				if err == nil && i == 0 && (r.Queue == NowQueue || r.Queue == BlockedQueue) {
+					continue
+				}
+				if !yield(r, err) || err != nil {
+					return
+				}
+			}
+		}
+	}
+}
+
+// AskedFor is All for the retries that an operator has asked for.
+func (q *Retries) AskedFor(ctx context.Context, endpoint string) iter.Seq2[*Retry, error] {
+	return q.walk(ctx, streams.RetrySubject(endpoint, NowQueue))
+}
+
+func (q *Retries) walk(ctx context.Context, filter string) iter.Seq2[*Retry, error] {
+	return func(yield func(*Retry, error) bool) {
+		for msg, err := range q.stream.Walk(ctx, filter) {
+			var r *Retry
+			if err == nil {
+				r, err = store.Decode[*Retry](msg.Data)
+			}
+			if err == nil {
+				_, r.Queue, _ = streams.SplitRetrySubject(msg.Subject)
+				r.Place = msg.Sequence
+			}
+			if !yield(r, err) || err != nil {
+				return
+			}
+		}
+	}
+}

@@ -1,0 +1,118 @@
+// Package format spells the body of a delivery. An event's data keeps its key
+// order and the value of every number, and the same event always gives the same body.
+package format
+
+import (
+	"fmt"
+	"net/http"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/ledgerhook/ledgerhook/internal/events/eventlog"
+	"github.com/ledgerhook/ledgerhook/internal/platform/rawjson"
+	"github.com/ledgerhook/ledgerhook/pkg/event"
+	"github.com/ledgerhook/ledgerhook/pkg/signature"
+)
+
+// A Format is a shape of body, with the signature that goes with it.
+type Format string
+
+// The formats.
+const (
+	Standard    Format = "standard"
+	Blnk        Format = "blnk"
+	BlindPay    Format = "blindpay"
+	CloudEvents Format = "cloudevents"
+	Bluvo       Format = "bluvo"
+)
+
+// Names lists the formats.
+func Names() []string {
+	return []string{string(Standard), string(Blnk), string(BlindPay), string(CloudEvents), string(Bluvo)}
+}
+
+// EnvDecode reads a format's name.
+func (f *Format) EnvDecode(text string) error {
+	if !slices.Contains(Names(), text) {
+		return fmt.Errorf("%.40q is not one of %s", text, strings.Join(Names(), ", "))
+	}
+	*f = Format(text)
+	return nil
+}
+
+// Scheme returns the way in which the format is signed.
+func (f Format) Scheme() signature.Scheme {
+	switch f {
+	case Blnk:
+		return signature.Blnk
+	case Bluvo:
+		return signature.Bluvo
+	default:
+		return signature.Standard
+	}
+}
+
+// Render spells the entry, and sets the headers that belong to the format.
+func (f Format) Render(entry *eventlog.Entry, header http.Header) []byte {
+	e := entry.Event
+	body := make([]byte, 0, len(e.Data)+len(e.Type)+128)
+	// A type has nothing to escape.
+	start := func(name string) { body = append(append(append(body, name...), e.Type...), '"') }
+	switch f {
+	case Blnk:
+		start(`{"event":"`)
+		body = appendStringified(append(body, `,"data":`...), e.Data)
+	case BlindPay:
+		start(`{"webhook_event":"`)
+		body = appendFields(body, e.Data)
+	case Bluvo:
+		start(`{"event":"`)
+		body = rawjson.AppendString(append(body, `,"eventId":`...), e.ID)
+		body = entry.Time().UTC().AppendFormat(append(body, `,"timestamp":"`...), "2006-01-02T15:04:05.000Z")
+		body = appendCompact(append(body, `","data":`...), e.Data)
+	case CloudEvents:
+		header["Content-Type"] = []string{event.ContentType}
+		body, _ = e.MarshalJSON() // an entry is valid
+		return body
+	default:
+		start(`{"type":"`)
+		body = entry.Time().UTC().AppendFormat(append(body, `,"timestamp":"`...), time.RFC3339Nano)
+		body = appendCompact(append(body, `","data":`...), e.Data)
+	}
+	return append(body, '}')
+}
+
+// appendFields appends the members of data, or data itself as one if it is no
+// object. A webhook_event of its own is left out: readers would take it for the type.
+func appendFields(body, data []byte) []byte {
+	if !rawjson.IsObject(data) {
+		return appendCompact(append(body, `,"data":`...), data)
+	}
+	for name, value := range rawjson.Members(data) {
+		if string(rawjson.Name(name)) != "webhook_event" {
+			body = appendCompact(append(append(append(body, ','), name...), ':'), value)
+		}
+	}
+	return body
+}
+
+// appendCompact appends valid JSON without its white space. No text is null.
+func appendCompact(dst, text []byte) []byte {
+	if len(text) == 0 {
+		return append(dst, "null"...)
+	}
+	copied := 0
+	for i := 0; i < len(text); {
+		switch c := text[i]; {
+		case c == '"':
+			i, _ = endOfString(text, i)
+		case c <= ' ':
+			dst, copied = append(dst, text[copied:i]...), i+1
+			i++
+		default:
+			i++
+		}
+	}
+	return append(dst, text[copied:]...)
+}

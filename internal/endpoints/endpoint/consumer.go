@@ -1,0 +1,149 @@
+package endpoint
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/ledgerhook/ledgerhook/internal/platform/store"
+	"github.com/ledgerhook/ledgerhook/streams"
+)
+
+// Consumer returns the state of the endpoint's live consumer, and the position
+// behind it. A consumer that is missing, or whose filters could have skipped an
+// event, is made anew from that position.
+func (r *Registry) Consumer(ctx context.Context, id string) (*jetstream.ConsumerInfo, Position, error) {
+	var info *jetstream.ConsumerInfo
+	var position Position
+	err := store.Contend(ctx, func() error {
+		e, revision, err := r.get(ctx, id)
+		if err != nil {
+			return err
+		}
+		if position, err = r.Position(ctx, e); err != nil {
+			return err
+		}
+		if err := r.realign(ctx, e, revision, position); err != nil {
+			return err
+		}
+		if err := r.noteGap(ctx, e, position.Floor); err != nil {
+			return err
+		}
+		if info, err = r.openConsumer(ctx, e, position); err != nil {
+			return err
+		}
+		return r.checkFilters(ctx, e, revision, e.consumer(position), info)
+	})
+	return info, position, err
+}
+
+// Floor returns the sequence beyond which first attempts are still to come. It
+// changes nothing, and says nothing about what became of those before it.
+func (r *Registry) Floor(ctx context.Context, e *Endpoint) (uint64, error) {
+	ctx, cancel := context.WithTimeout(ctx, store.RequestTimeout)
+	defer cancel()
+	consumer, err := r.js.Consumer(ctx, streams.Log, streams.LiveConsumerName(e.ID))
+	if errors.Is(err, jetstream.ErrConsumerNotFound) {
+		position, err := r.Position(ctx, e)
+		return position.Floor, err
+	}
+	if err != nil {
+		return 0, fmt.Errorf("read the consumer: %w", err)
+	}
+	if info := consumer.CachedInfo(); info.NumAckPending > 0 {
+		return max(info.AckFloor.Stream, info.Config.OptStartSeq-1), nil
+	}
+	return consumer.CachedInfo().Delivered.Stream, nil
+}
+
+// checkFilters mends filters that are not the wanted ones, and then returns
+// store.ErrConflict so that the caller looks again.
+func (r *Registry) checkFilters(ctx context.Context, e *Endpoint, revision uint64, want jetstream.ConsumerConfig, have *jetstream.ConsumerInfo) error {
+	if matches(have, want) {
+		return nil
+	}
+	if covers(FiltersOf(have), want.FilterSubjects) {
+		// An older period has been worked off. Filters change only under Next,
+		// which keeps this from undoing someone's widening.
+		e.Next = new(e.Subscription())
+		if _, err := r.endpoints.Put(ctx, e.ID, *e, revision); err != nil {
+			return err
+		}
+		return store.ErrConflict
+	}
+	_, latest, err := r.endpoints.Get(ctx, e.ID)
+	if err == nil && latest == revision {
+		err = r.log.DeleteConsumer(ctx, streams.LiveConsumerName(e.ID))
+	}
+	if err != nil {
+		return err
+	}
+	return store.ErrConflict
+}
+
+// setFilters makes the consumer take in all that the endpoint may still be owed.
+func (r *Registry) setFilters(ctx context.Context, e *Endpoint, position Position) error {
+	info, err := r.openConsumer(ctx, e, position)
+	if err != nil {
+		return err
+	}
+	config, want := info.Config, e.consumer(position)
+	if matches(info, want) {
+		return nil
+	}
+	config.FilterSubject, config.FilterSubjects, config.MaxAckPending = "", want.FilterSubjects, want.MaxAckPending
+	ctx, cancel := context.WithTimeout(ctx, store.RequestTimeout)
+	defer cancel()
+	if _, err := r.js.UpdateConsumer(ctx, streams.Log, config); err != nil {
+		return fmt.Errorf("change the consumer's filters: %w", err)
+	}
+	return nil
+}
+
+func (r *Registry) openConsumer(ctx context.Context, e *Endpoint, position Position) (*jetstream.ConsumerInfo, error) {
+	ctx, cancel := context.WithTimeout(ctx, store.RequestTimeout)
+	defer cancel()
+	consumer, err := r.js.Consumer(ctx, streams.Log, streams.LiveConsumerName(e.ID))
+	if errors.Is(err, jetstream.ErrConsumerNotFound) {
+		consumer, err = r.js.CreateConsumer(ctx, streams.Log, e.consumer(position))
+	}
+	if errors.Is(err, jetstream.ErrConsumerExists) {
+		return nil, store.ErrConflict
+	}
+	if err != nil {
+		return nil, fmt.Errorf("open the consumer: %w", err)
+	}
+	return consumer.CachedInfo(), nil
+}
+
+func (e *Endpoint) consumer(position Position) jetstream.ConsumerConfig {
+	config := streams.LiveConsumer(e.ID, e.filters(position.Floor), position.Floor+1, false)
+	config.MaxAckPending = e.Order().Window(config.MaxAckPending)
+	return config
+}
+
+func matches(have *jetstream.ConsumerInfo, want jetstream.ConsumerConfig) bool {
+	return slices.Equal(FiltersOf(have), want.FilterSubjects) && have.Config.MaxAckPending == want.MaxAckPending
+}
+
+// FiltersOf returns a consumer's filters, however the server spells them.
+func FiltersOf(info *jetstream.ConsumerInfo) []string {
+	if info.Config.FilterSubject != "" {
+		return []string{info.Config.FilterSubject}
+	}
+	return info.Config.FilterSubjects
+}
+
+// covers reports whether each wanted filter is within one of those at hand.
+func covers(have, want []string) bool {
+	return !slices.ContainsFunc(want, func(subject string) bool {
+		return !strings.HasSuffix(subject, nothing) && !slices.ContainsFunc(have, func(filter string) bool {
+			prefix, family := strings.CutSuffix(filter, ">")
+			return filter == subject || family && strings.HasPrefix(subject, prefix)
+		})
+	})
+}

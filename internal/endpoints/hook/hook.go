@@ -1,0 +1,118 @@
+// Package hook manages transaction hooks: endpoints of one tenant that get only
+// its transaction events.
+package hook
+
+import (
+	"cmp"
+	"strings"
+	"time"
+
+	"github.com/ledgerhook/ledgerhook/internal/delivery/outbound"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
+	"github.com/ledgerhook/ledgerhook/internal/platform/field"
+)
+
+// The types of hook.
+const (
+	Pre  = "PRE_TRANSACTION"
+	Post = "POST_TRANSACTION"
+)
+
+const (
+	// MaxBlockingTimeout is the longest that a ledger is kept waiting for a hook.
+	MaxBlockingTimeout = 30 * time.Second
+
+	defaultTimeout = 30
+	maxTimeout     = 300
+	maxRetries     = 10
+	maxName        = 256
+)
+
+// A Spec is a hook as a caller gives it. Blnk's fields are replaced as a whole.
+// Ours keep their values if they are left out, so that a client which knows only
+// Blnk's cannot turn a blocking hook into one that lets everything through.
+type Spec struct {
+	Name       string `json:"name,omitzero"`
+	URL        string `json:"url"`
+	Type       string `json:"type" enum:"PRE_TRANSACTION,POST_TRANSACTION"`
+	Active     *bool  `json:"active,omitzero" doc:"The default is false."`
+	Timeout    int    `json:"timeout,omitzero" doc:"Seconds for each attempt. The default is 30."`
+	RetryCount int    `json:"retry_count,omitzero" doc:"Attempts after the first, at most 10."`
+
+	Events   *endpoint.Patterns `json:"events,omitzero" doc:"Other transaction.* types than those that go with the hook's type."`
+	Blocking *bool              `json:"blocking,omitzero"`
+	FailOpen *bool              `json:"fail_open,omitzero"`
+}
+
+// settings returns the hook that the spec makes of an earlier one.
+func (s *Spec) settings(earlier endpoint.HookSettings) (*endpoint.HookSettings, error) {
+	if s.Active == nil && earlier.Active && earlier.Blocking {
+		return nil, field.Invalid("active", "must be given for a blocking hook, since the default would turn it off")
+	}
+	if earlier.Type != s.Type {
+		earlier.Events = nil
+	}
+	h := &endpoint.HookSettings{
+		Name: s.Name, URL: s.URL, Type: s.Type, Active: s.Active != nil && *s.Active, Timeout: cmp.Or(s.Timeout, defaultTimeout), RetryCount: s.RetryCount,
+		Events: *cmp.Or(s.Events, &earlier.Events), Blocking: *cmp.Or(s.Blocking, &earlier.Blocking), FailOpen: *cmp.Or(s.FailOpen, &earlier.FailOpen),
+	}
+	return h, validate(h)
+}
+
+func validate(h *endpoint.HookSettings) error {
+	if h.Type != Pre && h.Type != Post {
+		return field.Invalid("type", "%.40q is neither %s nor %s", h.Type, Pre, Post)
+	}
+	if _, err := outbound.ParseURL(h.URL); err != nil {
+		return field.Invalid("url", "%w", err)
+	}
+	if err := h.Events.Validate(); err != nil {
+		return field.Invalid("events", "%w", err)
+	}
+	for _, pattern := range h.Events {
+		if !strings.HasPrefix(pattern, "transaction.") {
+			return field.Invalid("events", "%q is no transaction.* type, and a hook gets no other", pattern)
+		}
+	}
+	switch {
+	case len(h.Name) > maxName:
+		return field.Invalid("name", "is longer than %d bytes", maxName)
+	case h.Timeout < 1 || h.Timeout > maxTimeout:
+		return field.Invalid("timeout", "%d is not between 1 and %d seconds", h.Timeout, maxTimeout)
+	case h.RetryCount < 0 || h.RetryCount > maxRetries:
+		return field.Invalid("retry_count", "%d is not between 0 and %d", h.RetryCount, maxRetries)
+	case h.Blocking && h.Type != Pre:
+		return field.Invalid("blocking", "must be false unless the type is %s", Pre)
+	case h.Blocking && len(h.Events) > 0:
+		return field.Invalid("events", "must be empty for a blocking hook, which is asked about every transaction")
+	case h.Blocking && Timeout(h) > MaxBlockingTimeout:
+		return field.Invalid("timeout", "may be at most %.0f seconds for a blocking hook", MaxBlockingTimeout.Seconds())
+	}
+	return nil
+}
+
+// Timeout is the hook's limit for one request.
+func Timeout(h *endpoint.HookSettings) time.Duration { return time.Duration(h.Timeout) * time.Second }
+
+// subscription is what the hook is owed. A blocking hook is asked instead, and is owed nothing.
+func subscription(h *endpoint.HookSettings) endpoint.Subscription {
+	s := endpoint.Subscription{Events: h.Events, Active: h.Active && !h.Blocking, HookType: h.Type}
+	switch {
+	case len(s.Events) > 0:
+	case h.Type == Pre:
+		s.Events = endpoint.Patterns{"transaction.queued", "transaction.scheduled"}
+	default:
+		s.Events = endpoint.Patterns{"transaction.applied", "transaction.inflight", "transaction.void"}
+	}
+	return s
+}
+
+// A View is a hook as the API shows it.
+type View struct {
+	ID     string `json:"id"`
+	HookID string `json:"hook_id"`
+	endpoint.HookSettings
+	Created     time.Time `json:"created_at"`
+	LastRun     time.Time `json:"last_run"`
+	LastSuccess bool      `json:"last_success"`
+}

@@ -1,0 +1,98 @@
+package hook
+
+import (
+	"context"
+	"errors"
+
+	"github.com/google/uuid"
+
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
+	"github.com/ledgerhook/ledgerhook/internal/platform/field"
+)
+
+const maxPerTenant = 100
+
+// A Store keeps hooks in the registry. A hook of another tenant is store.ErrNotFound.
+type Store struct{ registry *endpoint.Registry }
+
+// NewStore returns a handle on the hooks.
+func NewStore(registry *endpoint.Registry) *Store { return &Store{registry} }
+
+// Create stores a hook, which is owed what is published from now on.
+func (s *Store) Create(ctx context.Context, tenant string, spec *Spec) (View, error) {
+	settings, err := spec.settings(endpoint.HookSettings{})
+	if err != nil {
+		return View{}, err
+	}
+	e := &endpoint.Endpoint{ID: "hook_" + uuid.NewString(), Kind: endpoint.Hook, Tenant: tenant, Hook: settings}
+	err = s.registry.Create(ctx, e, endpoint.Creation{Subscription: subscription(settings), Limit: maxPerTenant})
+	if errors.As(err, new(*endpoint.LimitError)) {
+		err = field.Invalid("", "%w hooks", err)
+	}
+	return view(e, endpoint.Run{}), err
+}
+
+// Update replaces a hook's settings. Its waiting retries use the new ones.
+func (s *Store) Update(ctx context.Context, tenant, id string, spec *Spec) (View, error) {
+	if _, err := s.registry.Find(ctx, endpoint.Hook, tenant, id); err != nil {
+		return View{}, err
+	}
+	e, err := s.registry.Update(ctx, id, func(e *endpoint.Endpoint) (err error) {
+		if e.Hook, err = spec.settings(*e.Hook); err == nil {
+			e.Subscribe(subscription(e.Hook))
+		}
+		return err
+	})
+	if err != nil {
+		return View{}, err
+	}
+	return s.view(ctx, e)
+}
+
+// Delete removes a hook, and drops what it is still owed.
+func (s *Store) Delete(ctx context.Context, tenant, id string) error {
+	if _, err := s.registry.Find(ctx, endpoint.Hook, tenant, id); err != nil {
+		return err
+	}
+	return s.registry.Delete(ctx, id)
+}
+
+// Get returns a hook.
+func (s *Store) Get(ctx context.Context, tenant, id string) (View, error) {
+	e, err := s.registry.Find(ctx, endpoint.Hook, tenant, id)
+	if err != nil {
+		return View{}, err
+	}
+	return s.view(ctx, e)
+}
+
+// List returns a tenant's hooks, oldest first: those of a type, or all if it is empty.
+func (s *Store) List(ctx context.Context, tenant, hookType string) ([]View, error) {
+	hooks, err := s.registry.List(ctx, endpoint.Hook, tenant)
+	if err != nil {
+		return nil, err
+	}
+	var views []View
+	for _, e := range hooks {
+		if hookType == "" || e.Hook.Type == hookType {
+			v, err := s.view(ctx, e)
+			if err != nil {
+				return nil, err
+			}
+			views = append(views, v)
+		}
+	}
+	return views, nil
+}
+
+func (s *Store) view(ctx context.Context, e *endpoint.Endpoint) (View, error) {
+	run, err := s.registry.LastRun(ctx, e.ID)
+	if e.Reused && run.Time.Before(e.Created) {
+		run = endpoint.Run{} // the deleted hook with this id made that request
+	}
+	return view(e, run), err
+}
+
+func view(e *endpoint.Endpoint, last endpoint.Run) View {
+	return View{ID: e.ID, HookID: e.ID, HookSettings: *e.Hook, Created: e.Created, LastRun: last.Time, LastSuccess: last.Success}
+}

@@ -1,0 +1,37 @@
+package hook
+
+import (
+	"crypto/rand"
+	"strings"
+	"time"
+
+	"github.com/ledgerhook/ledgerhook/internal/platform/field"
+	"github.com/ledgerhook/ledgerhook/internal/platform/rawjson"
+	"github.com/ledgerhook/ledgerhook/pkg/event"
+)
+
+// CheckEvent returns the event as which blocking hooks see a transaction. Each
+// check has an id of its own, since asking twice must get two answers.
+func CheckEvent(transaction []byte) (event.Event, error) {
+	e := event.Event{Source: "ledgerhook/check", ID: rand.Text(), Type: PreEvent(""), Time: time.Now().UTC(), Data: transaction}
+	if err := e.Validate(); err != nil {
+		return event.Event{}, field.Rename(err, "data", "transaction")
+	}
+	if !rawjson.IsObject(transaction) {
+		return event.Event{}, field.Invalid("transaction", "must be a JSON object")
+	}
+	if meta := rawjson.Field(transaction, "meta_data"); !rawjson.IsAbsent(meta) && !rawjson.IsObject(meta) {
+		return event.Event{}, field.Invalid("meta_data", "must be an object")
+	}
+	status, _ := rawjson.Text(rawjson.Field(transaction, "status"))
+	e.Type = PreEvent(status)
+	return e, nil
+}
+
+// PreEvent is the type of event as which a PRE hook sees a transaction in a status.
+func PreEvent(status string) string {
+	if strings.EqualFold(status, "scheduled") {
+		return "transaction.scheduled"
+	}
+	return "transaction.queued"
+}

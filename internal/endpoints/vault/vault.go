@@ -1,0 +1,134 @@
+// Package vault encrypts what is stored about an endpoint and must stay secret.
+//
+// It uses AES-256-GCM. A sealed value names its key and is bound to its owner, so
+// a key can be changed, and a value cannot be moved to another endpoint.
+package vault
+
+import (
+	"context"
+	"crypto/aes"
+	"crypto/cipher"
+	"crypto/sha256"
+	"encoding/base64"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/ledgerhook/ledgerhook/internal/platform/settings"
+	"github.com/ledgerhook/ledgerhook/internal/platform/store"
+	"github.com/ledgerhook/ledgerhook/streams"
+)
+
+// ErrWrongKey is wrapped by the error for a value that was sealed with a key which is not at hand.
+var ErrWrongKey = errors.New("LEDGERHOOK_ENCRYPTION_KEY is not the key that the stored secrets were encrypted with")
+
+// Config holds the keys, each 32 bytes in base64.
+type Config struct {
+	Key settings.Secret `env:"ENCRYPTION_KEY"`
+	// Others only decrypt. They are separated by commas.
+	Others settings.Secret `env:"DECRYPTION_KEYS"`
+}
+
+// Validate implements settings.Validator.
+func (c *Config) Validate() error {
+	_, err := New(*c)
+	return err
+}
+
+// A Sealed is an encrypted value.
+type Sealed struct {
+	// Key is the fingerprint of the key.
+	Key  string `json:"key"`
+	Data []byte `json:"data"`
+}
+
+// A Vault seals with one key, and opens with any that it has. It is safe for concurrent use.
+type Vault struct {
+	current string
+	ciphers map[string]cipher.AEAD
+}
+
+// New returns a Vault with the keys.
+func New(config Config) (*Vault, error) {
+	const hint = "32 bytes in base64, as `openssl rand -base64 32` makes"
+	v := &Vault{ciphers: map[string]cipher.AEAD{}}
+	var ok bool
+	if config.Key == "" {
+		return nil, settings.Invalid("ENCRYPTION_KEY", "is required: %s", hint)
+	}
+	if v.current, ok = v.add(string(config.Key)); !ok {
+		return nil, settings.Invalid("ENCRYPTION_KEY", "is not %s", hint)
+	}
+	for _, other := range strings.FieldsFunc(string(config.Others), func(r rune) bool { return r == ',' || r <= ' ' }) {
+		if _, ok := v.add(other); !ok {
+			return nil, settings.Invalid("DECRYPTION_KEYS", "has a key that is not %s", hint)
+		}
+	}
+	return v, nil
+}
+
+func (v *Vault) add(text string) (fingerprint string, ok bool) {
+	key, err := base64.StdEncoding.DecodeString(strings.TrimSpace(text))
+	if err != nil || len(key) != 32 {
+		return "", false
+	}
+	block, err := aes.NewCipher(key)
+	if err != nil {
+		return "", false
+	}
+	sum := sha256.Sum256(append([]byte("ledgerhook key fingerprint "), key...))
+	fingerprint = hex.EncodeToString(sum[:6])
+	v.ciphers[fingerprint], err = cipher.NewGCMWithRandomNonce(block)
+	return fingerprint, err == nil
+}
+
+// Seal encrypts a value for an owner.
+func (v *Vault) Seal(owner string, plain []byte) Sealed {
+	return Sealed{Key: v.current, Data: v.ciphers[v.current].Seal(nil, nil, plain, []byte(owner))} //nolint:gosec // the cipher makes a random nonce itself
+}
+
+// Open decrypts an owner's value.
+func (v *Vault) Open(owner string, sealed Sealed) ([]byte, error) {
+	if err := v.Has(sealed.Key); err != nil {
+		return nil, err
+	}
+	plain, err := v.ciphers[sealed.Key].Open(nil, nil, sealed.Data, []byte(owner))
+	if err != nil {
+		return nil, fmt.Errorf("the secrets of %s are damaged: %w", owner, err)
+	}
+	return plain, nil
+}
+
+// IsCurrent reports whether a value is sealed with the key that seals.
+func (v *Vault) IsCurrent(sealed Sealed) bool { return sealed.Key == v.current }
+
+// Has returns ErrWrongKey unless the key with the fingerprint is at hand.
+func (v *Vault) Has(fingerprint string) error {
+	if v.ciphers[fingerprint] == nil {
+		return fmt.Errorf("%w (theirs has the fingerprint %s, this one %s); set that key, or keep it in LEDGERHOOK_DECRYPTION_KEYS",
+			ErrWrongKey, fingerprint, v.current)
+	}
+	return nil
+}
+
+// Enrol compares the keys with the one that the installation uses, which is this
+// one if there is none yet or replace is set. It shows services whose keys differ
+// before any secret depends on them.
+func (v *Vault) Enrol(ctx context.Context, js jetstream.JetStream, replace bool) error {
+	const name = "encryption"
+	bucket := store.NewBucket[string](js, streams.State)
+	return store.Contend(ctx, func() error {
+		fingerprint, revision, err := bucket.Get(ctx, name)
+		if errors.Is(err, store.ErrNotFound) || err == nil && replace {
+			_, err = bucket.Put(ctx, name, v.current, revision)
+			return err
+		}
+		if err != nil {
+			return err
+		}
+		return v.Has(fingerprint)
+	})
+}

@@ -1,0 +1,86 @@
+package webhook
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/nats-io/nats.go"
+
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
+	"github.com/ledgerhook/ledgerhook/internal/platform/field"
+	"github.com/ledgerhook/ledgerhook/internal/platform/store"
+	"github.com/ledgerhook/ledgerhook/pkg/client"
+	"github.com/ledgerhook/ledgerhook/pkg/event"
+	"github.com/ledgerhook/ledgerhook/streams"
+)
+
+// TestTimeout bounds a test event, which someone is waiting for.
+const TestTimeout = 40 * time.Second
+
+// A TestAnswer is what the endpoint-webhooks service replies on streams.TestSubject.
+type TestAnswer struct {
+	Attempt client.Attempt `json:"attempt,omitzero"`
+	// Problem is set if no request was made.
+	Problem string `json:"problem,omitzero"`
+}
+
+// A TestError says why a test event could not be sent.
+type TestError struct{ Problem string }
+
+func (e *TestError) Error() string { return "no test event was sent: " + e.Problem }
+
+// Test has the sending service post the catalogue's example of a type to one
+// endpoint. The event is not put in the log. With no type, it picks one that the
+// endpoint wants.
+func (s *Store) Test(ctx context.Context, tenant, id, eventType string) (client.Attempt, error) {
+	e, err := s.registry.Find(ctx, endpoint.Webhook, tenant, id)
+	if err != nil {
+		return client.Attempt{}, err
+	}
+	sample, err := s.sample(ctx, e.Subscription().Events, eventType)
+	if err != nil {
+		return client.Attempt{}, err
+	}
+	ctx, cancel := context.WithTimeout(ctx, TestTimeout+2*store.RequestTimeout)
+	defer cancel()
+	reply, err := s.js.Conn().RequestWithContext(ctx, streams.TestSubject(id), sample)
+	if errors.Is(err, nats.ErrNoResponders) {
+		return client.Attempt{}, &TestError{"the endpoint-webhooks service is not running"}
+	}
+	if err != nil {
+		return client.Attempt{}, fmt.Errorf("send a test event: %w", err)
+	}
+	answer, err := store.Decode[TestAnswer](reply.Data)
+	if err == nil && answer.Problem != "" {
+		err = &TestError{answer.Problem}
+	}
+	return answer.Attempt, err
+}
+
+func (s *Store) sample(ctx context.Context, wanted endpoint.Patterns, eventType string) ([]byte, error) {
+	// Of all types, this is the one that a receiver can least mistake for money.
+	const harmless = "ledger.created"
+	switch {
+	case eventType != "":
+		if err := event.ValidateType(eventType); err != nil {
+			return nil, field.Rename(err, "type", "event")
+		}
+		wanted = endpoint.Patterns{eventType}
+	case wanted.Match(harmless):
+		wanted = endpoint.Patterns{harmless}
+	}
+	types, err := s.catalogue.List(ctx)
+	if err != nil {
+		return nil, err
+	}
+	t, known := types.First(wanted)
+	if !known {
+		t = client.EventType{Name: cmp.Or(eventType, strings.Replace(wanted[0], "*", "test", 1)), Example: []byte("{}")}
+	}
+	return event.Event{Source: "ledgerhook/test", ID: "test_" + rand.Text(), Type: t.Name, Time: time.Now().UTC(), Data: t.Example}.MarshalJSON()
+}

@@ -1,0 +1,185 @@
+package webhook
+
+import (
+	"context"
+	"crypto/rand"
+	"crypto/sha256"
+	"encoding/hex"
+	"encoding/json"
+	"errors"
+	"strings"
+	"time"
+
+	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/ledgerhook/ledgerhook/internal/delivery/attempt"
+	"github.com/ledgerhook/ledgerhook/internal/delivery/format"
+	"github.com/ledgerhook/ledgerhook/internal/delivery/outbound"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/catalogue"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/vault"
+	"github.com/ledgerhook/ledgerhook/internal/platform/field"
+	"github.com/ledgerhook/ledgerhook/internal/platform/settings"
+	"github.com/ledgerhook/ledgerhook/pkg/client"
+)
+
+// ErrKeyReused is returned for an idempotency key that created something else.
+var ErrKeyReused = errors.New("this Idempotency-Key was used for a different request")
+
+// Config is the operator's rules for tenants' endpoints.
+type Config struct {
+	DefaultFormat format.Format  `env:"DEFAULT_FORMAT, default=standard"`
+	Max           settings.Count `env:"MAX_ENDPOINTS, default=25"`
+	Guard         outbound.Guard
+}
+
+// A Store keeps tenants' endpoints in the registry. One of another tenant is store.ErrNotFound.
+type Store struct {
+	config    Config
+	js        jetstream.JetStream
+	registry  *endpoint.Registry
+	vault     *vault.Vault
+	catalogue *catalogue.Catalogue
+}
+
+// NewStore returns a handle on the endpoints.
+func NewStore(config Config, js jetstream.JetStream, registry *endpoint.Registry, v *vault.Vault, types *catalogue.Catalogue) *Store {
+	return &Store{config, js, registry, v, types}
+}
+
+// Create stores an endpoint, which is owed what is published from now on. An
+// idempotency key, if given, is remembered for as long as that endpoint exists.
+func (s *Store) Create(ctx context.Context, tenant string, spec *client.EndpointSpec, idempotencyKey string) (client.CreatedEndpoint, error) {
+	if spec.URL == nil {
+		return client.CreatedEndpoint{}, field.Invalid("url", "is required")
+	}
+	e := &endpoint.Endpoint{
+		ID: "whep_" + strings.ToLower(rand.Text()), Kind: endpoint.Webhook, Tenant: tenant,
+		Webhook: &endpoint.WebhookSettings{Format: s.config.DefaultFormat},
+	}
+	request, _ := json.Marshal(spec) // it fails only on a number that apply refuses
+	secrets := &Secrets{Current: newSecret(), Request: digest(string(request))}
+	sub, err := s.apply(spec, e, secrets, endpoint.Subscription{Active: true})
+	if err == nil {
+		err = s.seal(e, secrets)
+	}
+	if err != nil {
+		return client.CreatedEndpoint{}, err
+	}
+	created := client.CreatedEndpoint{ID: e.ID}
+	if created.Warnings, err = s.warnings(ctx, spec); err != nil {
+		return client.CreatedEndpoint{}, err
+	}
+
+	terms, same := endpoint.Creation{Subscription: sub, Limit: int(s.config.Max)}, true
+	if idempotencyKey != "" {
+		e.Webhook.IdempotencyKey = digest(idempotencyKey)
+		terms.Exists = func(other *endpoint.Endpoint) bool {
+			if other.Webhook.IdempotencyKey != e.Webhook.IdempotencyKey {
+				return false
+			}
+			theirs, err := Open(s.vault, other)
+			created.ID, same = other.ID, err == nil && theirs.Request == secrets.Request
+			return true
+		}
+	}
+	switch err := s.registry.Create(ctx, e, terms); {
+	case errors.As(err, new(*endpoint.LimitError)):
+		return client.CreatedEndpoint{}, field.Invalid("", "%w endpoints; delete one, or have the operator raise LEDGERHOOK_MAX_ENDPOINTS", err)
+	case !same:
+		return client.CreatedEndpoint{}, ErrKeyReused
+	case err != nil && !errors.Is(err, endpoint.ErrExists):
+		return client.CreatedEndpoint{}, err
+	}
+	return created, nil
+}
+
+func digest(text string) string {
+	sum := sha256.Sum256([]byte(text))
+	return hex.EncodeToString(sum[:16])
+}
+
+// Update changes what the spec sets. What was owed stays owed.
+func (s *Store) Update(ctx context.Context, tenant, id string, spec *client.EndpointSpec) (client.Endpoint, error) {
+	warnings, err := s.warnings(ctx, spec)
+	if err != nil {
+		return client.Endpoint{}, err
+	}
+	var freshStart bool
+	e, err := s.change(ctx, tenant, id, func(e *endpoint.Endpoint, secrets *Secrets) error {
+		before := e.Health.Since
+		sub, err := s.apply(spec, e, secrets, e.Subscription())
+		e.Subscribe(sub)
+		freshStart = !e.Health.Since.Equal(before)
+		return err
+	})
+	// After a resume or a new URL, the events behind a waiting retry should not have to sit out its wait.
+	if err == nil && freshStart && e.Order().IsSet() {
+		_, err = attempt.NewRetries(s.js).BringForward(ctx, id, func(*attempt.Retry) bool { return true })
+	}
+	if err != nil {
+		return client.Endpoint{}, err
+	}
+	view, err := s.view(ctx, e)
+	view.Warnings = warnings
+	return view, err
+}
+
+// Delete removes an endpoint, and drops what it is still owed.
+func (s *Store) Delete(ctx context.Context, tenant, id string) error {
+	if _, err := s.registry.Find(ctx, endpoint.Webhook, tenant, id); err != nil {
+		return err
+	}
+	return s.registry.Delete(ctx, id)
+}
+
+// Get returns an endpoint.
+func (s *Store) Get(ctx context.Context, tenant, id string) (client.Endpoint, error) {
+	e, err := s.registry.Find(ctx, endpoint.Webhook, tenant, id)
+	if err != nil {
+		return client.Endpoint{}, err
+	}
+	return s.view(ctx, e)
+}
+
+// List returns a tenant's endpoints, oldest first.
+func (s *Store) List(ctx context.Context, tenant string) ([]client.Endpoint, error) {
+	stored, err := s.registry.List(ctx, endpoint.Webhook, tenant)
+	views := make([]client.Endpoint, len(stored))
+	for i := 0; i < len(stored) && err == nil; i++ {
+		views[i], err = s.view(ctx, stored[i])
+	}
+	return views, err
+}
+
+func (s *Store) warnings(ctx context.Context, spec *client.EndpointSpec) ([]string, error) {
+	if spec.Events == nil || len(*spec.Events) == 0 || endpoint.Patterns(*spec.Events).Validate() != nil {
+		return nil, nil //nolint:nilerr // apply reports a bad pattern
+	}
+	types, err := s.catalogue.List(ctx)
+	if err != nil {
+		return nil, err
+	}
+	return types.Warnings(*spec.Events), nil
+}
+
+func (s *Store) view(ctx context.Context, e *endpoint.Endpoint) (client.Endpoint, error) {
+	w, sub := e.Webhook, e.Subscription()
+	view := client.Endpoint{
+		ID: e.ID, Tenant: e.Tenant, URL: w.URL, Events: sub.Events, Format: string(w.Format), Description: w.Description,
+		HeaderNames: w.HeaderNames, Timeout: client.Seconds(w.Timeout), RetrySchedule: client.Schedule(w.Schedule), RateLimit: w.RateLimit,
+		Ordered: e.Order().Total, OrderBy: e.Order().Paths,
+		Active: !e.Held(), State: string(e.State()), Reason: e.Health.Reason, CreatedAt: e.Created, UpdatedAt: w.Updated,
+	}
+	if w.Updated.IsZero() {
+		view.UpdatedAt = e.Created
+	}
+	if w.PendingUntil.After(time.Now()) {
+		view.PendingSecretUntil = new(w.PendingUntil)
+	}
+	run, err := s.registry.LastRun(ctx, e.ID)
+	if !run.Time.IsZero() {
+		view.LastEventAt = &run.Time
+	}
+	return view, err
+}

@@ -1,0 +1,132 @@
+// Package eventlog reads the log of events, and keeps the record of messages
+// in it that could not be used.
+package eventlog
+
+import (
+	"context"
+	"fmt"
+	"strconv"
+	"strings"
+	"time"
+
+	"go.opentelemetry.io/otel/propagation"
+	"go.opentelemetry.io/otel/trace"
+
+	"github.com/ledgerhook/ledgerhook/internal/platform/rawjson"
+	"github.com/ledgerhook/ledgerhook/internal/platform/store"
+	"github.com/ledgerhook/ledgerhook/pkg/event"
+	"github.com/ledgerhook/ledgerhook/streams"
+)
+
+// BlnkSource is the source of an event that came from Blnk, by webhook or from its database.
+const BlnkSource = "blnk"
+
+// GenerationHeader marks an event that was read from a ledger's own database. Its
+// value is a number that grows whenever the reader has had to start afresh, after
+// which a balance's version may be lower than one that was published before.
+const GenerationHeader = "Ledgerhook-Generation"
+
+// An Entry is one valid event at its place in the log.
+type Entry struct {
+	Event     event.Event
+	Sequence  uint64
+	Stored    time.Time
+	Tenant    string
+	WebhookID string
+	// Trace is the publisher's span, and is not valid if there was none.
+	Trace trace.SpanContext
+	// Generation is the value of GenerationHeader, or 0 if the message has none.
+	Generation int64
+}
+
+// Read parses a message of the log. Its error is the reason to set the message aside.
+func Read(msg *store.Message) (*Entry, error) {
+	tenant, eventType := streams.SplitEventSubject(msg.Subject)
+	if eventType == "" {
+		return nil, fmt.Errorf("the subject %.120q is not ledger.<tenant>.<type>", msg.Subject)
+	}
+	if err := event.ValidateTenant(tenant); err != nil {
+		return nil, err
+	}
+	e, err := event.ParseMessage(msg.Header, msg.Data)
+	if err != nil {
+		return nil, fmt.Errorf("not a usable CloudEvent: %w", err)
+	}
+	if e.Type != eventType {
+		return nil, fmt.Errorf("the event's type is %q, but its subject says %.120q", e.Type, eventType)
+	}
+	var generation int64
+	if text := msg.Header.Get(GenerationHeader); text != "" {
+		generation, _ = strconv.ParseInt(text, 10, 64) // a value that is not ours counts as none
+	}
+	return &Entry{
+		Generation: max(generation, 0),
+		Event:      e,
+		Sequence:   msg.Sequence,
+		Stored:     msg.Time,
+		Tenant:     tenant,
+		WebhookID:  e.WebhookID(tenant),
+		Trace:      traceOf(msg, e),
+	}, nil
+}
+
+// Ref names the entry's message.
+func (e *Entry) Ref() store.Ref { return store.NewRef(e.Sequence, e.Stored) }
+
+// Time is when the event happened or, if it does not say, when it was stored.
+func (e *Entry) Time() time.Time {
+	if e.Event.Time.IsZero() {
+		return e.Stored
+	}
+	return e.Event.Time
+}
+
+// TransactionID returns the transaction_id of the event's data, or "".
+func (e *Entry) TransactionID() string {
+	id, _ := rawjson.Text(rawjson.Field(e.Event.Data, "transaction_id"))
+	return id
+}
+
+// traceOf prefers the message's own headers to the event's tracing extension.
+func traceOf(msg *store.Message, e event.Event) trace.SpanContext {
+	if found := TraceIn(msg.Header); found.IsValid() {
+		return found
+	}
+	return TraceOf(e)
+}
+
+// TraceIn returns the trace context in headers, whose names may be in any case.
+func TraceIn(header map[string][]string) trace.SpanContext {
+	var parent, state string
+	for name, values := range header {
+		switch {
+		case len(values) == 0:
+		case strings.EqualFold(name, "traceparent"):
+			parent = values[0]
+		case strings.EqualFold(name, "tracestate"):
+			state = values[0]
+		}
+	}
+	return ParseTrace(parent, state)
+}
+
+// TraceOf returns the trace context in an event's tracing extension.
+func TraceOf(e event.Event) trace.SpanContext {
+	return ParseTrace(e.Extension("traceparent"), e.Extension("tracestate"))
+}
+
+// Traceparent spells a span for ParseTrace, and is "" for one that is not valid.
+func Traceparent(span trace.SpanContext) string {
+	carrier := propagation.MapCarrier{}
+	propagation.TraceContext{}.Inject(trace.ContextWithSpanContext(context.Background(), span), carrier)
+	return carrier["traceparent"]
+}
+
+// ParseTrace reads W3C trace context. What it cannot read gives a context that is not valid.
+func ParseTrace(parent, state string) trace.SpanContext {
+	if parent == "" {
+		return trace.SpanContext{}
+	}
+	carrier := propagation.MapCarrier{"traceparent": parent, "tracestate": state}
+	return trace.SpanContextFromContext(propagation.TraceContext{}.Extract(context.Background(), carrier))
+}

@@ -1,0 +1,170 @@
+// Package intake turns what publishers send, in a request or a file, into valid
+// events. It accepts all of an input or none of it.
+package intake
+
+import (
+	"bytes"
+	"crypto/rand"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/go-json-experiment/json/jsontext"
+
+	"github.com/ledgerhook/ledgerhook/internal/platform/field"
+	"github.com/ledgerhook/ledgerhook/internal/platform/rawjson"
+	"github.com/ledgerhook/ledgerhook/pkg/event"
+)
+
+// Source is the source of an event that was given as {"event","data"}.
+const Source = "ledgerhook"
+
+// CheckTenant returns an *event.FieldError unless a publisher may name the tenant.
+func CheckTenant(name string) error {
+	if name == event.SystemTenant {
+		return field.Invalid("tenant", "%q is reserved for Ledgerhook's own events", name)
+	}
+	return event.ValidateTenant(name)
+}
+
+// Event reads a structured CloudEvent, or {"event","data"} with an optional
+// "eventId" and "timestamp". Its error is an *event.FieldError.
+func Event(text []byte) (event.Event, error) {
+	if len(text) > event.MaxSize {
+		return event.Event{}, field.Invalid("", "the event %w", event.ErrTooLarge)
+	}
+	fields, err := readObject(text)
+	if err != nil {
+		return event.Event{}, err
+	}
+	if fields["specversion"] != nil || fields["event"] == nil && (fields["type"] != nil || fields["source"] != nil) {
+		return event.Parse(text)
+	}
+
+	e, err := fields.event("event")
+	if err != nil {
+		return event.Event{}, err
+	}
+	for _, name := range slices.Sorted(maps.Keys(fields)) {
+		// A misspelt eventId would otherwise switch deduplication off in silence.
+		if !slices.Contains([]string{"event", "data", "eventId", "timestamp"}, name) {
+			return event.Event{}, field.Invalid("", "the field %.80q is unknown; the fields are event, data, eventId and timestamp", name)
+		}
+	}
+	e.Source = Source
+	if e.ID, err = fields.text("eventId"); err != nil {
+		return event.Event{}, err
+	}
+	if string(fields["eventId"]) == `""` {
+		return event.Event{}, field.Invalid("eventId", "is empty; leave it out for a random one")
+	}
+	if e.ID == "" {
+		e.ID = randomID()
+	}
+	return e, field.Rename(field.Rename(e.Validate(), "id", "eventId"), "time", "timestamp")
+}
+
+func randomID() string { return "evt_" + rand.Text() }
+
+// An object has the members of a JSON object, as they were spelled.
+type object map[string]json.RawMessage
+
+func newDecoder(text []byte) *jsontext.Decoder {
+	return jsontext.NewDecoder(bytes.NewBuffer(text), rawjson.Lenient)
+}
+
+// readValue returns the next value as a part of text, which the decoder reads.
+func readValue(decoder *jsontext.Decoder, text []byte) ([]byte, error) {
+	value, err := decoder.ReadValue()
+	end := int(decoder.InputOffset())
+	return text[end-len(value) : end : end], err
+}
+
+func readObject(text []byte) (object, error) {
+	decoder := newDecoder(text)
+	if token, err := decoder.ReadToken(); err != nil || token.Kind() != '{' {
+		return nil, field.Invalid("", "the event is not a JSON object")
+	}
+	fields := object{}
+	for {
+		token, err := decoder.ReadToken()
+		if err != nil {
+			return nil, notJSON(decoder, err)
+		}
+		if token.Kind() == '}' {
+			break
+		}
+		name := token.String()
+		if fields[name] != nil {
+			return nil, field.Invalid("", "the field %.80q is given twice", name)
+		}
+		if fields[name], err = readValue(decoder, text); err != nil {
+			return nil, notJSON(decoder, err)
+		}
+	}
+	if _, err := decoder.ReadToken(); !errors.Is(err, io.EOF) {
+		return nil, field.Invalid("", "text follows the event; send several as a JSON array")
+	}
+	return fields, nil
+}
+
+// event starts an event from the data, the timestamp and the field that names the type.
+func (o object) event(typeField string) (e event.Event, err error) {
+	if e.Type, err = o.text(typeField); err != nil {
+		return e, err
+	}
+	if err := event.ValidateType(e.Type); err != nil {
+		return e, field.Rename(err, "type", typeField)
+	}
+	if e.Data = o["data"]; e.Data == nil {
+		return e, field.Invalid("data", "is required")
+	}
+	when, err := o.text("timestamp")
+	if err == nil && when != "" && (e.Time.UnmarshalText([]byte(when)) != nil || !spellable(e.Time)) {
+		err = field.Invalid("timestamp", "%.80q is not an RFC 3339 time such as 2026-01-02T15:04:05Z", when)
+	}
+	return e, err
+}
+
+func spellable(t time.Time) bool {
+	_, err := t.MarshalText()
+	return err == nil
+}
+
+// text returns a member that is a string, and "" for one that is missing or null.
+func (o object) text(name string) (string, error) {
+	value := o[name]
+	if value == nil || string(value) == "null" {
+		return "", nil
+	}
+	text, err := jsontext.AppendUnquote(nil, value)
+	if err != nil {
+		return "", field.Invalid(name, "must be a string")
+	}
+	return string(text), nil
+}
+
+func notJSON(decoder *jsontext.Decoder, err error) error {
+	offset := decoder.InputOffset()
+	if syntax, ok := errors.AsType[*jsontext.SyntacticError](err); ok {
+		// The decoder has a nesting limit of its own, far beyond ours.
+		if depth := bytes.Count([]byte(syntax.JSONPointer), []byte("/")); depth > event.MaxDepth+2 {
+			return field.Invalid("data", "nests more than %d levels deep", event.MaxDepth)
+		}
+		offset, err = syntax.ByteOffset, syntax.Err
+	}
+	return &event.FieldError{Err: &syntaxError{offset: int(offset), cause: err}}
+}
+
+type syntaxError struct {
+	offset int
+	cause  error
+}
+
+func (e *syntaxError) Error() string {
+	return fmt.Sprintf("not valid JSON at byte %d: %v", e.offset, e.cause)
+}

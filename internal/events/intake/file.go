@@ -1,0 +1,121 @@
+package intake
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+
+	"github.com/go-json-experiment/json/jsontext"
+
+	"github.com/ledgerhook/ledgerhook/internal/platform/textfile"
+	"github.com/ledgerhook/ledgerhook/pkg/event"
+)
+
+const (
+	// MaxFile is the size of the largest file. All of one is checked before any is published.
+	MaxFile = 256 << 20
+
+	maxProblems = 20
+)
+
+// A Numbered is an event with the line of the file on which it starts.
+type Numbered struct {
+	Event event.Event
+	Line  int
+}
+
+// File reads events from text in UTF-8: one JSON object, an array of them, JSON
+// Lines, or any of those one after another. Its error names each bad line, up to 20.
+func File(text []byte) ([]Numbered, error) {
+	f := file{text: text, line: 1}
+	for start := 0; start < len(text) && len(f.problems) < maxProblems; {
+		start = f.readFrom(start)
+	}
+	if len(f.problems) >= maxProblems {
+		f.problems = append(f.problems, errors.New("the rest was not checked"))
+	}
+	if err := errors.Join(f.problems...); err != nil {
+		return nil, err
+	}
+	return f.events, nil
+}
+
+type file struct {
+	text     []byte
+	events   []Numbered
+	problems []error
+
+	// line is the number of the line at the offset counted.
+	line, counted int
+}
+
+// readFrom reads one event or one array, and returns the offset at which to go on.
+func (f *file) readFrom(start int) int {
+	// Joining files with cat leaves their byte-order marks between the lines.
+	text := bytes.TrimLeft(f.text[start:], " \t\r\n\uFEFF")
+	start = len(f.text) - len(text)
+	decoder := newDecoder(text)
+	var err error
+	switch {
+	case len(text) == 0:
+	case text[0] == '[':
+		_, err = decoder.ReadToken()
+		for err == nil && decoder.PeekKind() != ']' && len(f.problems) < maxProblems {
+			err = f.readEvent(decoder, text, start)
+		}
+		if err == nil {
+			_, err = decoder.ReadToken()
+		}
+	default:
+		err = f.readEvent(decoder, text, start)
+	}
+	if err != nil {
+		return f.recover(start, notJSON(decoder, err))
+	}
+	return start + int(decoder.InputOffset())
+}
+
+func (f *file) readEvent(decoder *jsontext.Decoder, text []byte, start int) error {
+	value, err := readValue(decoder, text)
+	if err != nil {
+		return err
+	}
+	line := f.lineAt(start + int(decoder.InputOffset()) - len(value))
+	if e, err := Event(value); err != nil {
+		f.problems = append(f.problems, fmt.Errorf("line %d: %w", line, err))
+	} else {
+		f.events = append(f.events, Numbered{e, line})
+	}
+	return nil
+}
+
+// recover notes broken JSON in the value at start. In JSON Lines the fault is
+// that line's, even if it only shows on the next, and checking goes on there.
+func (f *file) recover(start int, err error) int {
+	at := start
+	if syntax, ok := errors.AsType[*syntaxError](err); ok {
+		at, err = start+syntax.offset, fmt.Errorf("not valid JSON: %w", syntax.cause)
+	}
+	next := len(f.text)
+	if end := bytes.IndexAny(f.text[start:], "\r\n"); end >= 0 {
+		next = start + end
+	}
+	first, rest := bytes.TrimSpace(f.text[start:next]), bytes.TrimSpace(f.text[next:])
+	if spansLines := len(first) == 1 || len(rest) > 0 && rest[0] != '{'; first[0] == '[' || first[0] == '{' && spansLines {
+		f.problems = append(f.problems, fmt.Errorf("line %d: %w", textfile.Line(f.text, at), err))
+		return len(f.text)
+	}
+	if at >= next {
+		err = fmt.Errorf("not valid JSON: %w", io.ErrUnexpectedEOF)
+	}
+	f.problems = append(f.problems, fmt.Errorf("line %d: %w", f.lineAt(start), err))
+	return next
+}
+
+// lineAt returns the line of an offset, which is not before the last one asked for.
+func (f *file) lineAt(offset int) int {
+	f.line += textfile.Line(f.text[f.counted:], offset-f.counted) - 1
+	f.counted = offset
+	return f.line
+}

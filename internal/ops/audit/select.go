@@ -1,0 +1,69 @@
+package audit
+
+import (
+	"context"
+
+	"github.com/RoaringBitmap/roaring/v2/roaring64"
+
+	"github.com/ledgerhook/ledgerhook/internal/delivery/attempt"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
+	"github.com/ledgerhook/ledgerhook/streams"
+)
+
+// Select returns the sequences of the span's events that are wanted for an endpoint.
+// With onlyMissing, it leaves out what was delivered, and what is still waiting and
+// would arrive twice.
+func (a *Auditor) Select(
+	ctx context.Context, e *endpoint.Endpoint, span Span, onlyMissing bool, wanted func(sequence uint64, tenant, eventType string) bool,
+) (*roaring64.Bitmap, error) {
+	filter := streams.AllEvents
+	if e.Tenant != "" {
+		filter = streams.EventSubject(e.Tenant, ">")
+	}
+	selected := roaring64.New()
+	b := &book{Endpoint: e}
+	w, err := a.walk(ctx, filter, span, func(sequence uint64, tenant, eventType string) {
+		if wanted(sequence, tenant, eventType) {
+			selected.Add(sequence)
+		}
+		if onlyMissing && e.Owes(sequence, tenant, eventType) {
+			b.owed.Add(sequence)
+		}
+	})
+	if err == nil && onlyMissing {
+		err = a.dropPresent(ctx, w, b, selected)
+	}
+	if err != nil {
+		return nil, err
+	}
+	unreadable, err := a.unreadable(ctx, span)
+	if err == nil {
+		selected.AndNot(unreadable)
+	}
+	return selected, err
+}
+
+// dropPresent removes what is delivered or waiting. It reads in the same order as Run.
+func (a *Auditor) dropPresent(ctx context.Context, w *walk, b *book, selected *roaring64.Bitmap) error {
+	books := map[string]*book{b.ID: b}
+	if err := a.readFloors(ctx, books); err != nil {
+		return err
+	}
+	mark, err := a.readRetries(ctx, w, books)
+	if err != nil {
+		return err
+	}
+	// One slow request keeps the floor below events that have long since failed.
+	toCome := &b.owed
+	toCome.RemoveRange(0, b.floor+1)
+	err = a.records(ctx, b.ID, w, func(r *attempt.Record, at uint64) {
+		if r.State == attempt.Delivered || r.State == attempt.Waiting && at > mark {
+			selected.Remove(r.Sequence)
+		} else if r.State == attempt.Failed && r.Replay == "" {
+			toCome.Remove(r.Sequence)
+		}
+	})
+	selected.AndNot(toCome)
+	selected.AndNot(&b.queued)
+	return err
+}

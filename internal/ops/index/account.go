@@ -1,0 +1,180 @@
+package index
+
+import (
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"maps"
+	"slices"
+	"time"
+
+	"go.etcd.io/bbolt"
+
+	"github.com/ledgerhook/ledgerhook/internal/delivery/attempt"
+)
+
+// An endpoint's bucket has these kinds of key, each a letter and a number.
+const (
+	countsKey  = 'c' // 0 -> how many are waiting, and how many failed
+	failedKey  = 'f' // sequence
+	hourKey    = 'h' // hours since 1970 -> Activity
+	minuteKey  = 'm' // minutes since 1970 -> Activity
+	waitingKey = 'w' // sequence
+	rowKey     = 'z' // sequence -> Delivery; last, so that rows are appended
+)
+
+func keyOf(kind byte, n uint64) []byte {
+	return binary.BigEndian.AppendUint64(append(make([]byte, 0, 9), kind), n)
+}
+
+// markOf is the kind of key that lists the deliveries in a state, or 0.
+func markOf(state attempt.State) byte {
+	switch state {
+	case attempt.Waiting:
+		return waitingKey
+	case attempt.Failed:
+		return failedKey
+	default:
+		return 0
+	}
+}
+
+// An account is one endpoint's bucket. It gathers a transaction's changes, so a
+// delivery that is owed and delivered within one is written once.
+type account struct {
+	id      string
+	bucket  *bbolt.Bucket
+	changed map[uint64]*change
+	periods map[period]*Activity
+}
+
+type change struct {
+	Delivery
+	was attempt.State
+}
+
+func accountOf(tx *bbolt.Tx, id string) *account {
+	b := tx.Bucket([]byte(endpointsBucket)).Bucket([]byte(id))
+	if b == nil {
+		return nil
+	}
+	b.FillPercent = 0.9
+	return &account{id: id, bucket: b, changed: map[uint64]*change{}, periods: map[period]*Activity{}}
+}
+
+func (a *account) get(sequence uint64) (d Delivery, found bool) {
+	key := keyOf(rowKey, sequence)
+	value := a.bucket.Get(key)
+	if value != nil {
+		d.decode(key, value)
+	}
+	d.Endpoint = a.id
+	return d, value != nil
+}
+
+// open returns the event's delivery to change, which is waiting if it is new. It
+// returns nil if the sequence has since been given to another event.
+func (a *account) open(e Event) *Delivery {
+	c := a.changed[e.Sequence]
+	if c == nil {
+		c = &change{}
+		c.Delivery, _ = a.get(e.Sequence)
+		c.was, a.changed[e.Sequence] = c.State, c
+	}
+	if c.State == "" || e.Ref().Replaces(c.Ref()) {
+		c.Delivery = Delivery{Event: e, State: attempt.Waiting}
+	}
+	if c.Ref() != e.Ref() {
+		return nil
+	}
+	return &c.Delivery
+}
+
+// record applies a record that is in the attempt log's message at ref.
+func (a *account) record(r *attempt.Record, ref uint64) {
+	if r.Number > 0 && r.Cause != attempt.Test {
+		a.count(r)
+	}
+	if r.Sequence == 0 {
+		return
+	}
+	d := a.open(Event{r.Sequence, time.Unix(0, r.Stored), r.Tenant, r.Type})
+	if d == nil {
+		return
+	}
+	// Two replicas may record one delivery's attempts out of order.
+	latest := !r.Time.Before(d.Last)
+	// A replay's attempt may be later than the one that has ended the delivery.
+	isEnd := r.State == attempt.Delivered || (r.State == attempt.Failed && r.Replay == "")
+	if d.State != attempt.Delivered && !leavesStateAlone(r, d) && (latest || isEnd) {
+		d.State, d.Next = r.State, r.Next
+	}
+	if r.Number > 0 {
+		if d.Attempts++; latest {
+			d.Last, d.Status = r.Time, r.Status
+		}
+	}
+	if !slices.Contains(d.refs, ref) {
+		d.refs = append(d.refs, ref)
+	}
+}
+
+// leavesStateAlone reports whether the record says nothing about the state of the delivery that the endpoint is owed.
+func leavesStateAlone(r *attempt.Record, d *Delivery) bool {
+	switch {
+	case r.Replay == "":
+		// The request was in flight when the delivery was skipped, and its retry is going to be dropped.
+		return r.State == attempt.Waiting && d.State == attempt.Failed
+	case r.Unowed:
+		return false
+	case r.State == attempt.Failed:
+		// The delivery's own attempts are still to come. If it were listed as failed, a manual retry would double it.
+		return d.State == attempt.Waiting && !r.OnlyMissing
+	default:
+		return r.State == attempt.Waiting || r.State == attempt.Cancelled
+	}
+}
+
+func (a *account) counts() (waiting, failed int) {
+	r := row(a.bucket.Get(keyOf(countsKey, 0)))
+	waiting = r.readInt()
+	return waiting, r.readInt()
+}
+
+// flush writes the changes. One whose state is empty is removed.
+func (a *account) flush() (err error) {
+	counts := map[attempt.State]int{}
+	counts[attempt.Waiting], counts[attempt.Failed] = a.counts()
+	for _, sequence := range slices.Sorted(maps.Keys(a.changed)) {
+		c := a.changed[sequence]
+		if c.State == "" {
+			err = errors.Join(err, a.bucket.Delete(keyOf(rowKey, sequence)))
+		} else {
+			err = errors.Join(err, a.bucket.Put(keyOf(rowKey, sequence), c.encode()))
+		}
+		if c.State == c.was {
+			continue
+		}
+		counts[c.was]--
+		counts[c.State]++
+		if mark := markOf(c.was); mark != 0 {
+			err = errors.Join(err, a.bucket.Delete(keyOf(mark, sequence)))
+		}
+		if mark := markOf(c.State); mark != 0 {
+			err = errors.Join(err, a.bucket.Put(keyOf(mark, sequence), []byte{}))
+		}
+	}
+	for p, sum := range a.periods {
+		err = errors.Join(err, a.bucket.Put(keyOf(p.kind, p.number), row{}.int(sum.Successes).int(sum.Errors).int(int(sum.Busy))))
+	}
+	return errors.Join(err, a.bucket.Put(keyOf(countsKey, 0), row{}.int(counts[attempt.Waiting]).int(counts[attempt.Failed])))
+}
+
+// oldest returns up to limit numbers below a bound that have a key of the kind.
+func (a *account) oldest(kind byte, below uint64, limit int) (numbers []uint64) {
+	cursor, end := a.bucket.Cursor(), keyOf(kind, below)
+	for key, _ := cursor.Seek(keyOf(kind, 0)); key != nil && bytes.Compare(key, end) < 0 && len(numbers) < limit; key, _ = cursor.Next() {
+		numbers = append(numbers, numberOf(key))
+	}
+	return numbers
+}

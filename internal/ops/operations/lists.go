@@ -1,0 +1,228 @@
+package operations
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"slices"
+	"strconv"
+	"time"
+
+	"github.com/ledgerhook/ledgerhook/internal/events/eventlog"
+	"github.com/ledgerhook/ledgerhook/internal/ops/index"
+	"github.com/ledgerhook/ledgerhook/internal/platform/store"
+	"github.com/ledgerhook/ledgerhook/pkg/client"
+)
+
+// maxPageBytes ends a page of large events early.
+const maxPageBytes = 4 << 20
+
+// An Event is one in the log.
+type Event struct {
+	Sequence    uint64          `json:"sequence"`
+	Tenant      string          `json:"tenant"`
+	Type        string          `json:"type"`
+	ID          string          `json:"id"`
+	Source      string          `json:"source"`
+	WebhookID   string          `json:"webhook_id"`
+	Transaction string          `json:"transaction_id,omitzero"`
+	Time        time.Time       `json:"time"`
+	Stored      time.Time       `json:"stored_at"`
+	Data        json.RawMessage `json:"data"`
+}
+
+func eventOf(entry *eventlog.Entry) Event {
+	e := entry.Event
+	return Event{entry.Sequence, entry.Tenant, e.Type, e.ID, e.Source, entry.WebhookID, entry.TransactionID(), entry.Time().UTC(), entry.Stored.UTC(), e.Data}
+}
+
+// A Delivery is one event owed to one endpoint.
+type Delivery struct {
+	Endpoint string `json:"endpoint_id"`
+	Sequence uint64 `json:"sequence"`
+	Tenant   string `json:"tenant"`
+	Type     string `json:"type"`
+	// The ids are empty once retention has removed the event.
+	EventID     string    `json:"event_id,omitzero"`
+	WebhookID   string    `json:"webhook_id,omitzero"`
+	Transaction string    `json:"transaction_id,omitzero"`
+	Stored      time.Time `json:"stored_at"`
+	Outcome     string    `json:"outcome" enum:"waiting,delivered,failed,expired,cancelled"`
+	Attempts    int       `json:"attempt_count"`
+	Last        time.Time `json:"last_attempt_at,omitzero"`
+	Status      int       `json:"last_status,omitzero"`
+	Next        time.Time `json:"next_attempt_at,omitzero"`
+}
+
+// deliveryOf takes the ids from the entry, which may be nil.
+func deliveryOf(d *index.Delivery, entry *eventlog.Entry) Delivery {
+	view := Delivery{
+		Endpoint: d.Endpoint, Sequence: d.Sequence, Tenant: d.Tenant, Type: d.Type, Stored: d.Stored,
+		Outcome: string(d.State), Attempts: d.Attempts, Last: d.Last, Status: d.Status, Next: d.Next,
+	}
+	if entry != nil {
+		view.EventID, view.WebhookID, view.Transaction = entry.Event.ID, entry.WebhookID, entry.TransactionID()
+	}
+	return view
+}
+
+// entryOf returns a delivery's event, or nil if the log no longer has it.
+func (d *Desk) entryOf(ctx context.Context, delivery *index.Delivery) (*eventlog.Entry, error) {
+	entry, err := d.entry(ctx, delivery.Sequence)
+	if entry != nil && entry.Ref() != delivery.Ref() {
+		return nil, nil
+	}
+	return entry, err
+}
+
+// Events lists events, newest first. Going forwards instead, the page always has a Next.
+func (d *Desk) Events(ctx context.Context, scope Scope, q Query, forwards bool) (page Page[Event], err error) {
+	p, err := q.parse(scope)
+	if err != nil {
+		return page, err
+	}
+	if err := d.index.Sync(ctx, patience); err != nil {
+		return page, err
+	}
+	if q.ID != "" {
+		return d.findEvents(ctx, scope, q.ID, &p)
+	}
+	log, err := d.log.Info(ctx)
+	if err != nil {
+		return page, err
+	}
+	if forwards && q.Cursor == "" && q.Since == "" {
+		p.from.Sequence = log.State.LastSeq
+	}
+	rows, next, err := d.index.Events(p.Filter, log.State.FirstSeq, p.from, forwards, p.limit)
+	for size := 0; err == nil && len(rows) > 0; rows = rows[1:] {
+		var entry *eventlog.Entry
+		if entry, err = d.entry(ctx, rows[0].Sequence); entry != nil {
+			page.Data = append(page.Data, eventOf(entry))
+			if size += len(entry.Event.Data); size > maxPageBytes {
+				next.Sequence = entry.Sequence
+				break
+			}
+		}
+	}
+	if page.Next = spellCursor(next); forwards {
+		page.Next = strconv.FormatUint(next.Sequence, 10)
+	}
+	return page, err
+}
+
+func (d *Desk) findEvents(ctx context.Context, scope Scope, id string, p *parsedQuery) (page Page[Event], err error) {
+	entries, err := d.find(ctx, scope, id)
+	for _, entry := range slices.Backward(entries) {
+		if !p.from.Precedes(entry.Sequence, "") || !p.TakesEvent(&index.Event{Tenant: entry.Tenant, Type: entry.Event.Type, Stored: entry.Stored}) {
+			continue
+		}
+		if len(page.Data) == p.limit {
+			page.Next = spellCursor(index.Cursor{Sequence: page.Data[p.limit-1].Sequence})
+			break
+		}
+		page.Data = append(page.Data, eventOf(entry))
+	}
+	return page, err
+}
+
+// Deliveries lists deliveries, the newest event first. Its times are those of their last change.
+func (d *Desk) Deliveries(ctx context.Context, scope Scope, q Query) (page Page[Delivery], err error) {
+	p, err := q.parse(scope)
+	if err != nil {
+		return page, err
+	}
+	ids, err := d.endpointIDs(ctx, scope, q.Endpoint)
+	if err != nil {
+		return page, err
+	}
+	var rows []index.Delivery
+	var next index.Cursor
+	if q.ID == "" {
+		rows, next, err = d.index.Deliveries(ids, p.Filter, p.from, p.limit)
+	} else {
+		rows, next, err = d.findDeliveries(ctx, scope, q.ID, ids, &p)
+	}
+	var entry *eventlog.Entry
+	for i := 0; err == nil && i < len(rows); i++ {
+		if i == 0 || rows[i].Sequence != rows[i-1].Sequence {
+			entry, err = d.entryOf(ctx, &rows[i])
+		}
+		page.Data = append(page.Data, deliveryOf(&rows[i], entry))
+	}
+	page.Next = spellCursor(next)
+	return page, err
+}
+
+func (d *Desk) findDeliveries(ctx context.Context, scope Scope, id string, endpoints []string, p *parsedQuery) (rows []index.Delivery, next index.Cursor, err error) {
+	slices.Sort(endpoints)
+	entries, err := d.find(ctx, scope, id)
+	for i := len(entries) - 1; err == nil && i >= 0 && len(rows) <= p.limit; i-- {
+		var found []index.Delivery
+		found, err = d.index.DeliveriesOf(entries[i].Sequence, endpoints...)
+		rows = append(rows, slices.DeleteFunc(found, func(row index.Delivery) bool {
+			return !p.from.Precedes(row.Sequence, row.Endpoint) || !p.TakesDelivery(&row)
+		})...)
+	}
+	if len(rows) > p.limit {
+		rows, next = rows[:p.limit], index.Cursor{Sequence: rows[p.limit-1].Sequence, Part: rows[p.limit-1].Endpoint}
+	}
+	return rows, next, err
+}
+
+// Attempts lists attempts, the last recorded first.
+func (d *Desk) Attempts(ctx context.Context, scope Scope, q Query) (page Page[client.Attempt], err error) {
+	p, err := q.parse(scope)
+	if err != nil {
+		return page, err
+	}
+	ids, err := d.endpointIDs(ctx, scope, q.Endpoint)
+	if err != nil {
+		return page, err
+	}
+	records, next, err := d.index.Attempts(ctx, ids, p.Filter, p.from, p.limit)
+	for _, record := range records {
+		page.Data = append(page.Data, record.View())
+	}
+	page.Next = spellCursor(next)
+	return page, err
+}
+
+// SetAside lists the messages that were set aside, the latest first.
+func (d *Desk) SetAside(ctx context.Context, q Query) (page Page[eventlog.SetAside], err error) {
+	p, err := q.parse(Scope{})
+	if err != nil {
+		return page, err
+	}
+	// The index is what meets a message that no endpoint is owed.
+	if err := d.index.Sync(ctx, patience); err != nil && !errors.As(err, new(*index.BehindError)) {
+		return page, err
+	}
+	info, err := d.aside.Info(ctx)
+	if err != nil {
+		return page, err
+	}
+	at := info.State.LastSeq
+	if p.from.Sequence != 0 {
+		at = min(at, p.from.Sequence-1)
+	}
+	for ; at >= max(info.State.FirstSeq, 1); at-- {
+		if len(page.Data) == p.limit {
+			page.Next = strconv.FormatUint(at+1, 10)
+			break
+		}
+		msg, err := d.aside.Get(ctx, at)
+		if errors.Is(err, store.ErrNotFound) {
+			continue
+		}
+		var record eventlog.SetAside
+		if err == nil {
+			record, err = store.Decode[eventlog.SetAside](msg.Data)
+		}
+		if err != nil || record.Time.Before(p.Since) {
+			return page, err
+		}
+		page.Data = append(page.Data, record)
+	}
+	return page, nil
+}

@@ -1,0 +1,196 @@
+package operations
+
+import (
+	"context"
+
+	"github.com/RoaringBitmap/roaring/v2/roaring64"
+
+	"github.com/ledgerhook/ledgerhook/internal/delivery/attempt"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
+	"github.com/ledgerhook/ledgerhook/internal/ops/index"
+)
+
+// Queued says how many deliveries are about to be sent again.
+type Queued struct {
+	Count uint64 `json:"queued"`
+	// Expired is how many could not be, because retention has removed their events.
+	Expired uint64 `json:"expired,omitzero"`
+}
+
+// A RetryRequest chooses failed deliveries. An empty field chooses all.
+type RetryRequest struct {
+	Endpoint string `json:"endpoint_id,omitzero"`
+	Type     string `json:"type,omitzero"`
+	Since    string `json:"since,omitzero" doc:"Of the last attempt: 2h, 2026-12-01, or RFC 3339."`
+	Until    string `json:"until,omitzero"`
+}
+
+// manual is one more attempt of a delivery. Its time is the last attempt's, so
+// that asking twice before it is made asks for one.
+func manual(d *index.Delivery) *attempt.Retry {
+	return &attempt.Retry{
+		Sequence: d.Sequence, Stored: d.Stored.UnixNano(), Tenant: d.Tenant, Type: d.Type,
+		Number: d.Attempts + 1, Due: d.Updated(), Cause: attempt.Manual,
+	}
+}
+
+// askedFor returns the sequences that have a retry by hand to come, by endpoint. Their
+// deliveries are still listed as they were, and asking again must not add another. So it is
+// read before them: one that has been made since then shows in its delivery.
+func (d *Desk) askedFor(ctx context.Context, scope Scope, id string) (map[string]*roaring64.Bitmap, error) {
+	endpoints, err := d.endpoints(ctx, scope, id)
+	if err != nil {
+		return nil, err
+	}
+	queues, err := d.retries.Queues(ctx)
+	if err != nil {
+		return nil, err
+	}
+	asked := map[string]*roaring64.Bitmap{}
+	for _, e := range endpoints {
+		if queues[e.ID][attempt.NowQueue] == 0 {
+			continue
+		}
+		asked[e.ID] = roaring64.New()
+		for r, err := range d.retries.AskedFor(ctx, e.ID) {
+			if err != nil {
+				return nil, err
+			}
+			// Others in that queue may be there only to be dropped, with their replay.
+			if r.Cause == attempt.Manual {
+				asked[e.ID].Add(r.Sequence)
+			}
+		}
+	}
+	return asked, nil
+}
+
+// RetryFailed gives each chosen failed delivery one more attempt, the oldest first.
+func (d *Desk) RetryFailed(ctx context.Context, scope Scope, request *RetryRequest) (queued Queued, err error) {
+	p, err := Query{Type: request.Type, Outcome: string(attempt.Failed), Since: request.Since, Until: request.Until}.parse(scope)
+	if err != nil {
+		return queued, err
+	}
+	asked, err := d.askedFor(ctx, scope, request.Endpoint)
+	if err != nil {
+		return queued, err
+	}
+	ids, err := d.endpointIDs(ctx, scope, request.Endpoint)
+	if err != nil {
+		return queued, err
+	}
+	log, err := d.log.Info(ctx)
+	if err != nil {
+		return queued, err
+	}
+	for rows, err := range d.index.OldestFirst(ids, p.Filter, MaxLimit) {
+		if err != nil {
+			return queued, err
+		}
+		byEndpoint := map[string][]*attempt.Retry{}
+		for i := range rows {
+			switch row := &rows[i]; {
+			case row.Sequence < log.State.FirstSeq:
+				queued.Expired++
+			case asked[row.Endpoint] != nil && asked[row.Endpoint].Contains(row.Sequence):
+				queued.Count++
+			default:
+				byEndpoint[row.Endpoint] = append(byEndpoint[row.Endpoint], manual(row))
+			}
+		}
+		for id, retries := range byEndpoint {
+			if err := d.retries.Add(ctx, id, retries); err != nil {
+				return queued, err
+			}
+			queued.Count += uint64(len(retries))
+		}
+	}
+	return queued, nil
+}
+
+// sendable returns an error unless the endpoint is being sent to. It makes sure that all its retries are in the retry stream.
+func (d *Desk) sendable(ctx context.Context, e *endpoint.Endpoint) error {
+	if e.Held() {
+		return heldError(e)
+	}
+	return d.retries.Adopt(ctx, e.ID, e.AdoptedDueBefore())
+}
+
+// Retry sends one delivery again. If it is waiting, its next attempt is brought
+// forward; otherwise it gets one more.
+func (d *Desk) Retry(ctx context.Context, scope Scope, id string, sequence uint64) (Queued, error) {
+	e, err := d.endpoint(ctx, scope, id)
+	if err == nil {
+		err = d.sendable(ctx, e)
+	}
+	if err != nil {
+		return Queued{}, err
+	}
+	// The floor is read first, so that a delivery below it with no retry is one that the consumer has lost.
+	floor, err := d.registry.Floor(ctx, e)
+	if err != nil {
+		return Queued{}, err
+	}
+	asked, err := d.askedFor(ctx, scope, id)
+	if err != nil {
+		return Queued{}, err
+	}
+	_, row, entry, err := d.delivery(ctx, scope, id, sequence)
+	switch {
+	case err != nil:
+		return Queued{}, err
+	case asked[id] != nil && asked[id].Contains(sequence):
+		return Queued{Count: 1}, nil
+	case entry == nil:
+		return Queued{}, &ConflictError{Reason: "retention has removed the event, so it cannot be sent again"}
+	case row.State == attempt.Waiting:
+		return Queued{Count: 1}, d.retryWaiting(ctx, scope, row, sequence > floor)
+	default:
+		return Queued{Count: 1}, d.retries.Add(ctx, id, []*attempt.Retry{manual(row)})
+	}
+}
+
+// retryWaiting brings a waiting delivery's retry forward. It adds an attempt only if none is to come anywhere.
+func (d *Desk) retryWaiting(ctx context.Context, scope Scope, row *index.Delivery, onConsumer bool) error {
+	notYet := &ConflictError{Reason: "the event is still in the queue for its first attempt"}
+	if onConsumer && row.Attempts == 0 {
+		return notYet
+	}
+	blocked := false
+	found, err := d.retries.BringForward(ctx, row.Endpoint, func(r *attempt.Retry) bool {
+		blocked = blocked || (r.Event() == row.Ref() && r.Queue == attempt.BlockedQueue)
+		return r.Event() == row.Ref() && r.Queue != attempt.BlockedQueue
+	})
+	if found > 0 || err != nil {
+		return err
+	}
+	// The retry may have been made while it was looked for.
+	_, now, _, err := d.delivery(ctx, scope, row.Endpoint, row.Sequence)
+	switch {
+	case err != nil || now.Attempts != row.Attempts:
+		return err
+	case blocked:
+		return &ConflictError{Reason: "the event waits for an earlier one with the same ordering key; retry or skip that one"}
+	case onConsumer:
+		return notYet // its attempts so far were a replay's
+	default:
+		return d.retries.Add(ctx, row.Endpoint, []*attempt.Retry{manual(row)})
+	}
+}
+
+// RetryNow makes all of an endpoint's waiting retries due at once.
+func (d *Desk) RetryNow(ctx context.Context, scope Scope, id string) (queued Queued, err error) {
+	e, err := d.wholeEndpoint(ctx, scope, id)
+	if err == nil {
+		err = d.sendable(ctx, e)
+	}
+	if err != nil {
+		return queued, err
+	}
+	queued.Count, err = d.retries.BringForward(ctx, id, func(r *attempt.Retry) bool { return r.Number > 1 || r.Queue != attempt.BlockedQueue })
+	return queued, err
+}
+
+func heldError(e *endpoint.Endpoint) error {
+	return &ConflictError{"the endpoint is " + string(e.State()) + "; resume it first"}
+}

@@ -1,0 +1,184 @@
+// Package process starts and stops the services of one process, with the NATS
+// connection, telemetry and health checks that they share.
+//
+// To stop, it fails readiness, lets every service finish its work, and then
+// closes what it opened in reverse order.
+package process
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"time"
+
+	"github.com/nats-io/nats.go/jetstream"
+	"go.opentelemetry.io/otel/metric"
+	"go.opentelemetry.io/otel/trace"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/ledgerhook/ledgerhook/internal/delivery/replay"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
+	"github.com/ledgerhook/ledgerhook/internal/events/eventlog"
+	"github.com/ledgerhook/ledgerhook/internal/platform/broker"
+	"github.com/ledgerhook/ledgerhook/internal/platform/settings"
+	"github.com/ledgerhook/ledgerhook/internal/platform/telemetry"
+)
+
+// Config holds the settings that every process has.
+type Config struct {
+	NATS       broker.Config
+	Log        telemetry.LogConfig
+	HealthAddr settings.Address `env:"HEALTH_ADDR, default=127.0.0.1:8081"`
+	// Profiling adds Go's /debug/pprof/ to the health address.
+	Profiling settings.Switch `env:"PROFILING"`
+}
+
+// Validate implements settings.Validator.
+func (c *Config) Validate() error { return errors.Join(c.NATS.Validate(), c.Log.Validate()) }
+
+// A Service runs until ctx ends, finishes what it has begun, and returns nil. An
+// error stops the whole process.
+type Service struct {
+	Name string
+	Run  func(ctx context.Context, p *Process) error
+}
+
+// A Process is what a service gets from the process around it.
+type Process struct {
+	Log       *slog.Logger
+	JetStream jetstream.JetStream
+	Registry  *endpoint.Registry
+	Replays   *replay.Store
+	Entries   *eventlog.Cache
+	Traces    trace.TracerProvider
+	Meter     metric.Meter
+	// DataDir and StorageLimit are the embedded server's, and zero without one.
+	DataDir      string
+	StorageLimit int64
+	// MaxCommit is how many messages an atomic batch may have.
+	MaxCommit int
+
+	service string
+	streams *streamKeeper
+	health  *health
+}
+
+// WaitForStreams returns once the streams exist and are safe to use, or with
+// false if ctx ends first.
+func (p *Process) WaitForStreams(ctx context.Context) bool {
+	select {
+	case <-p.streams.prepared:
+		return true
+	case <-ctx.Done():
+		return false
+	}
+}
+
+// WaitForServices is WaitForStreams, and also waits until every service of the process has called SetReadiness.
+func (p *Process) WaitForServices(ctx context.Context) bool {
+	select {
+	case <-p.health.started:
+		return p.WaitForStreams(ctx)
+	case <-ctx.Done():
+		return false
+	}
+}
+
+// Runs reports whether the named service is one of this process's.
+func (p *Process) Runs(service string) bool {
+	p.health.mu.Lock()
+	defer p.health.mu.Unlock()
+	return p.health.checks[service] != nil
+}
+
+// Available returns an error while the process is starting, or NATS is known to be away.
+func (p *Process) Available() error {
+	select {
+	case <-p.health.started:
+		return p.streams.available()
+	default:
+		return cmp.Or(p.streams.available(), errStarting)
+	}
+}
+
+// SetReadiness says that the service has started, and gives /readyz its check.
+//
+// The process takes no event until every service has started. One that came
+// sooner could be judged by the settings of the last run.
+func (p *Process) SetReadiness(check func() error) { p.health.set(p.service, check) }
+
+// Run runs the services until ctx ends or one fails.
+func Run(ctx context.Context, config *Config, log *slog.Logger, version string, services []Service) (err error) {
+	name := "ledgerhook"
+	if len(services) == 1 {
+		name += "-" + services[0].Name
+	}
+	signals, err := telemetry.New(ctx, name, version)
+	if err != nil {
+		return err
+	}
+	defer func() {
+		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 5*time.Second)
+		defer cancel()
+		if err := signals.Shutdown(ctx); err != nil {
+			log.Warn("the last telemetry was not exported", "error", err)
+		}
+	}()
+
+	nats, err := broker.Open(&config.NATS, log)
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, nats.Close()) }()
+
+	group, ctx := errgroup.WithContext(ctx)
+	keeper := newStreamKeeper(nats, config.NATS.Streams(), log)
+	checks := newHealth(ctx.Done(), nats.Alive, func() error { return cmp.Or(keeper.ready(), errStarting) }, services)
+	server, err := Listen(ctx, "HEALTH_ADDR", config.HealthAddr, checks.handler(signals.Metrics, bool(config.Profiling)), log)
+	if err != nil {
+		return err
+	}
+	defer server.Close()
+	log.Info("starting", "version", version, "health", server.Address)
+
+	group.Go(func() error {
+		for _, started := range []chan struct{}{keeper.prepared, checks.started} {
+			select {
+			case <-started:
+			case <-ctx.Done():
+				return nil
+			}
+		}
+		address, err := nats.Listen()
+		if err == nil {
+			log.Info("started", "nats", address, "embedded", config.NATS.Embedded())
+			checks.set("nats", keeper.ready)
+		}
+		return err
+	})
+	group.Go(func() error { return keeper.run(ctx) })
+	if config.NATS.Embedded() {
+		group.Go(func() error { paceCollector(ctx); return nil })
+	}
+	registry, replays, entries := endpoint.NewRegistry(nats.JetStream), replay.NewStore(nats.JetStream), new(eventlog.Cache)
+	dataDir, storageLimit := nats.Storage()
+	for _, service := range services {
+		p := &Process{
+			Log: log.With("service", service.Name), JetStream: nats.JetStream, Registry: registry, Replays: replays, Entries: entries,
+			DataDir: dataDir, StorageLimit: storageLimit, MaxCommit: nats.MaxCommit(),
+			Traces: signals.Traces, Meter: signals.Meter,
+			service: service.Name, streams: keeper, health: checks,
+		}
+		group.Go(func() error {
+			if err := service.Run(ctx, p); err != nil {
+				return fmt.Errorf("%s: %w", service.Name, err)
+			}
+			return nil
+		})
+	}
+	<-ctx.Done()
+	log.Info("stopping")
+	return group.Wait()
+}

@@ -1,0 +1,43 @@
+package telemetry
+
+import (
+	"fmt"
+	"io"
+	"log/slog"
+
+	"github.com/ledgerhook/ledgerhook/internal/platform/settings"
+)
+
+// LogConfig says how to log.
+type LogConfig struct {
+	Level  Level  `env:"LOG_LEVEL, default=info"`
+	Format string `env:"LOG_FORMAT, default=json"`
+}
+
+// Level is the least severity that is logged.
+type Level slog.Level
+
+// EnvDecode implements envconfig.Decoder.
+func (l *Level) EnvDecode(text string) error {
+	if (*slog.Level)(l).UnmarshalText([]byte(text)) != nil {
+		return fmt.Errorf("%.40q is not debug, info, warn or error", text)
+	}
+	return nil
+}
+
+// Validate implements settings.Validator.
+func (c *LogConfig) Validate() error {
+	if c.Format != "json" && c.Format != "text" {
+		return settings.Invalid("LOG_FORMAT", "%.40q is neither json nor text", c.Format)
+	}
+	return nil
+}
+
+// NewLogger returns a structured logger that writes to w.
+func NewLogger(config LogConfig, w io.Writer) *slog.Logger {
+	options := &slog.HandlerOptions{Level: slog.Level(config.Level)}
+	if config.Format == "text" {
+		return slog.New(slog.NewTextHandler(w, options))
+	}
+	return slog.New(slog.NewJSONHandler(w, options))
+}

@@ -1,0 +1,132 @@
+// Package bench measures the real binary against two baselines from the same run:
+// signed POSTs with no queue, and a bare loop around JetStream.
+package bench
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"slices"
+
+	"github.com/ledgerhook/ledgerhook/internal/tools/scratchdb"
+)
+
+// Soak is the case that runs only if it is named, and only once.
+const Soak = "soak"
+
+// Config chooses what to measure.
+type Config struct {
+	// Program is the path of the binary.
+	Program string
+	// Cases are names from Names. None means all but Soak.
+	Cases []string
+	Runs  int
+	// Events is the size of one run. Cases that are slow by nature use a part of it, and "memory" a multiple.
+	Events int
+	// Report is told of each result as it is ready.
+	Report func(Result)
+	// LeftOut is told of a case that cannot run on this machine. If the case was named, Run fails instead.
+	LeftOut func(name string, reason error)
+}
+
+// A Result is the run of a case with the median ratio.
+type Result struct {
+	Case string `json:"case"`
+	// Ratio is Measured to Baseline, which are both in Unit.
+	Ratio    float64 `json:"ratio"`
+	Measured float64 `json:"measured"`
+	Baseline float64 `json:"baseline"`
+	Unit     string  `json:"unit"`
+	Against  string  `json:"against"`
+	Note     string  `json:"note,omitzero"`
+
+	// second is a figure with a median of its own, for which Note is then the format.
+	second *float64
+}
+
+// Names lists the cases.
+func Names() (names []string) {
+	for _, c := range cases() {
+		names = append(names, c.name)
+	}
+	return names
+}
+
+// Run fails if an event does not arrive, or has a wrong signature.
+func Run(ctx context.Context, config Config) error {
+	for _, c := range cases() {
+		runs, unasked := config.Runs, len(config.Cases) == 0
+		if c.name == Soak {
+			runs, unasked = 1, false
+		}
+		if !unasked && !slices.Contains(config.Cases, c.name) {
+			continue
+		}
+		if _, err := scratchdb.Programs(); err != nil && c.name == BlnkDatabase && unasked {
+			config.LeftOut(c.name, err)
+			continue
+		}
+		var results []Result
+		for range runs {
+			result, err := runOnce(ctx, config, c.measure)
+			if err != nil {
+				return fmt.Errorf("%s: %w", c.name, err)
+			}
+			result.Case, result.Ratio = c.name, result.Measured/result.Baseline
+			results = append(results, result)
+		}
+		result := median(results, func(r Result) float64 { return r.Ratio })
+		if result.second != nil {
+			result.Note = fmt.Sprintf(result.Note, *median(results, func(r Result) float64 { return *r.second }).second)
+		}
+		config.Report(result)
+	}
+	return nil
+}
+
+func median[T any](items []T, figure func(T) float64) T {
+	sorted := slices.SortedFunc(slices.Values(items), func(a, b T) int { return cmp.Compare(figure(a), figure(b)) })
+	return sorted[(len(sorted)-1)/2]
+}
+
+// A trial is one run of a case. Its first error ends its context, and with that every later step.
+type trial struct {
+	ctx      context.Context //nolint:containedctx // see above
+	fail     context.CancelCauseFunc
+	config   Config
+	receiver *receiver
+	cleanups []func()
+}
+
+func runOnce(ctx context.Context, config Config, measure func(*trial) Result) (Result, error) {
+	t := &trial{config: config}
+	t.ctx, t.fail = context.WithCancelCause(ctx)
+	defer t.fail(nil)
+	defer t.cleanUp()
+	var err error
+	if t.receiver, err = newReceiver(t); err != nil {
+		return Result{}, err
+	}
+	defer t.receiver.server.Close()
+	result := measure(t)
+	t.cleanUp()
+	return result, context.Cause(t.ctx)
+}
+
+// check ends the trial on an error, and reports whether it goes on.
+func (t *trial) check(err error) bool {
+	if err != nil {
+		t.fail(err)
+	}
+	return t.ctx.Err() == nil
+}
+
+func (t *trial) later(cleanup func()) { t.cleanups = append(t.cleanups, cleanup) }
+
+// cleanUp ends what has been started, so that it takes nothing from the next measurement.
+func (t *trial) cleanUp() {
+	for _, cleanup := range slices.Backward(t.cleanups) {
+		cleanup()
+	}
+	t.cleanups = nil
+}

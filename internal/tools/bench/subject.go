@@ -1,0 +1,142 @@
+package bench
+
+import (
+	"bufio"
+	"bytes"
+	"crypto/rand"
+	"encoding/base64"
+	"errors"
+	"fmt"
+	"net"
+	"net/http"
+	"os"
+	"os/exec"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/ledgerhook/ledgerhook/internal/balances/balance"
+	"github.com/ledgerhook/ledgerhook/pkg/client"
+)
+
+// A subject is `ledgerhook serve`, in a process of its own. It sees none of the caller's settings.
+type subject struct {
+	*trial
+	nats, api, health, key string
+	http                   *http.Client
+	stop                   func()
+}
+
+// freeAddresses returns n that differ.
+func (t *trial) freeAddresses(n int) []string {
+	addresses := make([]string, n)
+	for i := range addresses {
+		if listener, err := new(net.ListenConfig).Listen(t.ctx, "tcp", "127.0.0.1:0"); t.check(err) {
+			addresses[i] = listener.Addr().String()
+			defer listener.Close()
+		}
+	}
+	return addresses
+}
+
+// serve starts the services, or all if none is named, with settings such as SYNC=2m.
+func (t *trial) serve(services string, settings ...string) *subject {
+	at := t.freeAddresses(3)
+	s := &subject{trial: t, nats: "nats://" + at[0], api: "http://" + at[1], health: "http://" + at[2], key: rand.Text()}
+	s.http, s.stop = &http.Client{Transport: &http.Transport{}, Timeout: 10 * patience}, func() {}
+	cmd := exec.CommandContext(t.ctx, t.config.Program, append([]string{"serve"}, strings.Fields(services)...)...) //nolint:gosec // our own binary
+	for _, setting := range append([]string{
+		"DATA_DIR=" + t.tempDir(), "NATS_LISTEN=" + at[0], "HTTP_ADDR=" + at[1], "HEALTH_ADDR=" + at[2], "API_KEY=" + s.key, "PROFILING=true",
+		"ENCRYPTION_KEY=" + base64.StdEncoding.EncodeToString([]byte(strings.Repeat("bench-ke", 4))), // the same for a restart
+		"SIGNING_SECRET=" + signingSecret, "DEFAULT_FORMAT=blnk", "ALLOW_HTTP=true", "ALLOW_NETWORKS=127.0.0.1", "MAX_ENDPOINTS=100", "LOG_LEVEL=error",
+	}, settings...) {
+		cmd.Env = append(cmd.Env, "LEDGERHOOK_"+setting)
+	}
+	var complaints bytes.Buffer
+	if cmd.Stderr = &complaints; !t.check(cmd.Start()) {
+		return s
+	}
+	exited := make(chan struct{})
+	go func() {
+		defer close(exited)
+		if err := cmd.Wait(); err != nil {
+			t.fail(fmt.Errorf("serve has ended: %w: %s", err, complaints.Bytes()))
+		}
+	}()
+	s.stop = func() {
+		s.http.CloseIdleConnections()
+		_ = cmd.Process.Signal(os.Interrupt) // it may have ended
+		<-exited
+	}
+	t.later(s.stop)
+	probe, err := client.New(client.Config{URL: s.health, HTTPClient: s.http})
+	if t.check(err) {
+		t.drain("process did not become ready", 20*time.Millisecond, func() int64 {
+			if probe.Do(t.ctx, http.MethodGet, "/readyz", nil, nil) != nil {
+				return 1
+			}
+			return 0
+		})
+	}
+	return s
+}
+
+// as calls the API for a tenant.
+func (s *subject) as(tenant string, call func(*client.Client) error) {
+	if api, err := client.New(client.Config{URL: s.api, Key: s.key, Tenant: tenant, HTTPClient: s.http}); s.check(err) {
+		s.check(call(api))
+	}
+}
+
+// addEndpoint registers a path of the receiver.
+func (s *subject) addEndpoint(tenant string, path int) (id string) {
+	s.as(tenant, func(api *client.Client) error {
+		created, err := api.CreateEndpoint(s.ctx, client.EndpointSpec{URL: new(s.receiver.url(path))}, "")
+		if err != nil {
+			return err
+		}
+		secret, err := api.Secret(s.ctx, created.ID)
+		if id = created.ID; err == nil {
+			s.receiver.learn(path, secret)
+		}
+		return err
+	})
+	return id
+}
+
+// overHTTP publishes with one request for each event.
+func (s *subject) overHTTP() way {
+	post := s.poster(s.api+"/v1/events", func(header http.Header, _ []byte) { header.Set("X-Blnk-Key", s.key) })
+	return func(n int) error { return post(cloudEvent(n)) }
+}
+
+func (s *subject) waitUntilFolded() {
+	s.drain("events were not folded into balances", 10*time.Millisecond, func() int64 {
+		var progress balance.Progress
+		s.as("", func(api *client.Client) error {
+			return api.Do(s.ctx, http.MethodGet, "/v1/balance-status", nil, &progress)
+		})
+		return int64(progress.LogSequence - min(progress.Sequence, progress.LogSequence)) //nolint:gosec // far below 2^63
+	})
+}
+
+func (s *subject) metric(name string) (value float64) {
+	request, err := http.NewRequestWithContext(s.ctx, http.MethodGet, s.health+"/metrics", nil)
+	if !s.check(err) {
+		return 0
+	}
+	answer, err := s.http.Do(request)
+	if !s.check(err) {
+		return 0
+	}
+	defer answer.Body.Close()
+	for lines := bufio.NewScanner(answer.Body); lines.Scan(); {
+		if text, found := strings.CutPrefix(lines.Text(), name+" "); found {
+			value, err = strconv.ParseFloat(text, 64)
+			s.check(err)
+			return value
+		}
+	}
+	s.fail(errors.New("this system does not report " + name))
+	return 0
+}

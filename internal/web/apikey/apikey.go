@@ -1,0 +1,131 @@
+// Package apikey keeps the keys that act for one tenant. Only a key's hash is
+// stored, and a key stops working everywhere as soon as it is revoked.
+package apikey
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"crypto/sha256"
+	"crypto/subtle"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/ledgerhook/ledgerhook/internal/platform/field"
+	"github.com/ledgerhook/ledgerhook/internal/platform/store"
+	"github.com/ledgerhook/ledgerhook/pkg/client"
+	"github.com/ledgerhook/ledgerhook/streams"
+)
+
+// A key is this, the rest of its id, an underscore and its secret part.
+const prefix = "lhk_"
+
+const (
+	maxPerTenant = 100
+	maxName      = 256
+)
+
+// A record has a plain SHA-256, which is enough for 128 random bits.
+type record struct {
+	ID      string    `json:"id"`
+	Tenant  string    `json:"tenant"`
+	Name    string    `json:"name,omitzero"`
+	Hash    []byte    `json:"hash"`
+	Created time.Time `json:"created"`
+}
+
+func (r *record) view() client.Key {
+	return client.Key{ID: r.ID, Tenant: r.Tenant, Name: r.Name, CreatedAt: r.Created}
+}
+
+// A Store keeps the keys. A key of another tenant is store.ErrNotFound.
+type Store struct {
+	bucket *store.Bucket[record]
+	mirror *store.Mirror[record]
+}
+
+// NewStore returns a handle on the keys.
+func NewStore(js jetstream.JetStream) *Store {
+	bucket := store.NewBucket[record](js, streams.Keys)
+	return &Store{bucket, store.NewMirror(bucket)}
+}
+
+// Create makes a key. Its text is in the result, and nowhere else.
+func (s *Store) Create(ctx context.Context, tenant, name string) (client.Key, error) {
+	if len(name) > maxName {
+		return client.Key{}, field.Invalid("name", "is longer than %d bytes", maxName)
+	}
+	existing, err := s.List(ctx, tenant)
+	if err != nil {
+		return client.Key{}, err
+	}
+	if len(existing) >= maxPerTenant {
+		return client.Key{}, field.Invalid("", "the tenant has reached its limit of %d keys; revoke one", maxPerTenant)
+	}
+	id := strings.ToLower(rand.Text()[:16])
+	text := prefix + id + "_" + rand.Text()
+	hash := sha256.Sum256([]byte(text))
+	r := record{ID: "key_" + id, Tenant: tenant, Name: name, Hash: hash[:], Created: time.Now().UTC()}
+	if _, err := s.bucket.Put(ctx, r.ID, r, 0); err != nil {
+		return client.Key{}, err
+	}
+	key := r.view()
+	key.Key = text
+	return key, nil
+}
+
+// List returns a tenant's keys, oldest first.
+func (s *Store) List(ctx context.Context, tenant string) ([]client.Key, error) {
+	all, err := s.mirror.Since(ctx, time.Now())
+	if err != nil {
+		return nil, err
+	}
+	var keys []client.Key
+	for _, r := range all.Records {
+		if r.Tenant == tenant {
+			keys = append(keys, r.view())
+		}
+	}
+	slices.SortFunc(keys, func(a, b client.Key) int { return cmp.Or(a.CreatedAt.Compare(b.CreatedAt), cmp.Compare(a.ID, b.ID)) })
+	return keys, nil
+}
+
+// Revoke removes a key.
+func (s *Store) Revoke(ctx context.Context, tenant, id string) error {
+	return store.Contend(ctx, func() error {
+		r, revision, err := s.bucket.Get(ctx, id)
+		if err != nil {
+			return err
+		}
+		if r.Tenant != tenant {
+			return store.ErrNotFound
+		}
+		return s.bucket.Delete(ctx, id, revision)
+	})
+}
+
+// Identify returns the key with the text, or store.ErrNotFound.
+func (s *Store) Identify(ctx context.Context, text string) (client.Key, error) {
+	rest, ours := strings.CutPrefix(text, prefix)
+	if !ours {
+		return client.Key{}, store.ErrNotFound
+	}
+	id, _, _ := strings.Cut(rest, "_")
+	r, _, err := s.bucket.Get(ctx, "key_"+id)
+	if err != nil {
+		return client.Key{}, err
+	}
+	if hash := sha256.Sum256([]byte(text)); subtle.ConstantTimeCompare(hash[:], r.Hash) != 1 {
+		return client.Key{}, store.ErrNotFound
+	}
+	return r.view(), nil
+}
+
+// Check returns store.ErrNotFound if the key with the id has been revoked.
+func (s *Store) Check(ctx context.Context, id string) error {
+	_, _, err := s.bucket.Get(ctx, id)
+	return err
+}

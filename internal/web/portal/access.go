@@ -1,0 +1,72 @@
+package portal
+
+import (
+	"errors"
+	"net/http"
+	"time"
+
+	"github.com/ledgerhook/ledgerhook/internal/delivery/outbound"
+	"github.com/ledgerhook/ledgerhook/internal/web/session"
+	"github.com/ledgerhook/ledgerhook/pkg/client"
+)
+
+const cookieName = "ledgerhook_session"
+
+// Link makes a link for whoever has sent the request to the API.
+func (p *Portal) Link(r *http.Request, grant session.Grant) (client.PortalLink, error) {
+	token, err := p.Sessions.Link(r.Context(), grant)
+	origin := "http://" + r.Host
+	if p.public != nil {
+		origin = outbound.Origin(p.public)
+	}
+	return client.PortalLink{URL: origin + p.base + "/open?token=" + token.Text, ExpiresAt: token.Expires}, err
+}
+
+func (p *Portal) openLink(v *visit) error {
+	if v.Method == http.MethodHead {
+		return nil // a check of the link must not use it up
+	}
+	token, err := p.Sessions.Open(v.Context(), v.value("token"))
+	if errors.Is(err, session.ErrEnded) {
+		_ = v.resume() // if there is a session, the page leads back to it
+		return errLinkEnded
+	}
+	if err != nil {
+		return err
+	}
+	v.setCookie(token.Text, session.Life)
+	return v.redirect("/endpoints")
+}
+
+func (p *Portal) signInForm(v *visit) error { return render(v, "sign-in", "Sign in", struct{}{}) }
+
+func (p *Portal) signIn(v *visit) error {
+	if !p.IsMasterKey(v.PostForm.Get("key")) {
+		v.problems["key"], v.status = "that is not the master key", http.StatusUnauthorized
+		return p.signInForm(v)
+	}
+	token, err := p.Sessions.Start(v.Context(), session.Grant{Operator: true})
+	if err != nil {
+		return err
+	}
+	v.setCookie(token.Text, session.Life)
+	return v.redirect("/endpoints")
+}
+
+func (p *Portal) signOut(v *visit) error {
+	if err := p.Sessions.End(v.Context(), v.token); err != nil && !errors.Is(err, session.ErrEnded) {
+		return err
+	}
+	v.setCookie("", -time.Second)
+	return v.redirect("/endpoints")
+}
+
+// setCookie uses Lax, because a browser keeps a strict cookie from the redirect
+// that follows a link on another site.
+func (v *visit) setCookie(value string, life time.Duration) {
+	public := v.portal.public
+	http.SetCookie(v.w, &http.Cookie{ //nolint:gosec // Secure wherever there is TLS
+		Name: cookieName, Value: value, Path: v.portal.base, MaxAge: int(life.Seconds()), HttpOnly: true, SameSite: http.SameSiteLaxMode,
+		Secure: public != nil && public.Scheme == "https" || v.Header.Get("X-Forwarded-Proto") == "https",
+	})
+}

@@ -1,0 +1,124 @@
+package portal
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"slices"
+	"strconv"
+
+	"github.com/ledgerhook/ledgerhook/internal/delivery/attempt"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/catalogue"
+	"github.com/ledgerhook/ledgerhook/internal/ops/operations"
+	"github.com/ledgerhook/ledgerhook/internal/platform/field"
+	"github.com/ledgerhook/ledgerhook/internal/platform/store"
+	"github.com/ledgerhook/ledgerhook/pkg/event"
+)
+
+type deliveryTable struct {
+	Rows []operations.Delivery
+	// Names has what to call each endpoint. Without it the table leaves that column out.
+	Names       map[string]string
+	Tenants     bool
+	Unavailable string
+}
+
+type deliveryList struct {
+	Table     deliveryTable
+	Pager     pager
+	Endpoints []operations.EndpointStatus
+	Types     catalogue.Types
+	Outcomes  []attempt.State
+	Filtered  bool
+}
+
+func (p *Portal) listDeliveries(v *visit) error {
+	query := operations.ReadQuery(v.value)
+	list := deliveryList{
+		Table:    deliveryTable{Names: map[string]string{}, Tenants: v.grant.Operator},
+		Outcomes: attempt.States(), Filtered: query != operations.Query{} || v.value("tenant") != "",
+	}
+	scope, err := v.filteredScope()
+	if err == nil {
+		err = p.fillDeliveries(v, scope, query, &list)
+	}
+	if err := v.blame(err); err != nil {
+		return err
+	}
+	return render(v, "deliveries", "Deliveries", list)
+}
+
+func (p *Portal) fillDeliveries(v *visit, scope operations.Scope, query operations.Query, list *deliveryList) error {
+	status, err := p.Desk.Status(v.Context(), scope, "")
+	if err != nil {
+		return err
+	}
+	list.Endpoints = status.Endpoints
+	for _, e := range status.Endpoints {
+		list.Table.Names[e.ID] = cmp.Or(e.Description, e.URL)
+	}
+	if list.Types, err = p.types(v); err != nil {
+		return err
+	}
+	query.Limit = strconv.Itoa(pageSize)
+	found, err := p.Desk.Deliveries(v.Context(), scope, query)
+	if errors.Is(err, store.ErrNotFound) {
+		return field.Invalid("", "there is no such endpoint")
+	}
+	if wrong, ok := errors.AsType[*event.FieldError](err); ok && (wrong.Field == "outcome" || wrong.Field == "cursor") {
+		return field.Invalid("", "%v", err) // neither is typed into a field
+	}
+	list.Table.Rows, list.Pager = found.Data, newPager(v, found.Next)
+	return err
+}
+
+type deliveryPage struct {
+	operations.Detail
+	To *operations.EndpointStatus
+}
+
+func (v *visit) sequence() (uint64, error) {
+	n, err := strconv.ParseUint(v.PathValue("seq"), 10, 63)
+	if err != nil {
+		return 0, errNoPage
+	}
+	return n, nil
+}
+
+func (p *Portal) showDelivery(v *visit) error {
+	sequence, err := v.sequence()
+	if err != nil {
+		return err
+	}
+	var data deliveryPage
+	if data.To, err = p.find(v); err != nil {
+		return err
+	}
+	if data.Detail, err = p.Desk.Delivery(v.Context(), v.scope(), data.To.ID, sequence); err != nil {
+		return err
+	}
+	slices.Reverse(data.History)
+	return render(v, "delivery", data.Type, data)
+}
+
+func (p *Portal) retryDelivery(v *visit) error {
+	sequence, err := v.sequence()
+	if err == nil {
+		_, err = p.Desk.Retry(v.Context(), v.scope(), v.PathValue("id"), sequence)
+	}
+	if err != nil {
+		return err
+	}
+	return v.redirect(fmt.Sprintf("/deliveries/%s/%d?done=queued&n=1", v.PathValue("id"), sequence))
+}
+
+func (p *Portal) skipDelivery(v *visit) error {
+	sequence, err := v.sequence()
+	if err == nil {
+		_, err = p.Desk.Skip(v.Context(), v.scope(), v.PathValue("id"), sequence)
+	}
+	if err != nil {
+		return err
+	}
+	return v.redirect(fmt.Sprintf("/deliveries/%s/%d", v.PathValue("id"), sequence))
+}

@@ -1,0 +1,154 @@
+package portal
+
+import (
+	"cmp"
+	"strconv"
+
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/catalogue"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
+	"github.com/ledgerhook/ledgerhook/internal/events/source"
+	"github.com/ledgerhook/ledgerhook/internal/ops/operations"
+	"github.com/ledgerhook/ledgerhook/internal/platform/store"
+	"github.com/ledgerhook/ledgerhook/pkg/client"
+)
+
+const (
+	pageSize = 50
+	// recent is how many deliveries, and replays, an endpoint's page shows.
+	recent = 8
+)
+
+// A pager links to a list's other pages. A link that is empty is not shown.
+type pager struct{ First, Next string }
+
+func newPager(v *visit, next string) (links pager) {
+	if v.value("cursor") != "" {
+		links.First = v.withParam("cursor", "")
+	}
+	if next != "" {
+		links.Next = v.withParam("cursor", next)
+	}
+	return links
+}
+
+// pageOf cuts the page that was asked for out of a list that is at hand.
+func pageOf[T any](v *visit, all []T) ([]T, pager) {
+	from, _ := strconv.Atoi(v.value("cursor"))
+	from = min(max(from, 0), len(all))
+	if len(all)-from <= pageSize {
+		return all[from:], newPager(v, "")
+	}
+	return all[from : from+pageSize], newPager(v, strconv.Itoa(from+pageSize))
+}
+
+type endpointRow struct {
+	operations.EndpointStatus
+	Chart chart
+}
+
+type endpointList struct {
+	Rows   []endpointRow
+	Pager  pager
+	Behind uint64
+	// Sources is empty for a customer.
+	Sources []source.Status
+}
+
+func (p *Portal) listEndpoints(v *visit) error {
+	var list endpointList
+	scope, err := v.filteredScope()
+	if err == nil {
+		list, err = p.endpointList(v, scope)
+	}
+	if err := v.blame(err); err != nil {
+		return err
+	}
+	return render(v, "endpoints", "Endpoints", list)
+}
+
+func (p *Portal) endpointList(v *visit, scope operations.Scope) (endpointList, error) {
+	status, err := p.Desk.Status(v.Context(), scope, "")
+	shown, links := pageOf(v, status.Endpoints)
+	list := endpointList{Pager: links, Behind: status.IndexBehind, Sources: status.Sources, Rows: make([]endpointRow, len(shown))}
+	for i := 0; err == nil && i < len(shown); i++ {
+		list.Rows[i], err = p.row(&shown[i], false)
+	}
+	return list, err
+}
+
+func (p *Portal) row(e *operations.EndpointStatus, byMinute bool) (endpointRow, error) {
+	activity, err := p.Desk.Activity(e, byMinute)
+	if err != nil {
+		return endpointRow{}, err
+	}
+	return endpointRow{*e, newChart(activity)}, nil
+}
+
+// find returns the endpoint in the path, if the visitor may see it.
+func (p *Portal) find(v *visit) (*operations.EndpointStatus, error) {
+	status, err := p.Desk.Status(v.Context(), v.scope(), v.PathValue("id"))
+	if err != nil {
+		return nil, err
+	}
+	return &status.Endpoints[0], nil
+}
+
+// findOwn is find for a tenant's own endpoint, which has settings and a secret.
+func (p *Portal) findOwn(v *visit) (client.Endpoint, error) {
+	e, err := p.find(v)
+	if err != nil {
+		return client.Endpoint{}, err
+	}
+	if e.Kind != endpoint.Webhook {
+		return client.Endpoint{}, store.ErrNotFound
+	}
+	return p.Endpoints.Get(v.Context(), e.Tenant, e.ID)
+}
+
+type endpointPage struct {
+	endpointRow
+	// Settings is nil for the global webhook and hooks.
+	Settings   *client.Endpoint
+	ByMinute   bool
+	Deliveries deliveryTable
+	Replays    []operations.Replay
+	Types      catalogue.Types
+	Warnings   []string
+	Test       *client.Attempt
+}
+
+// showEndpoint has the answer to a test event, if one was just sent.
+func (p *Portal) showEndpoint(v *visit, test *client.Attempt) error {
+	ctx := v.Context()
+	e, err := p.find(v)
+	if err != nil {
+		return err
+	}
+	data := endpointPage{ByMinute: v.value("range") == "hour", Test: test}
+	if data.endpointRow, err = p.row(e, data.ByMinute); err != nil {
+		return err
+	}
+	if e.Kind == endpoint.Webhook {
+		settings, err := p.Endpoints.Get(ctx, e.Tenant, e.ID)
+		if err != nil {
+			return err
+		}
+		data.Settings = &settings
+	}
+	if data.Types, err = p.types(v); err != nil {
+		return err
+	}
+	if data.Settings != nil {
+		data.Warnings = data.Types.Warnings(data.Settings.Events)
+	}
+	if data.Replays, err = p.Desk.Replays(ctx, v.scope(), e.ID); err != nil {
+		return err
+	}
+	data.Replays = data.Replays[:min(len(data.Replays), recent)]
+	// The page's controls are wanted most when the lists cannot be had.
+	latest, err := p.Desk.Deliveries(ctx, v.scope(), operations.Query{Endpoint: e.ID, Limit: strconv.Itoa(recent)})
+	if data.Deliveries.Rows = latest.Data; err != nil {
+		_, data.Deliveries.Unavailable = p.Explain(err)
+	}
+	return render(v, "endpoint", cmp.Or(e.Description, e.URL), data)
+}

@@ -1,0 +1,162 @@
+// Package portal is the pages on which customers manage and debug their webhooks.
+//
+// It holds no rule of its own about endpoints or deliveries: it turns forms into
+// the calls that the API makes, and their results into HTML. Every page works
+// without its script, which only refreshes and copies.
+package portal
+
+import (
+	"cmp"
+	"embed"
+	"html/template"
+	"io/fs"
+	"net/http"
+	"net/url"
+	"path"
+	"strings"
+
+	"github.com/ledgerhook/ledgerhook/internal/balances/balance"
+	"github.com/ledgerhook/ledgerhook/internal/balances/monitor"
+	"github.com/ledgerhook/ledgerhook/internal/delivery/outbound"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/catalogue"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/webhook"
+	"github.com/ledgerhook/ledgerhook/internal/ops/operations"
+	"github.com/ledgerhook/ledgerhook/internal/web/session"
+)
+
+//go:embed templates static snippets
+var files embed.FS
+
+const (
+	mount  = "/portal"
+	policy = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; " +
+		"form-action 'self'; base-uri 'none'; frame-ancestors 'none'"
+	maxForm = 128 << 10
+)
+
+// Services are what the portal shares with the API.
+type Services struct {
+	Desk      *operations.Desk
+	Endpoints *webhook.Store
+	Catalogue *catalogue.Catalogue
+	Monitors  *monitor.Store
+	Balances  *balance.Store
+	Sessions  *session.Store
+
+	IsMasterKey func(string) bool
+	// Available returns an error while NATS is away.
+	Available func() error
+	// Explain says what a caller may hear of an error.
+	Explain func(error) (status int, message string)
+}
+
+// A Portal is safe for concurrent use.
+type Portal struct {
+	Services
+	// public is nil if browsers reach the API directly.
+	public *url.URL
+	// base is the path under which browsers see the portal.
+	base          string
+	defaultFormat string
+	pages         map[string]*template.Template
+	handler       http.Handler
+}
+
+// New returns a Portal that is seen under the public URL, which may be nil.
+func New(public *url.URL, defaultFormat string, services Services) (*Portal, error) {
+	p := &Portal{Services: services, public: public, base: mount, defaultFormat: defaultFormat}
+	sameOrigin := http.NewCrossOriginProtection()
+	sameOrigin.SetDenyHandler(p.open(func(*visit) error { return errForeignForm }))
+	if public != nil {
+		p.base = strings.TrimSuffix(public.EscapedPath(), "/") + mount
+		if err := sameOrigin.AddTrustedOrigin(outbound.Origin(public)); err != nil {
+			return nil, err
+		}
+	}
+	p.handler = http.MaxBytesHandler(sameOrigin.Handler(p.routes()), maxForm)
+	return p, p.parse()
+}
+
+func (p *Portal) routes() http.Handler {
+	mux := http.NewServeMux()
+	for route, handle := range map[string]func(*visit) error{
+		"GET /open": p.openLink, "GET /sign-in": p.signInForm, "POST /sign-in": p.signIn,
+		"GET /static/{name}": serveStatic, "/": func(*visit) error { return errNoPage },
+	} {
+		mux.Handle(route, p.open(handle))
+	}
+	for route, handle := range map[string]func(*visit) error{
+		"GET /{$}":                   func(v *visit) error { return v.redirect("/endpoints") },
+		"POST /sign-out":             p.signOut,
+		"GET /endpoints":             p.listEndpoints,
+		"GET /endpoints/{id}":        func(v *visit) error { return p.showEndpoint(v, nil) },
+		"GET /deliveries":            p.listDeliveries,
+		"GET /deliveries/{id}/{seq}": p.showDelivery,
+		"GET /catalogue":             p.showCatalogue,
+	} {
+		mux.Handle(route, p.signedIn(anyone, handle))
+	}
+	for route, handle := range map[string]func(*visit) error{
+		"GET /endpoints/new":                p.newEndpointForm,
+		"POST /endpoints/new":               p.createEndpoint,
+		"GET /endpoints/{id}/edit":          p.editEndpointForm,
+		"POST /endpoints/{id}/edit":         p.updateEndpoint,
+		"GET /endpoints/{id}/delete":        p.confirmDeletion,
+		"POST /endpoints/{id}/delete":       p.deleteEndpoint,
+		"POST /endpoints/{id}/pause":        p.setActive(false),
+		"POST /endpoints/{id}/resume":       p.setActive(true),
+		"POST /endpoints/{id}/rotate":       p.rotateSecret,
+		"POST /endpoints/{id}/activate":     p.act(p.activateSecret),
+		"POST /endpoints/{id}/test":         p.act(p.sendTest),
+		"POST /endpoints/{id}/retry-failed": p.act(p.retryFailed),
+		"POST /endpoints/{id}/retry-now":    p.act(p.retryNow),
+		"POST /endpoints/{id}/replay":       p.act(p.startReplay),
+		"POST /replays/{id}/cancel":         p.cancelReplay,
+		"POST /deliveries/{id}/{seq}/retry": p.retryDelivery,
+		"POST /deliveries/{id}/{seq}/skip":  p.skipDelivery,
+	} {
+		mux.Handle(route, p.signedIn(writers, handle))
+	}
+	for route, handle := range map[string]func(*visit) error{
+		"GET /monitors": p.listMonitors, "GET /set-aside": p.listSetAside, "GET /audit": p.showAudit,
+	} {
+		mux.Handle(route, p.signedIn(operators, handle))
+	}
+	return mux
+}
+
+// Beside serves the portal, and leaves other requests to the API. A proxy may
+// strip the public URL's path, or keep it.
+func (p *Portal) Beside(api http.Handler) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		for _, prefix := range [...]string{p.base, mount} {
+			rest, found := strings.CutPrefix(r.URL.EscapedPath(), prefix)
+			if !found || rest != "" && rest[0] != '/' {
+				continue
+			}
+			header := w.Header()
+			header.Set("Content-Security-Policy", policy)
+			header.Set("X-Content-Type-Options", "nosniff")
+			header.Set("Referrer-Policy", "same-origin")
+			header.Set("Cache-Control", "no-store")
+			inner := r.Clone(r.Context())
+			// The mux would redirect a path that is not clean, and without the prefix.
+			if inner.URL.Path, inner.URL.RawPath = cmp.Or(rest, "/"), ""; path.Clean(inner.URL.Path) != inner.URL.Path {
+				inner.URL.Path = "/no-such-page"
+			}
+			p.handler.ServeHTTP(w, inner)
+			return
+		}
+		api.ServeHTTP(w, r)
+	})
+}
+
+func serveStatic(v *visit) error {
+	name := "static/" + v.PathValue("name")
+	if _, err := fs.Stat(files, name); err != nil {
+		return errNoPage
+	}
+	v.w.Header().Set("Cache-Control", "max-age=31536000, immutable") // its URL has a digest
+	http.ServeFileFS(v.w, v.Request, files, name)
+	return nil
+}

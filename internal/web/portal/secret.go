@@ -1,0 +1,52 @@
+package portal
+
+import (
+	"fmt"
+
+	"github.com/ledgerhook/ledgerhook/internal/delivery/format"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/webhook"
+	"github.com/ledgerhook/ledgerhook/pkg/client"
+)
+
+type secretPage struct {
+	Endpoint            *client.Endpoint
+	Secret, Fingerprint string
+	// Pending is set for a secret that signs nothing until it is activated.
+	Pending  bool
+	Snippets []snippet
+}
+
+type snippet struct{ Language, Code string }
+
+// showSecret answers a form directly, so that no address leads to the secret.
+func showSecret(v *visit, e *client.Endpoint, secret string, pending bool) error {
+	data := secretPage{Endpoint: e, Secret: secret, Fingerprint: webhook.Fingerprint(secret), Pending: pending}
+	for _, language := range [][2]string{{"Node.js", "mjs"}, {"Python", "py"}} {
+		code, err := files.ReadFile(fmt.Sprintf("snippets/%s.%s", format.Format(e.Format).Scheme(), language[1]))
+		if err != nil {
+			return err
+		}
+		data.Snippets = append(data.Snippets, snippet{language[0], string(code)})
+	}
+	return render(v, "secret", "Signing secret", data)
+}
+
+func (p *Portal) rotateSecret(v *visit) error {
+	e, err := p.findOwn(v)
+	if err != nil {
+		return err
+	}
+	secret, err := p.Endpoints.Rotate(v.Context(), e.Tenant, e.ID)
+	if err != nil {
+		return err
+	}
+	return showSecret(v, &e, secret, true)
+}
+
+func (p *Portal) activateSecret(v *visit) error {
+	e, err := p.findOwn(v)
+	if err == nil {
+		_, err = p.Endpoints.Activate(v.Context(), e.Tenant, e.ID, v.value("fingerprint"))
+	}
+	return v.done(err, "activated", 0)
+}

@@ -1,0 +1,161 @@
+package portal
+
+import (
+	"crypto/subtle"
+	"errors"
+	"net/http"
+	"net/url"
+
+	"github.com/ledgerhook/ledgerhook/internal/ops/operations"
+	"github.com/ledgerhook/ledgerhook/internal/web/session"
+	"github.com/ledgerhook/ledgerhook/pkg/event"
+)
+
+// A refusal is an error with a page of its own.
+type refusal struct {
+	status      int
+	Title, Text string
+	// SignIn offers the operator's way in.
+	SignIn bool
+}
+
+func (r *refusal) Error() string { return r.Title }
+
+const anotherLink = "To get a new link, open your webhook settings again in the dashboard that sent you here, or ask its support."
+
+var (
+	errNoPage      = &refusal{http.StatusNotFound, "There is no such page", "Check the address, or go back to your endpoints.", false}
+	errBadForm     = &refusal{http.StatusBadRequest, "The form could not be read", "It may be too large. Nothing was changed.", false}
+	errForeignForm = &refusal{http.StatusForbidden, "This form is not from your session", "Nothing was changed. Load the page again, and repeat what you did.", false}
+	errReadOnly    = &refusal{http.StatusForbidden, "This session is read-only", "To make changes, ask for a link that allows them.", false}
+	errOperators   = &refusal{http.StatusForbidden, "This page is for the operator", "It needs the master key.", true}
+	errSignedOut   = &refusal{http.StatusUnauthorized, "You are not signed in", "Your session has ended, or has not begun. " + anotherLink, true}
+	errLinkEnded   = &refusal{http.StatusGone, "This link has expired", "A link works once, for 15 minutes. " + anotherLink, false}
+)
+
+// An audience is who among the signed in may use a route.
+type audience int
+
+const (
+	anyone audience = iota
+	writers
+	operators
+)
+
+// A visit is one request.
+type visit struct {
+	*http.Request
+	w      http.ResponseWriter
+	portal *Portal
+	// token is empty until the session has been found.
+	token string
+	grant session.Grant
+	// problems are a form's errors, by the name of their field.
+	problems map[string]string
+	status   int
+}
+
+// open serves a route that needs no session.
+func (p *Portal) open(handle func(*visit) error) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		v := &visit{Request: r, w: w, portal: p, status: http.StatusOK, problems: map[string]string{}}
+		var err error = errBadForm
+		if r.ParseForm() == nil {
+			err = handle(v)
+		}
+		if err != nil {
+			v.fail(err)
+		}
+	})
+}
+
+func (p *Portal) signedIn(who audience, handle func(*visit) error) http.Handler {
+	return p.open(func(v *visit) error {
+		if err := v.resume(); err != nil {
+			return err
+		}
+		// The token also stops a form that was loaded before another tenant's link was opened.
+		own := subtle.ConstantTimeCompare([]byte(v.PostForm.Get("token")), []byte(p.Sessions.FormToken(v.token))) == 1
+		switch {
+		case v.Method == http.MethodPost && !own:
+			return errForeignForm
+		case who == writers && v.grant.ReadOnly:
+			return errReadOnly
+		case who == operators && !v.grant.Operator:
+			return errOperators
+		default:
+			return handle(v)
+		}
+	})
+}
+
+func (v *visit) resume() error {
+	cookie, err := v.Cookie(cookieName)
+	if err != nil {
+		return errSignedOut
+	}
+	if err := v.portal.Available(); err != nil {
+		return err
+	}
+	if v.grant, err = v.portal.Sessions.Resume(v.Context(), cookie.Value); errors.Is(err, session.ErrEnded) {
+		return errSignedOut
+	}
+	if err == nil {
+		v.token = cookie.Value
+	}
+	return err
+}
+
+func (v *visit) scope() operations.Scope {
+	return operations.Scope{Tenant: v.grant.Tenant, Customer: !v.grant.Operator}
+}
+
+// filteredScope is scope, which the operator may narrow to one tenant.
+func (v *visit) filteredScope() (operations.Scope, error) {
+	if tenant := v.value("tenant"); v.grant.Operator && tenant != "" {
+		return operations.Scope{Tenant: tenant}, event.ValidateTenant(tenant)
+	}
+	return v.scope(), nil
+}
+
+func (v *visit) value(name string) string { return input(v.Form).value(name) }
+
+// blame notes an error that is a field's, to show beside it. It returns any other error.
+func (v *visit) blame(err error) error {
+	wrong, ok := errors.AsType[*event.FieldError](err)
+	if ok {
+		v.problems[wrong.Field], v.status = wrong.Err.Error(), http.StatusUnprocessableEntity
+		return nil
+	}
+	return err
+}
+
+func (v *visit) redirect(path string) error {
+	v.w.Header().Set("Location", v.portal.base+path)
+	v.w.WriteHeader(http.StatusSeeOther)
+	return nil
+}
+
+// withParam is the present page with one parameter set, or removed if its value is empty.
+func (v *visit) withParam(name, value string) string {
+	query := v.URL.Query()
+	if query.Set(name, value); value == "" {
+		query.Del(name)
+	}
+	return v.portal.base + (&url.URL{Path: v.URL.Path, RawQuery: query.Encode()}).String()
+}
+
+func (v *visit) fail(err error) {
+	page, known := errors.AsType[*refusal](err)
+	if !known {
+		status, message := v.portal.Explain(err)
+		page = &refusal{status: status, Title: "That did not work", Text: sentence(message)}
+		if status == http.StatusNotFound {
+			page.Title = "Not found"
+		}
+	}
+	v.status = page.status
+	if render(v, "message", page.Title, page) != nil {
+		http.Error(v.w, page.Text, page.status)
+	}
+}
