@@ -28,7 +28,7 @@ func TestAuditCountsFailuresAndRetryMendsThem(t *testing.T) {
 	t.Parallel()
 	eachKind(t, env{"RETRY_SCHEDULE": "100ms"}, func(t *testing.T, a *app, id string, receiver *testbed.Receiver) {
 		t.Helper()
-		receiver.SetAnswer(refusing("bad", http.StatusUnprocessableEntity))
+		receiver.SetResponder(refusing("bad", http.StatusUnprocessableEntity))
 		a.flood("default", "transaction.applied", "good", 90)
 		a.flood("default", "transaction.applied", "bad", 10)
 		a.waitForState(id, attempt.Delivered, 90)
@@ -37,7 +37,7 @@ func TestAuditCountsFailuresAndRetryMendsThem(t *testing.T) {
 		assert.Equal(t, figures{3, 1, 0, 2}, a.audit(id, "--from-seq", "90", "--to-seq", "92"))
 		require.Len(t, printed[[]operations.Delivery](a, "failed", "list"), 10)
 
-		receiver.SetAnswer(nil)
+		receiver.SetResponder(nil)
 		assert.EqualValues(t, 1, printed[operations.Queued](a, "failed", "retry", "--endpoint", id, "--seq", "95").Count)
 		assert.Len(t, printed[[]operations.Delivery](a, "failed", "list"), 9)
 		assert.Zero(t, printed[operations.Queued](a, "failed", "retry", "--until", "1h").Count)

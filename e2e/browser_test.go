@@ -109,7 +109,7 @@ func TestACustomerAddsMendsAndRotatesAnEndpointInABrowser(t *testing.T) {
 	follow("#latest a")
 	see("#attempts", "no such account")
 	see("main", "637831257272814404123")
-	receiver.SetAnswer(nil)
+	receiver.SetResponder(nil)
 	follow("#retry")
 	see("#title .badge", "delivered")
 	require.Equal(t, 3, receiver.Count())

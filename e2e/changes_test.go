@@ -33,7 +33,7 @@ func TestOrderingAPausedEndpointOrdersWhatItHadFetched(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			var inFlight peak
-			receiver := testbed.NewReceiver(t, inFlight.around(answerAfter(20*time.Millisecond)))
+			receiver := testbed.NewReceiver(t, inFlight.around(respondAfter(20*time.Millisecond)))
 			a := serve(t, nil)
 			id := a.createEndpoint("acme", receiver.URL, `,"rate_limit":0.01,"timeout":10`)
 			a.flood("acme", "a.b", "x", 20)
@@ -96,7 +96,7 @@ func TestResumingSendsAnOrderedEndpointsWaitingEvent(t *testing.T) {
 func TestATenantsTestEventsInFlightAreBounded(t *testing.T) {
 	t.Parallel()
 	var inFlight peak
-	slow, other := testbed.NewReceiver(t, inFlight.around(answerAfter(3*time.Second))), testbed.NewReceiver(t, nil)
+	slow, other := testbed.NewReceiver(t, inFlight.around(respondAfter(3*time.Second))), testbed.NewReceiver(t, nil)
 	a := serve(t, nil)
 	id, otherID := a.createEndpoint("acme", slow.URL, ""), a.createEndpoint("other", other.URL, "")
 	var tests sync.WaitGroup
@@ -114,7 +114,7 @@ func TestAReplayFollowsAChangeOfOrdering(t *testing.T) {
 	t.Run("on", func(t *testing.T) {
 		t.Parallel()
 		var inFlight peak
-		receiver, a := testbed.NewReceiver(t, inFlight.around(answerAfter(20*time.Millisecond))), serve(t, nil)
+		receiver, a := testbed.NewReceiver(t, inFlight.around(respondAfter(20*time.Millisecond))), serve(t, nil)
 		a.flood("acme", "a.b", "x", 20)
 		id := a.createEndpoint("acme", receiver.URL, `,"rate_limit":0.01,"timeout":10`)
 		a.replay(id, "--from-seq", "1", "--detach")

@@ -105,7 +105,7 @@ func TestOnlyAClearYesOrFailOpenAllows(t *testing.T) {
 	} {
 		receiver := testbed.NewReceiver(t, func(w http.ResponseWriter, r testbed.Request) {
 			if c.status == 0 {
-				answerAfter(time.Hour)(w, r)
+				respondAfter(time.Hour)(w, r)
 				return
 			}
 			if c.body == gzipMagic {

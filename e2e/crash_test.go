@@ -81,7 +81,7 @@ func (l *load) waitForMore(t *testing.T, n int64) {
 func (l *load) requireAllArrive(t *testing.T, receiver *testbed.Receiver) {
 	t.Helper()
 	l.end()
-	testbed.Within(t, 2*testbed.Patience, "every acknowledged event", func() bool {
+	testbed.Within(t, 2*testbed.Timeout, "every acknowledged event", func() bool {
 		got := receiver.ByID()
 		for _, id := range l.acknowledged {
 			if got[id] == nil {
@@ -92,7 +92,7 @@ func (l *load) requireAllArrive(t *testing.T, receiver *testbed.Receiver) {
 	})
 }
 
-func answerAfter(delay time.Duration) testbed.Answer {
+func respondAfter(delay time.Duration) testbed.Responder {
 	return func(_ http.ResponseWriter, r testbed.Request) {
 		select {
 		case <-time.After(delay):
@@ -103,7 +103,7 @@ func answerAfter(delay time.Duration) testbed.Answer {
 
 func TestKillNineUnderLoadLosesNoAcknowledgedEvent(t *testing.T) {
 	t.Parallel()
-	receiver := testbed.NewReceiver(t, answerAfter(20*time.Millisecond))
+	receiver := testbed.NewReceiver(t, respondAfter(20*time.Millisecond))
 	a := serveUnderLoad(t, env{"WEBHOOK_URL": receiver.URL})
 	l := startLoad(a)
 	random := rand.New(rand.NewPCG(1, 2))
@@ -127,13 +127,13 @@ func TestKillNineUnderLoadLosesNoAcknowledgedEvent(t *testing.T) {
 
 func TestAnInterruptedDeliveryResumesWithin30Seconds(t *testing.T) {
 	t.Parallel()
-	receiver := testbed.NewReceiver(t, answerAfter(time.Hour))
+	receiver := testbed.NewReceiver(t, respondAfter(time.Hour))
 	a := serve(t, env{"WEBHOOK_URL": receiver.URL})
 	a.emit("a.b", "1")
 	receiver.Wait(1)
 	time.Sleep(time.Second) // for the consumer to save that it handed the event out
 	a.kill()
-	receiver.SetAnswer(nil)
+	receiver.SetResponder(nil)
 	a.start()
 	testbed.Within(t, 30*time.Second, "the event to be sent again", func() bool { return receiver.Count() == 2 })
 	again := receiver.Requests()
@@ -143,7 +143,7 @@ func TestAnInterruptedDeliveryResumesWithin30Seconds(t *testing.T) {
 
 func TestSIGTERMUnderLoadSendsNothingTwice(t *testing.T) {
 	t.Parallel()
-	receiver := testbed.NewReceiver(t, answerAfter(50*time.Millisecond))
+	receiver := testbed.NewReceiver(t, respondAfter(50*time.Millisecond))
 	a := serve(t, env{"WEBHOOK_URL": receiver.URL, "CONCURRENCY": "16"})
 	a.flood("", "a.b", "backlog", 500)
 	l := startLoad(a)
@@ -153,7 +153,7 @@ func TestSIGTERMUnderLoadSendsNothingTwice(t *testing.T) {
 		a.stop()
 		a.start()
 	}
-	receiver.SetAnswer(nil)
+	receiver.SetResponder(nil)
 	l.requireAllArrive(t, receiver)
 	a.waitUntilIdle("global")
 	assert.Len(t, receiver.With("backlog"), 500)
@@ -190,7 +190,7 @@ func TestWaitingRetriesSurviveBothWaysOfStopping(t *testing.T) {
 			a.flood("", "a.b", "refused", 20)
 			a.waitForState("global", attempt.Waiting, 20)
 			stop(a)
-			receiver.SetAnswer(nil)
+			receiver.SetResponder(nil)
 			// A retry keeps its time even though the schedule has changed.
 			a.env["RETRY_SCHEDULE"] = "1h"
 			a.start().waitForState("global", attempt.Delivered, 20)

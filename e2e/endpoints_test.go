@@ -91,7 +91,7 @@ func TestPausingHoldsEventsAndChangingTheFilterLosesNoneThatWereOwed(t *testing.
 	receiver.Wait(1)
 	a.patch("acme", id, `{"active":false}`)
 	before := receiver.Count()
-	receiver.SetAnswer(nil)
+	receiver.SetResponder(nil)
 	a.flood("acme", "old.one", "owed", 50)
 	a.flood("acme", "new.one", "early", 5)
 	a.patch("acme", id, `{"events":["new.*"]}`)

@@ -42,7 +42,7 @@ func TestGoneDisablesAnEndpointAndHoldsItsEvents(t *testing.T) {
 	for _, record := range a.attempts(id) {
 		require.True(t, record.Time.Before(held), "a request began while it was disabled")
 	}
-	gone.SetAnswer(nil)
+	gone.SetResponder(nil)
 	a.patch("acme", id, `{"active":true}`)
 	a.waitForState(id, attempt.Delivered, 23)
 	operator.Wait(2)
@@ -97,7 +97,7 @@ func TestGoneUsesNoStepOfTheSchedule(t *testing.T) {
 		a.patch("acme", id, `{"active":true}`)
 	}
 	testbed.Eventually(t, "the disabling", func() bool { return a.endpoint("acme", id).State == "disabled" })
-	receiver.SetAnswer(nil)
+	receiver.SetResponder(nil)
 	time.Sleep(500 * time.Millisecond) // for the last refusals to be on record
 	a.patch("acme", id, `{"active":true}`)
 	a.waitForState(id, attempt.Delivered, 3)
@@ -115,7 +115,7 @@ func TestATestEventChangesNoState(t *testing.T) {
 
 	a.emitFor("acme", "a.b", "1")
 	testbed.Eventually(t, "a change of state", func() bool { return a.endpoint("acme", id).State != "active" })
-	receiver.SetAnswer(nil)
+	receiver.SetResponder(nil)
 	test()
 	a.stop()
 	a.start()

@@ -116,7 +116,7 @@ func TestAHookIsJudgedByItsStatusAndTriedOnceMoreThanItsRetryCount(t *testing.T)
 			fmt.Fprint(w, body)
 		})
 	}
-	ok, failing, slow := answering(200, `{"ok":true}`), answering(500, `{"success":true}`), testbed.NewReceiver(t, answerAfter(time.Hour))
+	ok, failing, slow := answering(200, `{"ok":true}`), answering(500, `{"success":true}`), testbed.NewReceiver(t, respondAfter(time.Hour))
 	a := serve(t, env{"RETRY_SCHEDULE": "10ms,400ms"})
 	okID := a.createHook(hookBody(ok.URL, hook.Post, `,"retry_count":3`))
 	failingID := a.createHook(hookBody(failing.URL, hook.Post, `,"retry_count":4`))

@@ -113,7 +113,7 @@ func TestAClientThatStallsIsCutOff(t *testing.T) {
 			assert.NoError(t, err, "the server must hang up")
 			assert.Contains(t, string(got), answer)
 		}()
-		require.NoError(t, conn.SetDeadline(time.Now().Add(testbed.Patience)))
+		require.NoError(t, conn.SetDeadline(time.Now().Add(testbed.Timeout)))
 		_, err = io.WriteString(conn, sent)
 		require.NoError(t, err)
 	}

@@ -19,7 +19,7 @@ import (
 // peak counts the requests that an answer has in progress.
 type peak struct{ now, most atomic.Int64 }
 
-func (p *peak) around(answer testbed.Answer) testbed.Answer {
+func (p *peak) around(answer testbed.Responder) testbed.Responder {
 	return func(w http.ResponseWriter, r testbed.Request) {
 		now := p.now.Add(1)
 		for most := p.most.Load(); now > most && !p.most.CompareAndSwap(most, now); {
@@ -33,7 +33,7 @@ func (p *peak) around(answer testbed.Answer) testbed.Answer {
 // The hanging requests never give up their slots, so a healthy endpoint that needed one would wait for good.
 func TestTwentyHangingEndpointsDoNotDelayAHealthyOne(t *testing.T) {
 	var inFlight peak
-	hanging, healthy := testbed.NewReceiver(t, inFlight.around(answerAfter(time.Hour))), testbed.NewReceiver(t, nil)
+	hanging, healthy := testbed.NewReceiver(t, inFlight.around(respondAfter(time.Hour))), testbed.NewReceiver(t, nil)
 	// The twenty would take 1,280 slots if they could.
 	a := serveUnderLoad(t, env{"MAX_IN_FLIGHT": "512", "TIMEOUT": "10m", "_GOGC": "50"})
 	for range 20 {

@@ -23,7 +23,7 @@ import (
 func TestWhileNATSIsAwayTheAPISays503QuietlyAndThenHeals(t *testing.T) {
 	t.Parallel()
 	server := testbed.NewNATS(t)
-	receiver := testbed.NewReceiver(t, answerAfter(20*time.Millisecond))
+	receiver := testbed.NewReceiver(t, respondAfter(20*time.Millisecond))
 	a := newApp(t, env{"NATS_URL": server.URL, "WEBHOOK_URL": receiver.URL, "CONCURRENCY": "4"}).launch()
 	requireAway := func() {
 		testbed.Eventually(t, "503", func() bool {

@@ -69,7 +69,7 @@ func TestStatusAndGaugesShowWhatIsStuckAndWaitingRetriesCanBeSentNow(t *testing.
 	t.Parallel()
 	eachKind(t, env{"RETRY_SCHEDULE": "1h"}, func(t *testing.T, a *app, id string, receiver *testbed.Receiver) {
 		t.Helper()
-		receiver.SetAnswer(refusing("bad", http.StatusBadRequest))
+		receiver.SetResponder(refusing("bad", http.StatusBadRequest))
 		a.flood("default", "transaction.applied", "good", 2)
 		a.flood("default", "transaction.applied", "bad", 3)
 		a.waitForState(id, attempt.Delivered, 2)
@@ -84,7 +84,7 @@ func TestStatusAndGaugesShowWhatIsStuckAndWaitingRetriesCanBeSentNow(t *testing.
 		assert.Positive(t, a.metric(`ledgerhook_stream_fullness_ratio{stream="LEDGER"}`))
 		assert.NotRegexp(t, "whep_|hook_[a-z0-9-]{20}", a.probe("/metrics").body)
 
-		receiver.SetAnswer(nil)
+		receiver.SetResponder(nil)
 		printed[operations.Queued](a, "failed", "retry", "--endpoint", id, "--seq", "4")
 		assert.EqualValues(t, 4, a.waitForState(id, attempt.Delivered, 3)[2].Sequence)
 		printed[operations.Queued](a, "failed", "retry", "--endpoint", id, "--waiting")

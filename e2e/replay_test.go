@@ -86,7 +86,7 @@ func TestAReplaySurvivesAKill(t *testing.T) {
 	t.Parallel()
 	receiver := testbed.NewReceiver(t, func(w http.ResponseWriter, r testbed.Request) {
 		if r.Sequence() > 300 {
-			answerAfter(time.Hour)(w, r)
+			respondAfter(time.Hour)(w, r)
 		}
 	})
 	a := serve(t, nil)
@@ -96,7 +96,7 @@ func TestAReplaySurvivesAKill(t *testing.T) {
 	receiver.Wait(100)
 	a.kill()
 	require.Less(t, receiver.Count(), 600)
-	receiver.SetAnswer(nil)
+	receiver.SetResponder(nil)
 	a.start()
 	assert.Equal(t, replay.Done, printed[operations.Replay](a, "replay", "watch", job.ID).State)
 	assert.Len(t, receiver.ByID(), 600)

@@ -34,7 +34,7 @@ func TestFailedDeliveriesGoToAnOrderedEndpointInOrderAndOnceHoweverOftenAskedFor
 	a.waitForRetries(0)
 	a.patch("acme", id, `{"ordered":true}`)
 	a.patch("acme", id, `{"active":false}`)
-	receiver.SetAnswer(nil)
+	receiver.SetResponder(nil)
 
 	// NATS would otherwise know the second request for a duplicate.
 	retries, err := a.nats().Stream(t.Context(), streams.Retries)
@@ -65,7 +65,7 @@ func TestRetriesOfOneWaitingDeliveryThatOverlapSendItOnce(t *testing.T) {
 	a.flood("acme", "a.b", "x", events)
 	a.waitForState(id, attempt.Waiting, events)
 	asked := make(chan struct{})
-	receiver.SetAnswer(func(http.ResponseWriter, testbed.Request) { <-asked })
+	receiver.SetResponder(func(http.ResponseWriter, testbed.Request) { <-asked })
 	var callers sync.WaitGroup
 	for range 6 {
 		callers.Go(func() {
@@ -118,7 +118,7 @@ func TestRetriesByHandFollowOrderingThatIsTurnedOnBetweenThem(t *testing.T) {
 	a.flood("acme", "a.b", "x", 10)
 	a.waitForState(id, attempt.Failed, 10)
 	var inFlight peak
-	receiver.SetAnswer(inFlight.around(answerAfter(20 * time.Millisecond)))
+	receiver.SetResponder(inFlight.around(respondAfter(20 * time.Millisecond)))
 	printed[operations.Queued](a, "failed", "retry", "--endpoint", id, "--seq", "1")
 	a.waitForState(id, attempt.Delivered, 1)
 	a.patch("acme", id, `{"ordered":true}`)
@@ -138,7 +138,7 @@ func TestACancelledReplaysRetriesDoNotStandInForOnesByHand(t *testing.T) {
 	job := a.replay(id, "--from-seq", "1")
 	a.patch("acme", id, `{"active":false}`)
 	printed[operations.Replay](a, "replay", "cancel", job.ID)
-	receiver.SetAnswer(nil)
+	receiver.SetResponder(nil)
 	printed[operations.Queued](a, "failed", "retry", "--endpoint", id)
 	a.patch("acme", id, `{"active":true}`)
 	a.waitForState(id, attempt.Delivered, 3)

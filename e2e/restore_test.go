@@ -66,7 +66,7 @@ func TestARequestInFlightIsNotTakenForANewEventAtItsSequence(t *testing.T) {
 	server := testbed.StartNATS(t)
 	receiver := testbed.NewReceiver(t, func(w http.ResponseWriter, r testbed.Request) {
 		if r.Has("lost") {
-			answerAfter(time.Hour)(w, r)
+			respondAfter(time.Hour)(w, r)
 		}
 	})
 	a := serve(t, env{"NATS_URL": server.URL, "WEBHOOK_URL": receiver.URL, "TIMEOUT": "2m"})
@@ -139,7 +139,7 @@ func TestWhatWasKnownOfALostMessageIsNotTakenForTheEventInItsPlace(t *testing.T)
 	a.stop()
 	restore()
 
-	receiver.SetAnswer(nil)
+	receiver.SetResponder(nil)
 	a.services = []string{"api"}
 	a.start()
 	pay()

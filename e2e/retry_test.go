@@ -16,7 +16,7 @@ import (
 )
 
 // refusing answers with the status to bodies that have the text.
-func refusing(text string, status int) testbed.Answer {
+func refusing(text string, status int) testbed.Responder {
 	return func(w http.ResponseWriter, r testbed.Request) {
 		if r.Has(text) {
 			w.WriteHeader(status)
@@ -30,7 +30,7 @@ func TestASlowReceiverGetsEachEventOnceHoweverLongTheQueue(t *testing.T) {
 	receiver := testbed.NewReceiver(t, inFlight.around(func(w http.ResponseWriter, r testbed.Request) {
 		// Both these requests and the events behind them outlast the consumer's AckWait.
 		if r.Sequence() <= 4 {
-			answerAfter(18*time.Second)(w, r)
+			respondAfter(18*time.Second)(w, r)
 		}
 	}))
 	a := serve(t, env{"WEBHOOK_URL": receiver.URL, "CONCURRENCY": "4"})
@@ -85,12 +85,12 @@ func TestAnOutageSpendsFewAttemptsAndEndsPromptly(t *testing.T) {
 	outages := map[string]struct{ begin, end func(*testbed.Receiver) }{
 		"refused": {(*testbed.Receiver).Stop, (*testbed.Receiver).Start},
 		"503": {
-			func(r *testbed.Receiver) { r.SetAnswer(testbed.Status(http.StatusServiceUnavailable)) },
-			func(r *testbed.Receiver) { r.SetAnswer(nil) },
+			func(r *testbed.Receiver) { r.SetResponder(testbed.Status(http.StatusServiceUnavailable)) },
+			func(r *testbed.Receiver) { r.SetResponder(nil) },
 		},
 		"hanging": {
-			func(r *testbed.Receiver) { r.SetAnswer(answerAfter(time.Hour)) },
-			func(r *testbed.Receiver) { r.SetAnswer(nil) },
+			func(r *testbed.Receiver) { r.SetResponder(respondAfter(time.Hour)) },
+			func(r *testbed.Receiver) { r.SetResponder(nil) },
 		},
 	}
 	for name, outage := range outages {

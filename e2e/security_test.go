@@ -93,7 +93,7 @@ func TestSecretsAreNowhereInTheClearAndTheirKeyCanBeChanged(t *testing.T) {
 	id := a.createEndpoint("acme", receiver.URL, `,"headers":{"Authorization":"Bearer `+token+`"}`)
 	secret := a.secret("acme", id)
 	_, key := a.createKey("acme")
-	receiver.SetAnswer(func(w http.ResponseWriter, r testbed.Request) { fmt.Fprint(w, r.Header, secret) })
+	receiver.SetResponder(func(w http.ResponseWriter, r testbed.Request) { fmt.Fprint(w, r.Header, secret) })
 	a.emitFor("acme", "a.b", "1")
 	a.waitForState(id, attempt.Delivered, 1)
 	seen := a.mustCall(http.MethodGet, endpointsOf("acme"), "").body + a.mustCall(http.MethodGet, "/v1/instances/acme/keys", "").body +

@@ -109,7 +109,7 @@ func TestTheDataFolderKeepsItsSecretsAndTakesOneProcess(t *testing.T) {
 func TestTheEmbeddedServerDemandsItsPassword(t *testing.T) {
 	t.Parallel()
 	a := serve(t, env{"NATS_USER": "ledger", "NATS_PASSWORD": "a password"})
-	_, err := nats.Connect("nats://"+a.env["NATS_LISTEN"], nats.Timeout(testbed.Patience))
+	_, err := nats.Connect("nats://"+a.env["NATS_LISTEN"], nats.Timeout(testbed.Timeout))
 	require.ErrorIs(t, err, nats.ErrAuthorization)
 	assert.Zero(t, a.run(`{"event":"a.b","data":1}`, "publish").code)
 }

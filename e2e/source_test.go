@@ -271,7 +271,7 @@ func TestTheSlotAdvancesWhileOnlyAnotherDatabaseIsBusyAndOneCommandRemovesIt(t *
 		return pg.Query("SELECT confirmed_flush_lsn >= '%s' FROM pg_replication_slots", end)[0] == "t"
 	})
 	assert.Positive(t, a.metric(`ledgerhook_source_held_wal_bytes{source="blnk"}`))
-	assert.Less(t, a.metric(`ledgerhook_source_lag_seconds{source="blnk"}`), testbed.Patience.Seconds())
+	assert.Less(t, a.metric(`ledgerhook_source_lag_seconds{source="blnk"}`), testbed.Timeout.Seconds())
 	assert.Regexp(t, `blnk +running +\S+ +[\d.]+ MiB`, a.run("", "status").stdout)
 	_, key := a.createKey("acme")
 	assert.NotContains(t, a.call(http.MethodGet, "/v1/status", "", "Authorization", "Bearer "+key).body, "sources")

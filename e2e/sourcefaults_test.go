@@ -169,7 +169,7 @@ func runSourcesUnderFaults(t *testing.T, seed uint64) {
 		}
 		return slices.Sorted(maps.Keys(names))
 	}
-	testbed.Within(t, 2*testbed.Patience, "every committed row to be delivered", func() bool {
+	testbed.Within(t, 2*testbed.Timeout, "every committed row to be delivered", func() bool {
 		return len(delivered("transaction.applied", "transaction_id")) >= len(committed) && len(delivered("payout.new", "name")) >= len(committed)
 	})
 	testbed.Eventually(t, "an empty outbox", func() bool { return len(pg.Query("SELECT id FROM ledgerhook_outbox")) == 0 })
@@ -238,7 +238,7 @@ func TestALostSlotIsReportedAndCaughtUpFromTheTables(t *testing.T) {
 			assert.Len(t, a.logged("balance.created"), 1)
 			assert.Contains(t, a.waitUntilRead().Incident, reason)
 			assert.Contains(t, a.stderr.String(), reason)
-			assert.Less(t, a.metric(`ledgerhook_source_incident_age_seconds{source="blnk"}`), 2*testbed.Patience.Seconds())
+			assert.Less(t, a.metric(`ledgerhook_source_incident_age_seconds{source="blnk"}`), 2*testbed.Timeout.Seconds())
 		})
 	}
 }

@@ -53,7 +53,7 @@ func TestTheFilesAreWhatTheServerTakesAndWhatEnsureWants(t *testing.T) {
 		var config jetstream.StreamConfig
 		require.NoError(t, json.Unmarshal(text, &config))
 		assert.Equal(t, "1", config.Metadata["ledgerhook.format"])
-		reply, err := js.Conn().Request("$JS.API.STREAM.CREATE."+config.Name, text, testbed.Patience)
+		reply, err := js.Conn().Request("$JS.API.STREAM.CREATE."+config.Name, text, testbed.Timeout)
 		require.NoError(t, err)
 		require.NotContains(t, string(reply.Data), `"error"`)
 	}

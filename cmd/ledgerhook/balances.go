@@ -11,7 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/ledgerhook/ledgerhook/internal/balances/balance"
-	"github.com/ledgerhook/ledgerhook/internal/platform/retry"
+	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 	"github.com/ledgerhook/ledgerhook/internal/tools/terminal"
 )
 
@@ -59,7 +59,7 @@ func rebuildBalances(ctx context.Context, o *operator, request balance.RebuildRe
 		return err
 	}
 	for moved, at := time.Now(), progress.Sequence; progress.Rebuilding && progress.Removed < progress.LogSequence; {
-		if !retry.Sleep(ctx, 200*time.Millisecond) {
+		if !backoff.Sleep(ctx, 200*time.Millisecond) {
 			return errors.New("no longer waiting; the rebuild goes on")
 		}
 		if err := o.Do(ctx, http.MethodGet, "/v1/balance-status", nil, &progress); err != nil {

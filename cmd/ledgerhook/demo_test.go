@@ -16,7 +16,7 @@ func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
 func playDemo(t *testing.T, patience time.Duration, extra ...string) error {
 	t.Helper()
-	return demo.Run(t.Context(), demo.Config{Out: io.Discard, Once: true, Patience: patience, Serve: func(ctx context.Context, environ []string) error {
+	return demo.Run(t.Context(), demo.Config{Out: io.Discard, Once: true, Timeout: patience, Serve: func(ctx context.Context, environ []string) error {
 		return serve(ctx, append(environ, extra...), nil, t.Output())
 	}})
 }

@@ -7,7 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/ledgerhook/ledgerhook/internal/endpoints/webhook"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/tenantendpoint"
 )
 
 func newEncryption() *cobra.Command {
@@ -17,7 +17,7 @@ func newEncryption() *cobra.Command {
 		Long:  "Run it once every process has the new LEDGERHOOK_ENCRYPTION_KEY, and the old one in LEDGERHOOK_DECRYPTION_KEYS.",
 		Args:  cobra.NoArgs,
 	}, func(ctx context.Context, o *operator) error {
-		var result webhook.Resealed
+		var result tenantendpoint.Resealed
 		if err := o.Do(ctx, http.MethodPost, "/v1/encryption/reseal", nil, &result); err != nil {
 			return err
 		}

@@ -9,7 +9,7 @@ import (
 
 	"github.com/ledgerhook/ledgerhook/internal/events/eventlog"
 	"github.com/ledgerhook/ledgerhook/internal/ops/operations"
-	"github.com/ledgerhook/ledgerhook/internal/platform/retry"
+	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 	"github.com/ledgerhook/ledgerhook/internal/tools/terminal"
 )
 
@@ -45,7 +45,7 @@ func tailEvents(ctx context.Context, o *operator) error {
 				return err
 			}
 		}
-		if params.Set("cursor", page.Next); len(page.Data) == 0 && !retry.Sleep(ctx, 250*time.Millisecond) {
+		if params.Set("cursor", page.Next); len(page.Data) == 0 && !backoff.Sleep(ctx, 250*time.Millisecond) {
 			return nil
 		}
 	}

@@ -10,7 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/ledgerhook/ledgerhook/internal/ops/operations"
-	"github.com/ledgerhook/ledgerhook/internal/platform/retry"
+	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 )
 
 func newFailed() *cobra.Command {
@@ -94,7 +94,7 @@ func awaitManualAttempts(ctx context.Context, o *operator) (left uint64, failed 
 		if left != before {
 			moved = time.Now()
 		}
-		if !sendable || time.Since(moved) > 10*time.Second || !retry.Sleep(ctx, 200*time.Millisecond) {
+		if !sendable || time.Since(moved) > 10*time.Second || !backoff.Sleep(ctx, 200*time.Millisecond) {
 			return left, failed, nil
 		}
 	}

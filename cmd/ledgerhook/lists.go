@@ -13,7 +13,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/ledgerhook/ledgerhook/internal/ops/operations"
-	"github.com/ledgerhook/ledgerhook/internal/platform/retry"
+	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 	"github.com/ledgerhook/ledgerhook/internal/tools/terminal"
 	"github.com/ledgerhook/ledgerhook/pkg/client"
 )
@@ -23,7 +23,7 @@ func (o *operator) ask(ctx context.Context, method, path string, in, out any) er
 	for told := ""; ; {
 		err := o.Do(ctx, method, path, in, out)
 		refusal, ok := errors.AsType[*client.Error](err)
-		if !ok || refusal.Code != client.CodeIndexBehind || refusal.Message == told || !retry.Sleep(ctx, time.Second) {
+		if !ok || refusal.Code != client.CodeIndexBehind || refusal.Message == told || !backoff.Sleep(ctx, time.Second) {
 			return err
 		}
 		told = refusal.Message

@@ -8,8 +8,8 @@ import (
 	"os"
 	"time"
 
+	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 	"github.com/ledgerhook/ledgerhook/internal/platform/broker"
-	"github.com/ledgerhook/ledgerhook/internal/platform/retry"
 )
 
 // An embedding says whether a command may start the embedded server when none is running.
@@ -46,7 +46,7 @@ func withNATS(ctx context.Context, embed embedding, work func(*broker.Broker, *b
 		if err = nats.Probe(ctx); err == nil {
 			return work(nats, &config)
 		}
-		if time.Now().After(deadline) || !retry.Sleep(ctx, 250*time.Millisecond) {
+		if time.Now().After(deadline) || !backoff.Sleep(ctx, 250*time.Millisecond) {
 			return err
 		}
 	}

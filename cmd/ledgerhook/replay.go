@@ -14,7 +14,7 @@ import (
 
 	"github.com/ledgerhook/ledgerhook/internal/delivery/replay"
 	"github.com/ledgerhook/ledgerhook/internal/ops/operations"
-	"github.com/ledgerhook/ledgerhook/internal/platform/retry"
+	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 	"github.com/ledgerhook/ledgerhook/internal/tools/terminal"
 )
 
@@ -126,7 +126,7 @@ func watchReplay(ctx context.Context, o *operator, id string) error {
 			fmt.Fprintln(o.errOut, "\n"+note)
 			moved = time.Now()
 		}
-		if !retry.Sleep(ctx, 250*time.Millisecond) {
+		if !backoff.Sleep(ctx, 250*time.Millisecond) {
 			return fmt.Errorf("no longer waiting; the replay goes on: 'ledgerhook replay watch %s', or cancel", id)
 		}
 	}

@@ -11,7 +11,7 @@ import (
 
 	"github.com/ledgerhook/ledgerhook/internal/events/source"
 	"github.com/ledgerhook/ledgerhook/internal/ops/operations"
-	"github.com/ledgerhook/ledgerhook/internal/platform/retry"
+	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 	"github.com/ledgerhook/ledgerhook/internal/tools/terminal"
 )
 
@@ -28,7 +28,7 @@ func newStatus() *cobra.Command {
 				if watch && ctx.Err() != nil {
 					return nil //nolint:nilerr // that is how watching ends
 				}
-				if err != nil || !watch || !retry.Sleep(ctx, 2*time.Second) {
+				if err != nil || !watch || !backoff.Sleep(ctx, 2*time.Second) {
 					return err
 				}
 			}

@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
-	"github.com/ledgerhook/ledgerhook/internal/platform/retry"
+	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 	"github.com/ledgerhook/ledgerhook/pkg/event"
 	"github.com/ledgerhook/ledgerhook/pkg/publisher"
@@ -41,14 +41,14 @@ func newAnnouncer(deps Dependencies, kind endpoint.Kind) (*announcer, error) {
 }
 
 func (a *announcer) run(ctx context.Context) {
-	fault := retry.NewFault(a.log, "publish changes of endpoints' state")
+	fault := backoff.NewFault(a.log, "publish changes of endpoints' state")
 	for {
 		select {
 		case <-ctx.Done():
 			return
 		case <-a.wake:
 		}
-		_ = retry.Until(ctx, fault, func() error { return a.publishAll(ctx) }) // it fails only when ctx has ended
+		_ = backoff.Until(ctx, fault, func() error { return a.publishAll(ctx) }) // it fails only when ctx has ended
 	}
 }
 

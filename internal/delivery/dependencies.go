@@ -18,9 +18,9 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/delivery/replay"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
 	"github.com/ledgerhook/ledgerhook/internal/events/eventlog"
+	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 	"github.com/ledgerhook/ledgerhook/internal/platform/lease"
 	"github.com/ledgerhook/ledgerhook/internal/platform/process"
-	"github.com/ledgerhook/ledgerhook/internal/platform/retry"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 	"github.com/ledgerhook/ledgerhook/streams"
 )
@@ -76,7 +76,7 @@ type storage struct {
 // faults has one Fault for each kind of work, so that the success of one does not hide the failure of
 // another. All senders share them, so that an outage is logged once and not once for each endpoint.
 type faults struct {
-	registry, queues, replays, loading, opening, recording *retry.Fault
+	registry, queues, replays, loading, opening, recording *backoff.Fault
 }
 
 func (f *faults) err() error {
@@ -113,12 +113,12 @@ func newShared(deps Dependencies, config Config, endpoints Endpoints) (*shared, 
 			js: js, registry: deps.Registry, replays: deps.Replays, events: store.NewStream(js, streams.Log), entries: deps.Entries, aside: aside,
 			attempts: attempt.NewLog(js), retries: attempt.NewRetries(js), bookings: store.NewBucket[booking](js, streams.Positions),
 			faults: faults{
-				registry:  retry.NewFault(deps.Log, "read from NATS"),
-				queues:    retry.NewFault(deps.Log, "look for retries"),
-				replays:   retry.NewFault(deps.Log, "look for replays"),
-				loading:   retry.NewFault(deps.Log, "read the events of retries"),
-				opening:   retry.NewFault(deps.Log, "open a consumer"),
-				recording: retry.NewFault(deps.Log, "record attempts"),
+				registry:  backoff.NewFault(deps.Log, "read from NATS"),
+				queues:    backoff.NewFault(deps.Log, "look for retries"),
+				replays:   backoff.NewFault(deps.Log, "look for replays"),
+				loading:   backoff.NewFault(deps.Log, "read the events of retries"),
+				opening:   backoff.NewFault(deps.Log, "open a consumer"),
+				recording: backoff.NewFault(deps.Log, "record attempts"),
 			},
 		},
 		config: config, resolve: endpoints.Resolve, log: deps.Log,
@@ -134,7 +134,7 @@ func newShared(deps Dependencies, config Config, endpoints Endpoints) (*shared, 
 
 // loadEvent returns nil if the log no longer has the event. It waits while NATS is away, and fails only if ctx ends.
 func (s *storage) loadEvent(ctx context.Context, event store.Ref) (entry *eventlog.Entry, err error) {
-	err = retry.Until(ctx, s.faults.loading, func() error {
+	err = backoff.Until(ctx, s.faults.loading, func() error {
 		msg, err := s.events.Get(ctx, event.Sequence)
 		if errors.Is(err, store.ErrNotFound) {
 			return nil
@@ -153,7 +153,7 @@ func (s *storage) readRegistry(ctx context.Context, maxAge time.Duration) (*stor
 	if err == nil {
 		return snapshot, nil // without touching the Fault, whose lock every request would contend for
 	}
-	err = retry.Until(ctx, s.faults.registry, func() (err error) {
+	err = backoff.Until(ctx, s.faults.registry, func() (err error) {
 		snapshot, err = s.registry.Since(ctx, time.Now().Add(-maxAge))
 		return err
 	})

@@ -24,7 +24,7 @@ import (
 	"time"
 
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
-	"github.com/ledgerhook/ledgerhook/internal/platform/retry"
+	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 )
 
@@ -115,7 +115,7 @@ func (e *Engine) followRegistry(ctx context.Context) {
 			seen = latest
 		}
 		e.started.Store(true)
-		if !retry.Sleep(ctx, interval) {
+		if !backoff.Sleep(ctx, interval) {
 			return
 		}
 	}
@@ -186,7 +186,7 @@ func (e *Engine) sweep(ctx context.Context) {
 			e.log.Debug("the sweep for deleted endpoints failed", "error", err)
 		}
 		// A sweep lists every consumer, so deletions in quick succession share one.
-		retry.Sleep(ctx, time.Second)
+		backoff.Sleep(ctx, time.Second)
 	}
 }
 

@@ -12,8 +12,8 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/delivery/replay"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
 	"github.com/ledgerhook/ledgerhook/internal/events/eventlog"
+	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 	"github.com/ledgerhook/ledgerhook/internal/platform/lease"
-	"github.com/ledgerhook/ledgerhook/internal/platform/retry"
 )
 
 // An executor makes one endpoint's attempts, within its limits, and passes their results to the recorder.
@@ -59,7 +59,7 @@ func (e *executor) waitForRateLimit(ctx context.Context) bool {
 		if err != nil || target.RateLimit == 0 {
 			return ctx.Err() == nil // execute meets the same error, and handles it
 		}
-		err = retry.Until(ctx, e.storage.faults.recording, func() (err error) {
+		err = backoff.Until(ctx, e.storage.faults.recording, func() (err error) {
 			due, err = e.limiter.wait(ctx, target.RateLimit)
 			return err
 		})
@@ -146,7 +146,7 @@ func (e *executor) load(t *task) (*eventlog.Entry, error) {
 		if reason == nil {
 			return entry, nil
 		}
-		return nil, retry.Until(e.ctx, e.storage.faults.recording, func() error {
+		return nil, backoff.Until(e.ctx, e.storage.faults.recording, func() error {
 			return e.storage.aside.Add(e.ctx, eventlog.NewSetAside(eventlog.Unreadable, &t.msg, reason))
 		})
 	}

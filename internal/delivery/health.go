@@ -11,7 +11,7 @@ import (
 
 	"github.com/ledgerhook/ledgerhook/internal/delivery/attempt"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
-	"github.com/ledgerhook/ledgerhook/internal/platform/retry"
+	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 )
 
@@ -62,7 +62,7 @@ func (m *healthMonitor) urgent() bool {
 
 // run reviews the endpoint's health until ctx ends, at most once a second. The first review is for failures from before a restart.
 func (m *healthMonitor) run(ctx context.Context) {
-	fault := retry.NewFault(m.log, "judge the endpoint's health")
+	fault := backoff.NewFault(m.log, "judge the endpoint's health")
 	timer := time.NewTimer(min(m.failingAfter, 10*time.Second))
 	defer timer.Stop()
 	var reviewed time.Time

@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
-	"github.com/ledgerhook/ledgerhook/internal/platform/retry"
+	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 	"github.com/ledgerhook/ledgerhook/streams"
 )
@@ -102,7 +102,7 @@ func (l *liveConsumer) admit(ctx context.Context, t *task) bool {
 	}
 	if !l.confirmedEnd.Covers(t.event()) {
 		var deleted bool
-		err := retry.Until(ctx, l.storage.faults.loading, func() error {
+		err := backoff.Until(ctx, l.storage.faults.loading, func() error {
 			err := l.confirm(ctx)
 			deleted = errors.Is(err, store.ErrNotFound)
 			if deleted {

@@ -238,7 +238,7 @@ func (m *model) checkOutcomes(w *world, e *modelEndpoint, scheduled map[string]m
 	want := figures{owed: uint64(len(e.owed))}
 	for sequence := range e.owed {
 		own := slices.DeleteFunc(slices.Clone(requests), func(r request) bool { return r.seq != sequence })
-		listed, err := w.desk.Delivery(w.ctx, everything, e.id, sequence)
+		listed, err := w.ops.Delivery(w.ctx, everything, e.id, sequence)
 		require.NoError(w.t, err)
 		wasAccepted := len(accepted(slices.Clone(own))) > 0
 		if listed.Outcome == "delivered" {

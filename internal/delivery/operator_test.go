@@ -85,7 +85,7 @@ func (w *world) records(id string) (records []*attempt.Record) {
 }
 
 func (w *world) status(id string) operations.EndpointStatus {
-	status, err := w.desk.Status(w.ctx, everything, id)
+	status, err := w.ops.Status(w.ctx, everything, id)
 	require.NoError(w.t, err)
 	return status.Endpoints[0]
 }
@@ -94,7 +94,7 @@ func (w *world) status(id string) operations.EndpointStatus {
 type figures struct{ owed, delivered, waiting, failed, expired, unaccounted uint64 }
 
 func (w *world) audit(id string) figures {
-	report, err := w.desk.Audit(w.ctx, everything, id, operations.Span{})
+	report, err := w.ops.Audit(w.ctx, everything, id, operations.Span{})
 	require.NoError(w.t, err)
 	return figuresOf(report.Endpoints[0])
 }
@@ -104,7 +104,7 @@ func figuresOf(a audit.Account) figures {
 }
 
 func (w *world) replay(request operations.ReplayRequest) operations.Replay {
-	job, err := w.desk.StartReplay(w.ctx, everything, &request)
+	job, err := w.ops.StartReplay(w.ctx, everything, &request)
 	require.NoError(w.t, err)
 	return job
 }
@@ -114,30 +114,30 @@ func (w *world) replayFrom(id string, from uint64) operations.Replay {
 }
 
 func (w *world) progress(job operations.Replay) operations.Replay {
-	now, err := w.desk.Replay(w.ctx, everything, job.ID)
+	now, err := w.ops.Replay(w.ctx, everything, job.ID)
 	require.NoError(w.t, err)
 	return now
 }
 
 func (w *world) cancel(job operations.Replay) {
-	_, err := w.desk.CancelReplay(w.ctx, everything, job.ID)
+	_, err := w.ops.CancelReplay(w.ctx, everything, job.ID)
 	require.NoError(w.t, err)
 }
 
 func (w *world) retryFailed(id string) uint64 {
-	queued, err := w.desk.RetryFailed(w.ctx, everything, &operations.RetryRequest{Endpoint: id})
+	queued, err := w.ops.RetryFailed(w.ctx, everything, &operations.RetryRequest{Endpoint: id})
 	require.NoError(w.t, err)
 	return queued.Count
 }
 
 func (w *world) retryNow(id string) uint64 {
-	queued, err := w.desk.RetryNow(w.ctx, everything, id)
+	queued, err := w.ops.RetryNow(w.ctx, everything, id)
 	require.NoError(w.t, err)
 	return queued.Count
 }
 
 func (w *world) skip(id string, sequence uint64) operations.Detail {
-	skipped, err := w.desk.Skip(w.ctx, everything, id, sequence)
+	skipped, err := w.ops.Skip(w.ctx, everything, id, sequence)
 	require.NoError(w.t, err)
 	return skipped
 }

@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/ledgerhook/ledgerhook/internal/delivery/attempt"
-	"github.com/ledgerhook/ledgerhook/internal/platform/retry"
+	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 )
 
 // This file is how a sequencer keeps a stuck key from holding up the others. A task that stays blocked would fill
@@ -26,7 +26,7 @@ const (
 
 // run does the sequencer's periodic work until ctx ends.
 func (s *sequencer) run(ctx context.Context) {
-	for nextSearch := time.Now(); retry.Sleep(ctx, tidyInterval); {
+	for nextSearch := time.Now(); backoff.Sleep(ctx, tidyInterval); {
 		s.releaseSkipped(ctx)
 		s.park(s.takeLongBlocked())
 		if began := time.Now(); began.After(nextSearch) {
@@ -89,7 +89,7 @@ func (s *sequencer) waitForRoom(ctx context.Context) error {
 			s.log.Warn("so many events wait for earlier ones that no new event is sent, whatever its key; fix the receiver, or skip the event that is stuck",
 				"waiting", s.maxUnfinished)
 		}
-		if !retry.Sleep(ctx, tidyInterval) {
+		if !backoff.Sleep(ctx, tidyInterval) {
 			return ctx.Err()
 		}
 	}

@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
-	"github.com/ledgerhook/ledgerhook/internal/platform/retry"
+	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 )
 
 const (
@@ -26,7 +26,7 @@ func (l *liveConsumer) keepPosition(ctx context.Context, lastRecord *atomic.Uint
 	var mark endpoint.Position
 	var stored, noted uint64
 	looked := time.Now()
-	for fault := retry.NewFault(l.log, "store the position"); ; {
+	for fault := backoff.NewFault(l.log, "store the position"); ; {
 		select {
 		case <-ticker.C:
 		case <-l.positionDue:

@@ -8,7 +8,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/ledgerhook/ledgerhook/internal/platform/retry"
+	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 )
 
@@ -50,13 +50,13 @@ type pullLoop struct {
 func (l *pullLoop) run(ctx context.Context) {
 	var dispatching sync.WaitGroup
 	dispatching.Go(func() { l.dispatcher.run(ctx) })
-	for backoff := (retry.Backoff{}); ctx.Err() == nil; backoff.Wait(ctx) {
+	for pauses := (backoff.Exponential{}); ctx.Err() == nil; pauses.Wait(ctx) {
 		began := time.Now()
 		if err := l.pull(ctx); ctx.Err() == nil {
 			l.log.Debug("pulling stopped", "error", err)
 		}
 		if time.Since(began) > 2*store.RequestTimeout {
-			backoff = retry.Backoff{}
+			pauses = backoff.Exponential{}
 		}
 	}
 	dispatching.Wait()

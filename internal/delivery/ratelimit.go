@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
-	"github.com/ledgerhook/ledgerhook/internal/platform/retry"
+	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 )
 
@@ -53,7 +53,7 @@ func (l *rateLimiter) wait(ctx context.Context, rate float64) (due bool, err err
 		}
 	}
 	wait := time.Until(l.next)
-	if wait > 0 && !retry.Sleep(ctx, min(wait, endpoint.Lease)) {
+	if wait > 0 && !backoff.Sleep(ctx, min(wait, endpoint.Lease)) {
 		return false, ctx.Err()
 	}
 	if wait > endpoint.Lease {

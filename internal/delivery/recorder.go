@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"github.com/ledgerhook/ledgerhook/internal/delivery/attempt"
+	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 	"github.com/ledgerhook/ledgerhook/internal/platform/lease"
-	"github.com/ledgerhook/ledgerhook/internal/platform/retry"
 )
 
 const (
@@ -114,7 +114,7 @@ func (r *recorder) store(engine context.Context, batch []*task) ([]*task, error)
 	ctx, cancel := context.WithCancel(context.WithoutCancel(engine))
 	defer cancel()
 	defer context.AfterFunc(engine, func() {
-		if retry.Sleep(ctx, stopTimeout) {
+		if backoff.Sleep(ctx, stopTimeout) {
 			cancel()
 		}
 	})()
@@ -146,7 +146,7 @@ func (r *recorder) store(engine context.Context, batch []*task) ([]*task, error)
 		if fenced() == nil {
 			continue
 		}
-		if err := retry.Until(ctx, r.storage.faults.recording, fenced); err != nil {
+		if err := backoff.Until(ctx, r.storage.faults.recording, fenced); err != nil {
 			return batch, err
 		}
 	}

@@ -13,7 +13,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/delivery/attempt"
 	"github.com/ledgerhook/ledgerhook/internal/delivery/replay"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
-	"github.com/ledgerhook/ledgerhook/internal/platform/retry"
+	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 	"github.com/ledgerhook/ledgerhook/streams"
 )
@@ -109,7 +109,7 @@ func (r *replayConsumer) handBack() {
 
 // watch returns the job's state once it has ended, or replay.Running if ctx ends first.
 func (r *replayConsumer) watch(ctx context.Context) replay.State {
-	for retry.Sleep(ctx, replayInterval) {
+	for backoff.Sleep(ctx, replayInterval) {
 		job, err := r.storage.replayJob(ctx, r.job.ID)
 		switch {
 		case err != nil:
@@ -177,7 +177,7 @@ func (s *sender) pullReplay(job *replay.Job) {
 	r := &replayConsumer{storage: s.shared.storage, targets: s.targets, job: job}
 	limiter := newRateLimiter(s.shared.bookings, s.id+"."+job.ID)
 	loop := s.newPullLoop(r, func(ctx context.Context, t *task) bool {
-		if job.Rate > 0 && retry.Until(ctx, s.shared.faults.recording, func() error { return limiter.await(ctx, job.Rate) }) != nil {
+		if job.Rate > 0 && backoff.Until(ctx, s.shared.faults.recording, func() error { return limiter.await(ctx, job.Rate) }) != nil {
 			return false
 		}
 		return s.executor.start(ctx, t)

@@ -11,7 +11,7 @@ import (
 
 	"github.com/ledgerhook/ledgerhook/internal/delivery/attempt"
 	"github.com/ledgerhook/ledgerhook/internal/delivery/replay"
-	"github.com/ledgerhook/ledgerhook/internal/platform/retry"
+	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 	"github.com/ledgerhook/ledgerhook/streams"
 )
@@ -155,7 +155,7 @@ func (s *sender) closeIdleRetryLoops() {
 // findRetries keeps a pull loop open for each queue that has any retry, whoever
 // stored it and under whatever schedule, until ctx ends.
 func (e *Engine) findRetries(ctx context.Context) {
-	for pause := findInterval / 8; retry.Sleep(ctx, pause); pause = min(2*pause, findInterval) {
+	for pause := findInterval / 8; backoff.Sleep(ctx, pause); pause = min(2*pause, findInterval) {
 		queues, err := e.shared.retries.Queues(ctx)
 		if ctx.Err() == nil {
 			e.shared.faults.queues.Report(err)

@@ -12,8 +12,8 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/delivery/attempt"
 	"github.com/ledgerhook/ledgerhook/internal/delivery/ordering"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
+	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 	"github.com/ledgerhook/ledgerhook/internal/platform/lease"
-	"github.com/ledgerhook/ledgerhook/internal/platform/retry"
 )
 
 // A sender is all that one process does for one endpoint, for as long as the endpoint's order stays the same.
@@ -82,7 +82,7 @@ func (s *sender) run(engine context.Context) {
 		}
 	} else if engine.Err() == nil {
 		s.log.Debug("the ordered endpoint's sender starts again", "because", context.Cause(s.ctx))
-		retry.Sleep(engine, restartPause)
+		backoff.Sleep(engine, restartPause)
 	}
 }
 
@@ -153,7 +153,7 @@ func (s *sender) drainOldRetries() (stopped bool) {
 	limit := 4 * uint64(s.shared.maxUnfinished) //nolint:gosec // it is positive
 	for draining := false; ; draining = true {
 		var total uint64
-		err := retry.Until(s.ctx, s.shared.faults.loading, func() error {
+		err := backoff.Until(s.ctx, s.shared.faults.loading, func() error {
 			queues, err := s.shared.retries.Queues(s.ctx)
 			total = 0
 			for queue, count := range queues[s.id] {
@@ -174,7 +174,7 @@ func (s *sender) drainOldRetries() (stopped bool) {
 			s.retriesOnly = true
 			s.openLoops()
 		}
-		if !retry.Sleep(s.ctx, findInterval) {
+		if !backoff.Sleep(s.ctx, findInterval) {
 			return true
 		}
 	}

@@ -245,7 +245,7 @@ func (s *simulation) startReplay(e *modelEndpoint) {
 	request := operations.ReplayRequest{
 		Endpoint: e.id, Span: operations.Span{From: from, To: min(last, from+20)}, OnlyMissing: s.random.IntN(3) == 0, Rate: pick(s, []float64{0, 0, 10}),
 	}
-	job, err := s.desk.StartReplay(s.ctx, everything, &request)
+	job, err := s.ops.StartReplay(s.ctx, everything, &request)
 	if !s.refused(err) {
 		s.note("started %s of %s: %d from %d to %d, only missing: %t", job.ID, e.id, job.Total, job.From, job.To, job.OnlyMissing)
 		e.replays[job.ID] = s.model.newReplay(e, request, job.Total)
@@ -257,7 +257,7 @@ func (s *simulation) cancelReplay(e *modelEndpoint) {
 		return
 	}
 	id := pick(s, slices.Sorted(maps.Keys(e.replays)))
-	view, err := s.desk.CancelReplay(s.ctx, everything, id)
+	view, err := s.ops.CancelReplay(s.ctx, everything, id)
 	require.NoError(s.t, err)
 	if view.State == replay.Cancelled && e.replays[id].cancelled == 0 {
 		s.note("cancelled %s", id)
@@ -266,7 +266,7 @@ func (s *simulation) cancelReplay(e *modelEndpoint) {
 }
 
 func (s *simulation) deliveries(e *modelEndpoint, outcome string) (sequences []uint64) {
-	page, err := s.desk.Deliveries(s.ctx, everything, operations.Query{Endpoint: e.id, Outcome: outcome, Limit: "1000"})
+	page, err := s.ops.Deliveries(s.ctx, everything, operations.Query{Endpoint: e.id, Outcome: outcome, Limit: "1000"})
 	require.NoError(s.t, err)
 	for _, d := range page.Data {
 		sequences = append(sequences, d.Sequence)
@@ -289,7 +289,7 @@ func (s *simulation) retryOne(e *modelEndpoint) {
 		return
 	}
 	sequence, began := pick(s, known), s.receiver.tick()
-	_, err := s.desk.Retry(s.ctx, everything, e.id, sequence)
+	_, err := s.ops.Retry(s.ctx, everything, e.id, sequence)
 	if !s.refused(err) {
 		s.note("retried %d of %s", sequence, e.id)
 		e.manual[sequence] = append(e.manual[sequence], began)
@@ -298,7 +298,7 @@ func (s *simulation) retryOne(e *modelEndpoint) {
 
 func (s *simulation) retryWaiting(e *modelEndpoint) {
 	s.note("retrying now for %s", e.id)
-	_, err := s.desk.RetryNow(s.ctx, everything, e.id)
+	_, err := s.ops.RetryNow(s.ctx, everything, e.id)
 	s.refused(err)
 }
 
@@ -308,7 +308,7 @@ func (s *simulation) skipOne(e *modelEndpoint) {
 		return
 	}
 	sequence := pick(s, []uint64{waiting[len(waiting)-1], pick(s, waiting)})
-	_, err := s.desk.Skip(s.ctx, everything, e.id, sequence)
+	_, err := s.ops.Skip(s.ctx, everything, e.id, sequence)
 	if !s.refused(err) {
 		s.note("skipped %d of %s", sequence, e.id)
 		e.skipped[sequence] = s.receiver.tick()
@@ -356,7 +356,7 @@ func (s *simulation) fault(e *modelEndpoint) {
 		time.Sleep(outage)
 		s.startNATS()
 		s.eventually(time.Minute, "the API to be back", func() bool {
-			_, err := s.desk.Deliveries(s.ctx, everything, operations.Query{})
+			_, err := s.ops.Deliveries(s.ctx, everything, operations.Query{})
 			return err == nil
 		})
 	default:
@@ -379,7 +379,7 @@ func (s *simulation) drain() {
 			if status.State.Held() {
 				s.resume(e)
 			}
-			jobs, err := s.desk.Replays(s.ctx, everything, e.id)
+			jobs, err := s.ops.Replays(s.ctx, everything, e.id)
 			require.NoError(s.t, err)
 			jobs = slices.DeleteFunc(jobs, func(job operations.Replay) bool { return job.State != replay.Running })
 			if status.Backlog == 0 && len(jobs) == 0 && s.storedRetries(e.id) == 0 {

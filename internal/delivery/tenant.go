@@ -8,8 +8,8 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/delivery/format"
 	"github.com/ledgerhook/ledgerhook/internal/delivery/outbound"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/tenantendpoint"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/vault"
-	"github.com/ledgerhook/ledgerhook/internal/endpoints/webhook"
 	"github.com/ledgerhook/ledgerhook/pkg/client"
 	"github.com/ledgerhook/ledgerhook/pkg/signature"
 )
@@ -21,7 +21,7 @@ func TenantTarget(e *endpoint.Endpoint, v *vault.Vault, defaults *Config) (*Targ
 	if err := new(format.Format).EnvDecode(string(w.Format)); err != nil {
 		return nil, fmt.Errorf("format: %w", err)
 	}
-	secrets, err := webhook.Open(v, e)
+	secrets, err := tenantendpoint.Open(v, e)
 	if err != nil {
 		return nil, err
 	}

@@ -26,8 +26,8 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/delivery/replay"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/catalogue"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/tenantendpoint"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/vault"
-	"github.com/ledgerhook/ledgerhook/internal/endpoints/webhook"
 	"github.com/ledgerhook/ledgerhook/internal/events/eventlog"
 	"github.com/ledgerhook/ledgerhook/internal/ops/index"
 	"github.com/ledgerhook/ledgerhook/internal/ops/operations"
@@ -55,8 +55,8 @@ type world struct {
 	js        jetstream.JetStream
 	vault     *vault.Vault
 	registry  *endpoint.Registry
-	endpoints *webhook.Store
-	desk      *operations.Desk
+	endpoints *tenantendpoint.Store
+	ops       *operations.Service
 
 	replicas  []*replica
 	published int
@@ -118,12 +118,12 @@ func (w *world) startOperator() (stop func()) {
 	w.vault, err = vault.New(vault.Config{Key: "MDEyMzQ1Njc4OWFiY2RlZjAxMjM0NTY3ODlhYmNkZWY="})
 	require.NoError(w.t, err)
 	w.registry = endpoint.NewRegistry(w.js)
-	w.endpoints = webhook.NewStore(webhook.Config{DefaultFormat: format.Standard, Max: 100}, w.js, w.registry, w.vault, catalogue.New(w.js))
+	w.endpoints = tenantendpoint.NewStore(tenantendpoint.Config{DefaultFormat: format.Standard, Max: 100}, w.js, w.registry, w.vault, catalogue.New(w.js))
 	x, err := index.Open(index.Dependencies{
 		JetStream: w.js, Registry: w.registry, Entries: new(eventlog.Cache), Log: w.logger("api"), Meter: metricnoop.Meter{},
 	}, "")
 	require.NoError(w.t, err)
-	w.desk = operations.NewDesk(w.js, w.registry, replay.NewStore(w.js), x)
+	w.ops = operations.NewService(w.js, w.registry, replay.NewStore(w.js), x)
 	var running sync.WaitGroup
 	running.Go(func() { x.Run(w.ctx) })
 	return func() {

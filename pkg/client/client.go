@@ -19,7 +19,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/pkg/event"
 )
 
-const maxAnswer = 256 << 20
+const maxResponse = 256 << 20
 
 // Config sets up a Client.
 type Config struct {
@@ -90,7 +90,7 @@ func (c *Client) do(ctx context.Context, method, path string, header http.Header
 		return err
 	}
 	defer response.Body.Close()
-	answer, err := io.ReadAll(io.LimitReader(response.Body, maxAnswer))
+	answer, err := io.ReadAll(io.LimitReader(response.Body, maxResponse))
 	if err != nil {
 		return fmt.Errorf("read the answer: %w", err)
 	}

@@ -4,8 +4,8 @@ import (
 	"strings"
 
 	"github.com/ledgerhook/ledgerhook/internal/delivery/outbound"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/tenantendpoint"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/vault"
-	"github.com/ledgerhook/ledgerhook/internal/endpoints/webhook"
 	"github.com/ledgerhook/ledgerhook/internal/events/intake"
 	"github.com/ledgerhook/ledgerhook/internal/events/source"
 	"github.com/ledgerhook/ledgerhook/internal/platform/settings"
@@ -21,7 +21,7 @@ type Config struct {
 	IndexDir string `env:"INDEX_DIR"`
 
 	Vault     vault.Config
-	Endpoints webhook.Config
+	Endpoints tenantendpoint.Config
 
 	// BlnkSecret turns /ingest/blnk on, for the one tenant BlnkTenant.
 	BlnkSecret settings.Secret `env:"BLNK_SECRET"`

@@ -3,7 +3,7 @@ package api
 import (
 	"net/http"
 
-	"github.com/ledgerhook/ledgerhook/internal/endpoints/webhook"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/tenantendpoint"
 	"github.com/ledgerhook/ledgerhook/pkg/client"
 )
 
@@ -24,7 +24,7 @@ type testRequest struct {
 	Event string `json:"event,omitzero" doc:"The type to send an example of. By default, one that the endpoint wants."`
 }
 
-func endpointRoutes(r *router, endpoints *webhook.Store) {
+func endpointRoutes(r *router, endpoints *tenantendpoint.Store) {
 	op := func(method, path, summary string) operation {
 		return operation{route: method + " " + endpointsPath + path, summary: summary, access: tenantKey, missing: "endpoint not found"}
 	}
@@ -61,5 +61,5 @@ func endpointRoutes(r *router, endpoints *webhook.Store) {
 		return endpoints.Test(c.Context(), c.tenant, c.PathValue("id"), request.Event)
 	})
 	add(r, operation{route: "POST /v1/encryption/reseal", slow: true, summary: "Encrypt every stored secret with the current key"},
-		func(c *call, _ *none) (webhook.Resealed, error) { return endpoints.Reseal(c.Context()) })
+		func(c *call, _ *none) (tenantendpoint.Resealed, error) { return endpoints.Reseal(c.Context()) })
 }

@@ -8,8 +8,8 @@ import (
 	"net/http"
 
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/tenantendpoint"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/vault"
-	"github.com/ledgerhook/ledgerhook/internal/endpoints/webhook"
 	"github.com/ledgerhook/ledgerhook/internal/events/intake"
 	"github.com/ledgerhook/ledgerhook/internal/ops/index"
 	"github.com/ledgerhook/ledgerhook/internal/ops/operations"
@@ -60,7 +60,7 @@ func (r *router) explain(err error, op *operation) *problem {
 		return refuse(http.StatusNotFound, "%s", cmp.Or(op.missing, "not found"))
 	case errors.Is(err, endpoint.ErrHistoryFull):
 		return refuse(http.StatusConflict, "%v", endpoint.ErrHistoryFull)
-	case errors.Is(err, webhook.ErrKeyReused), errors.Is(err, webhook.ErrNothingPending), errors.As(err, new(*operations.ConflictError)):
+	case errors.Is(err, tenantendpoint.ErrKeyReused), errors.Is(err, tenantendpoint.ErrNothingPending), errors.As(err, new(*operations.ConflictError)):
 		return refuse(http.StatusConflict, "%v", err)
 	case errors.As(err, new(*index.BehindError)):
 		return &problem{status: http.StatusServiceUnavailable, Message: err.Error(), Code: client.CodeIndexBehind}
@@ -70,7 +70,7 @@ func (r *router) explain(err error, op *operation) *problem {
 		return refuse(http.StatusServiceUnavailable, "%v", vault.ErrWrongKey)
 	case errors.Is(err, context.Canceled):
 		return refuse(http.StatusServiceUnavailable, "the request was cancelled")
-	case errors.Is(err, operations.ErrBusy), errors.As(err, new(*webhook.TestError)):
+	case errors.Is(err, operations.ErrBusy), errors.As(err, new(*tenantendpoint.TestError)):
 		return refuse(http.StatusServiceUnavailable, "%v", err)
 	default:
 		r.complaints.Do(func() { r.process.Log.Warn("a request failed", "route", op.route, "error", err) })

@@ -15,8 +15,8 @@ import (
 	"go.opentelemetry.io/otel/trace"
 
 	"github.com/ledgerhook/ledgerhook/internal/events/eventlog"
+	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 	"github.com/ledgerhook/ledgerhook/internal/platform/process"
-	"github.com/ledgerhook/ledgerhook/internal/platform/retry"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 	"github.com/ledgerhook/ledgerhook/pkg/client"
 	"github.com/ledgerhook/ledgerhook/pkg/event"
@@ -33,7 +33,7 @@ type logWriter struct {
 	publisher *publisher.Publisher
 	events    *store.Stream
 	tracer    trace.Tracer
-	fault     *retry.Fault
+	fault     *backoff.Fault
 
 	count                      metric.Int64Counter
 	stored, duplicate, refused metric.AddOption
@@ -55,7 +55,7 @@ func newLogWriter(p *process.Process) (*logWriter, error) {
 	}
 	return &logWriter{
 		process: p, publisher: pub, events: store.NewStream(p.JetStream, streams.Log),
-		tracer: p.Traces.Tracer("ledgerhook/api"), fault: retry.NewFault(p.Log, "store events"),
+		tracer: p.Traces.Tracer("ledgerhook/api"), fault: backoff.NewFault(p.Log, "store events"),
 		count: count, stored: outcome("stored"), duplicate: outcome("duplicate"), refused: outcome("refused"),
 	}, nil
 }

@@ -44,7 +44,7 @@ func sequenceOf(name, text string) (uint64, error) {
 	return n, nil
 }
 
-func listRoutes(r *router, desk *operations.Desk) {
+func listRoutes(r *router, ops *operations.Service) {
 	list := func(path, summary string, who access, without ...string) operation {
 		names := slices.DeleteFunc(append(operations.QueryNames(), "tenant"), func(name string) bool { return slices.Contains(without, name) })
 		return operation{route: "GET " + path, summary: summary, access: who, query: names, missing: "endpoint not found"}
@@ -56,29 +56,29 @@ func listRoutes(r *router, desk *operations.Desk) {
 		if err != nil {
 			return operations.Page[operations.Event]{}, err
 		}
-		return desk.Events(c.Context(), c.scope(), c.query(), forwards)
+		return ops.Events(c.Context(), c.scope(), c.query(), forwards)
 	})
 	add(r, list("/v1/deliveries", "List deliveries, the newest event first", tenantKey), func(c *call, _ *none) (operations.Page[operations.Delivery], error) {
-		return desk.Deliveries(c.Context(), c.scope(), c.query())
+		return ops.Deliveries(c.Context(), c.scope(), c.query())
 	})
 	add(r, list("/v1/attempts", "List attempts, the latest first", tenantKey, "id"), func(c *call, _ *none) (operations.Page[client.Attempt], error) {
-		return desk.Attempts(c.Context(), c.scope(), c.query())
+		return ops.Attempts(c.Context(), c.scope(), c.query())
 	})
 	aside := operation{route: "GET /v1/set-aside", summary: "List the messages that were set aside", query: []string{"since", "cursor", "limit"}}
 	add(r, aside, func(c *call, _ *none) (operations.Page[eventlog.SetAside], error) {
-		return desk.SetAside(c.Context(), c.query())
+		return ops.SetAside(c.Context(), c.query())
 	})
 
 	status := operation{route: "GET /v1/status", summary: "Report each endpoint's backlog and state", access: tenantKey, query: []string{"tenant", "endpoint"}}
 	status.missing = "endpoint not found"
 	add(r, status, func(c *call, _ *none) (operations.Status, error) {
-		return desk.Status(c.Context(), c.scope(), c.param("endpoint"))
+		return ops.Status(c.Context(), c.scope(), c.param("endpoint"))
 	})
 	add(r, operation{
 		route: "GET /v1/trace", summary: "Follow an event id, a webhook-id or a transaction_id", query: []string{"id", "tenant"},
 		missing: "no event in the log, and no check, has that id or transaction_id",
 	}, func(c *call, _ *none) (operations.Trace, error) {
-		return desk.Trace(c.Context(), c.scope(), c.param("id"))
+		return ops.Trace(c.Context(), c.scope(), c.param("id"))
 	})
 	add(r, operation{
 		route: "GET /v1/audit", summary: "Account for every delivery that is owed", slow: true, missing: "endpoint not found",
@@ -91,11 +91,11 @@ func listRoutes(r *router, desk *operations.Desk) {
 		if span.To, err = sequenceOf("to_seq", c.param("to_seq")); err != nil {
 			return report, err
 		}
-		return desk.Audit(c.Context(), c.scope(), c.param("endpoint"), span)
+		return ops.Audit(c.Context(), c.scope(), c.param("endpoint"), span)
 	})
 }
 
-func resendRoutes(r *router, desk *operations.Desk) {
+func resendRoutes(r *router, ops *operations.Service) {
 	op := func(route, summary, missing string) operation {
 		return operation{route: route, summary: summary, access: tenantKey, missing: missing + " not found"}
 	}
@@ -105,7 +105,7 @@ func resendRoutes(r *router, desk *operations.Desk) {
 		if err != nil {
 			return operations.Detail{}, err
 		}
-		return desk.Delivery(c.Context(), c.scope(), c.PathValue("id"), sequence)
+		return ops.Delivery(c.Context(), c.scope(), c.PathValue("id"), sequence)
 	})
 	again := op("POST "+one+"/retry", "Send one delivery again", "delivery")
 	now := op("POST /v1/endpoints/{id}/retry-now", "Send the endpoint's waiting retries now", "endpoint")
@@ -115,7 +115,7 @@ func resendRoutes(r *router, desk *operations.Desk) {
 		if err != nil {
 			return operations.Queued{}, err
 		}
-		return desk.Retry(c.Context(), c.scope(), c.PathValue("id"), sequence)
+		return ops.Retry(c.Context(), c.scope(), c.PathValue("id"), sequence)
 	})
 	skip := op("POST "+one+"/skip", "Give up on a waiting delivery, which is then failed and no longer holds up others", "delivery")
 	skip.slow = true
@@ -124,32 +124,32 @@ func resendRoutes(r *router, desk *operations.Desk) {
 		if err != nil {
 			return operations.Detail{}, err
 		}
-		return desk.Skip(c.Context(), c.scope(), c.PathValue("id"), sequence)
+		return ops.Skip(c.Context(), c.scope(), c.PathValue("id"), sequence)
 	})
 	add(r, now, func(c *call, _ *none) (operations.Queued, error) {
-		return desk.RetryNow(c.Context(), c.scope(), c.PathValue("id"))
+		return ops.RetryNow(c.Context(), c.scope(), c.PathValue("id"))
 	})
 	failed := op("POST /v1/deliveries/retry", "Give failed deliveries one more attempt", "endpoint")
 	failed.slow = true
 	add(r, failed, func(c *call, request *operations.RetryRequest) (operations.Queued, error) {
-		return desk.RetryFailed(c.Context(), c.scope(), request)
+		return ops.RetryFailed(c.Context(), c.scope(), request)
 	})
 
 	start, list := op("POST /v1/replays", "Send a range of the log again", "endpoint"), op("GET /v1/replays", "List replays", "endpoint")
 	start.slow, list.query = true, []string{"tenant", "endpoint"}
 	add(r, start, func(c *call, request *operations.ReplayRequest) (operations.Replay, error) {
-		return desk.StartReplay(c.Context(), c.scope(), request)
+		return ops.StartReplay(c.Context(), c.scope(), request)
 	})
 	add(r, list, func(c *call, _ *none) (page operations.Page[operations.Replay], err error) {
-		page.Data, err = desk.Replays(c.Context(), c.scope(), c.param("endpoint"))
+		page.Data, err = ops.Replays(c.Context(), c.scope(), c.param("endpoint"))
 		return page, err
 	})
 	add(r, op("GET /v1/replays/{id}", "Read a replay's progress", "replay"), func(c *call, _ *none) (operations.Replay, error) {
-		return desk.Replay(c.Context(), c.scope(), c.PathValue("id"))
+		return ops.Replay(c.Context(), c.scope(), c.PathValue("id"))
 	})
 	cancel := op("POST /v1/replays/{id}/cancel", "Cancel a replay", "replay")
 	cancel.slow = true
 	add(r, cancel, func(c *call, _ *none) (operations.Replay, error) {
-		return desk.CancelReplay(c.Context(), c.scope(), c.PathValue("id"))
+		return ops.CancelReplay(c.Context(), c.scope(), c.PathValue("id"))
 	})
 }

@@ -11,8 +11,8 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/balances/monitor"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/catalogue"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/hook"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/tenantendpoint"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/vault"
-	"github.com/ledgerhook/ledgerhook/internal/endpoints/webhook"
 	"github.com/ledgerhook/ledgerhook/internal/ops/index"
 	"github.com/ledgerhook/ledgerhook/internal/ops/operations"
 	"github.com/ledgerhook/ledgerhook/internal/platform/process"
@@ -34,13 +34,13 @@ func Run(ctx context.Context, p *process.Process, config *Config) error {
 		return err
 	}
 	defer x.Close()
-	desk := operations.NewDesk(p.JetStream, p.Registry, p.Replays, x)
-	gauges, err := desk.Observe(p)
+	ops := operations.NewService(p.JetStream, p.Registry, p.Replays, x)
+	gauges, err := ops.Observe(p)
 	if err != nil {
 		return err
 	}
 	defer gauges.Unregister() //nolint:errcheck // the process is ending
-	handler, err := newHandler(p, config, v, desk)
+	handler, err := newHandler(p, config, v, ops)
 	if err != nil {
 		return err
 	}
@@ -56,7 +56,7 @@ func Run(ctx context.Context, p *process.Process, config *Config) error {
 	}
 	defer server.Close()
 	p.Log.Info("serving the API", "address", server.Address, "ingest_blnk", config.BlnkSecret != "")
-	if err := webhook.CheckKeys(ctx, p, v); err != nil {
+	if err := tenantendpoint.CheckKeys(ctx, p, v); err != nil {
 		return err
 	}
 	p.SetReadiness(server.Serving)
@@ -64,7 +64,7 @@ func Run(ctx context.Context, p *process.Process, config *Config) error {
 	return nil
 }
 
-func newHandler(p *process.Process, config *Config, v *vault.Vault, desk *operations.Desk) (http.Handler, error) {
+func newHandler(p *process.Process, config *Config, v *vault.Vault, ops *operations.Service) (http.Handler, error) {
 	in, err := newIngest(p, config)
 	if err != nil {
 		return nil, err
@@ -73,7 +73,7 @@ func newHandler(p *process.Process, config *Config, v *vault.Vault, desk *operat
 	in.routes(r)
 	types := catalogue.New(p.JetStream)
 	shared := portal.Services{
-		Desk: desk, Catalogue: types, Endpoints: webhook.NewStore(config.Endpoints, p.JetStream, p.Registry, v, types),
+		Ops: ops, Catalogue: types, Endpoints: tenantendpoint.NewStore(config.Endpoints, p.JetStream, p.Registry, v, types),
 		Monitors: monitor.NewStore(p.JetStream), Balances: balance.NewStore(p.JetStream),
 	}
 	hookRoutes(r, hook.NewStore(p.Registry), in.log.publisher)
@@ -83,8 +83,8 @@ func newHandler(p *process.Process, config *Config, v *vault.Vault, desk *operat
 	catalogueRoutes(r, types)
 	endpointRoutes(r, shared.Endpoints)
 	keyRoutes(r, r.keys)
-	listRoutes(r, desk)
-	resendRoutes(r, desk)
+	listRoutes(r, ops)
+	resendRoutes(r, ops)
 	site, err := addPortal(r, config, shared)
 	if err != nil {
 		return nil, err

@@ -10,7 +10,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/balances/balance"
 	"github.com/ledgerhook/ledgerhook/internal/balances/monitor"
 	"github.com/ledgerhook/ledgerhook/internal/events/eventlog"
-	"github.com/ledgerhook/ledgerhook/internal/platform/retry"
+	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 	"github.com/ledgerhook/ledgerhook/streams"
 )
@@ -108,7 +108,7 @@ func (t *turn) next(ctx context.Context, follower *store.Follower, behind bool) 
 		if t.last == nil {
 			return follower.Read(ctx, nil, 1, time.Second)
 		}
-		retry.Sleep(ctx, linger)
+		backoff.Sleep(ctx, linger)
 	}
 	return follower.Read(ctx, make([]store.Pulled, 0, store.MaxBatch), store.MaxBatch, 0)
 }

@@ -17,8 +17,8 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/balances/balance"
 	"github.com/ledgerhook/ledgerhook/internal/balances/monitor"
 	"github.com/ledgerhook/ledgerhook/internal/events/eventlog"
+	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 	"github.com/ledgerhook/ledgerhook/internal/platform/process"
-	"github.com/ledgerhook/ledgerhook/internal/platform/retry"
 	"github.com/ledgerhook/ledgerhook/internal/platform/settings"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 	"github.com/ledgerhook/ledgerhook/pkg/publisher"
@@ -50,7 +50,7 @@ type service struct {
 	monitors  *monitor.Store
 	aside     *eventlog.Aside
 	publisher *publisher.Publisher
-	fault     *retry.Fault
+	fault     *backoff.Fault
 	alerts    metric.Int64Counter
 }
 
@@ -65,16 +65,16 @@ func Run(ctx context.Context, p *process.Process, config *Config) error {
 		return nil
 	}
 	p.SetReadiness(s.fault.Err)
-	for backoff := (retry.Backoff{}); ctx.Err() == nil; {
+	for pauses := (backoff.Exponential{}); ctx.Err() == nil; {
 		began := time.Now()
 		switch err := s.fold(ctx); {
 		case errors.Is(err, store.ErrConflict):
 			s.standBy(ctx)
 		case ctx.Err() == nil:
 			if s.fault.Report(err); time.Since(began) > 2*store.RequestTimeout {
-				backoff = retry.Backoff{}
+				pauses = backoff.Exponential{}
 			}
-			backoff.Wait(ctx)
+			pauses.Wait(ctx)
 		}
 	}
 	return nil
@@ -83,7 +83,7 @@ func Run(ctx context.Context, p *process.Process, config *Config) error {
 func newService(p *process.Process, config *Config) (*service, error) {
 	s := &service{
 		Process: p, horizon: time.Duration(config.Horizon), events: store.NewStream(p.JetStream, streams.Log),
-		balances: balance.NewStore(p.JetStream), monitors: monitor.NewStore(p.JetStream), fault: retry.NewFault(p.Log, "fold balances"),
+		balances: balance.NewStore(p.JetStream), monitors: monitor.NewStore(p.JetStream), fault: backoff.NewFault(p.Log, "fold balances"),
 	}
 	var err error
 	if s.aside, err = eventlog.NewAside(p.JetStream, p.Log, p.Meter); err != nil {
@@ -104,7 +104,7 @@ func newService(p *process.Process, config *Config) (*service, error) {
 func (s *service) standBy(ctx context.Context) {
 	s.Log.Debug("the balances have another writer; standing by")
 	var revision uint64
-	for moved := time.Now(); time.Since(moved) < stalledAfter && retry.Sleep(ctx, stalledAfter/6); {
+	for moved := time.Now(); time.Since(moved) < stalledAfter && backoff.Sleep(ctx, stalledAfter/6); {
 		head, err := s.balances.Head(ctx)
 		var progress balance.Progress
 		if err == nil {

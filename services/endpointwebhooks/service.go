@@ -11,8 +11,8 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/delivery"
 	"github.com/ledgerhook/ledgerhook/internal/delivery/outbound"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/tenantendpoint"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/vault"
-	"github.com/ledgerhook/ledgerhook/internal/endpoints/webhook"
 	"github.com/ledgerhook/ledgerhook/internal/platform/process"
 	"github.com/ledgerhook/ledgerhook/streams"
 )
@@ -33,7 +33,7 @@ func Run(ctx context.Context, p *process.Process, config *Config) error {
 	if err != nil {
 		return err
 	}
-	if err := webhook.CheckKeys(ctx, p, v); err != nil || ctx.Err() != nil {
+	if err := tenantendpoint.CheckKeys(ctx, p, v); err != nil || ctx.Err() != nil {
 		return err
 	}
 	engine, err := delivery.New(delivery.DependenciesOf(p, config.Delivery.Outbound, &config.Guard), config.Delivery, delivery.Endpoints{
@@ -50,9 +50,9 @@ func Run(ctx context.Context, p *process.Process, config *Config) error {
 		return p.Respond(ctx, streams.TestSubject("*"), func(request *nats.Msg) []byte {
 			result, err := tests.send(request)
 			if err != nil {
-				return encode(webhook.TestAnswer{Problem: err.Error()})
+				return encode(tenantendpoint.TestResponse{Problem: err.Error()})
 			}
-			return encode(webhook.TestAnswer{Attempt: result})
-		}, encode(webhook.TestAnswer{Problem: "too many are in progress"}), func() { p.SetReadiness(engine.Ready) })
+			return encode(tenantendpoint.TestResponse{Attempt: result})
+		}, encode(tenantendpoint.TestResponse{Problem: "too many are in progress"}), func() { p.SetReadiness(engine.Ready) })
 	})
 }

@@ -11,7 +11,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/delivery"
 	"github.com/ledgerhook/ledgerhook/internal/delivery/attempt"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
-	"github.com/ledgerhook/ledgerhook/internal/endpoints/webhook"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/tenantendpoint"
 	"github.com/ledgerhook/ledgerhook/internal/events/eventlog"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 	"github.com/ledgerhook/ledgerhook/pkg/client"
@@ -32,7 +32,7 @@ type tester struct {
 }
 
 func (t *tester) send(request *nats.Msg) (client.Attempt, error) {
-	ctx, cancel := context.WithTimeout(context.Background(), webhook.TestTimeout)
+	ctx, cancel := context.WithTimeout(context.Background(), tenantendpoint.TestTimeout)
 	defer cancel()
 	sample, err := event.Parse(request.Data)
 	if err != nil {
@@ -65,7 +65,7 @@ func (t *tester) count(tenant string, change int) int {
 	return t.inFlight[tenant]
 }
 
-func encode(answer webhook.TestAnswer) []byte {
+func encode(answer tenantendpoint.TestResponse) []byte {
 	text, _ := store.Encode(answer) // it has only strings, numbers and times
 	return text
 }

@@ -12,8 +12,8 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
 	"github.com/ledgerhook/ledgerhook/internal/events/blnkdb"
 	"github.com/ledgerhook/ledgerhook/internal/events/source"
+	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 	"github.com/ledgerhook/ledgerhook/internal/platform/process"
-	"github.com/ledgerhook/ledgerhook/internal/platform/retry"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 	"github.com/ledgerhook/ledgerhook/pkg/signature"
 )
@@ -38,8 +38,8 @@ func Run(ctx context.Context, p *process.Process, config *Config) error {
 		return err
 	}
 
-	fault := retry.NewFault(p.Log, "register the global webhook")
-	if !p.WaitForStreams(ctx) || retry.Until(ctx, fault, func() error { return register(ctx, p, config) }) != nil {
+	fault := backoff.NewFault(p.Log, "register the global webhook")
+	if !p.WaitForStreams(ctx) || backoff.Until(ctx, fault, func() error { return register(ctx, p, config) }) != nil {
 		return nil //nolint:nilerr // stopped before it had begun
 	}
 	p.Log.Info("sending the global webhook", "to", outbound.Origin(target.URL), "format", config.Format, "events", config.Events)
@@ -47,7 +47,7 @@ func Run(ctx context.Context, p *process.Process, config *Config) error {
 
 	return engine.RunWith(ctx, func(ctx context.Context) error {
 		// NATS may come back without its data.
-		for retry.Sleep(ctx, time.Second) {
+		for backoff.Sleep(ctx, time.Second) {
 			if known, err := p.Registry.Since(ctx, time.Now().Add(-time.Second)); err == nil && known.Records[endpoint.GlobalID] == nil {
 				config.Start = "first"
 				fault.Report(register(ctx, p, config))

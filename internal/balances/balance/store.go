@@ -10,7 +10,7 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
-	"github.com/ledgerhook/ledgerhook/internal/platform/retry"
+	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 	"github.com/ledgerhook/ledgerhook/streams"
 )
@@ -153,7 +153,7 @@ func (s *Store) readTogether(ctx context.Context, subjects []string, revision ui
 			head, err := decodeHead(msgs[last])
 			return msgs[:last], head, err
 		}
-		if time.Now().After(deadline) || !retry.Sleep(ctx, time.Millisecond) {
+		if time.Now().After(deadline) || !backoff.Sleep(ctx, time.Millisecond) {
 			return nil, Head{}, fmt.Errorf("read %s: its replicas are behind", streams.Balances)
 		}
 	}

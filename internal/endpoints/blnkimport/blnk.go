@@ -13,7 +13,7 @@ import (
 	"time"
 
 	"github.com/ledgerhook/ledgerhook/internal/delivery/outbound"
-	"github.com/ledgerhook/ledgerhook/internal/platform/retry"
+	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 	"github.com/ledgerhook/ledgerhook/internal/platform/settings"
 	"github.com/ledgerhook/ledgerhook/internal/tools/terminal"
 )
@@ -59,8 +59,8 @@ func (r *refusal) Error() string {
 // get decodes the response at a path into out. Its error is a *stopError if other requests would fail too.
 func (b *Blnk) get(ctx context.Context, path string, out any) error {
 	status, body, err := b.request(ctx, path)
-	var backoff retry.Backoff
-	for try := 1; try < maxTries && err == nil && isBusy(status) && backoff.Wait(ctx); try++ {
+	var pauses backoff.Exponential
+	for try := 1; try < maxTries && err == nil && isBusy(status) && pauses.Wait(ctx); try++ {
 		status, body, err = b.request(ctx, path)
 	}
 	switch {

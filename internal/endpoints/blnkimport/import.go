@@ -11,7 +11,7 @@ import (
 	"net/http"
 
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/imported"
-	"github.com/ledgerhook/ledgerhook/internal/platform/retry"
+	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 	"github.com/ledgerhook/ledgerhook/pkg/client"
 )
 
@@ -81,8 +81,8 @@ func (i *Import) store(ctx context.Context, collection string, item *Item, reque
 		return i.To.Do(ctx, http.MethodPut, "/v1/imports/"+collection+"/"+item.ID, request, &result)
 	}
 	err := put()
-	var backoff retry.Backoff
-	for try := 1; try < maxTries && isBusy(statusOf(err)) && backoff.Wait(ctx); try++ {
+	var pauses backoff.Exponential
+	for try := 1; try < maxTries && isBusy(statusOf(err)) && pauses.Wait(ctx); try++ {
 		err = put()
 	}
 	if err != nil {

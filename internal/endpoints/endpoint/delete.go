@@ -7,7 +7,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ledgerhook/ledgerhook/internal/platform/retry"
+	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 	"github.com/ledgerhook/ledgerhook/streams"
 )
@@ -27,7 +27,7 @@ func (r *Registry) Delete(ctx context.Context, id string) error {
 	}
 	deleted := time.Now()
 	_ = r.Tidy(ctx, id) // the endpoint is gone all the same, and Sweep does the rest
-	retry.Sleep(ctx, r.lease-time.Since(deleted))
+	backoff.Sleep(ctx, r.lease-time.Since(deleted))
 	return nil
 }
 

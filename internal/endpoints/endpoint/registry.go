@@ -11,7 +11,7 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/ledgerhook/ledgerhook/internal/delivery/attempt"
-	"github.com/ledgerhook/ledgerhook/internal/platform/retry"
+	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 	"github.com/ledgerhook/ledgerhook/streams"
 )
@@ -193,7 +193,7 @@ func (r *Registry) Update(ctx context.Context, id string, change func(*Endpoint)
 		return nil, err
 	}
 	e, err := r.Get(ctx, id)
-	retry.Sleep(ctx, r.lease)
+	backoff.Sleep(ctx, r.lease)
 	return e, err
 }
 

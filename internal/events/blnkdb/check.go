@@ -10,7 +10,7 @@ import (
 
 	"github.com/ledgerhook/ledgerhook/internal/balances/balance"
 	"github.com/ledgerhook/ledgerhook/internal/events/source"
-	"github.com/ledgerhook/ledgerhook/internal/platform/retry"
+	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 	"github.com/ledgerhook/ledgerhook/streams"
 )
@@ -167,11 +167,11 @@ func (c *checker) awaitEvents(ctx context.Context) error {
 		return err
 	}
 	if c.checkpoint == nil {
-		retry.Sleep(ctx, webhookGrace)
+		backoff.Sleep(ctx, webhookGrace)
 		return ctx.Err()
 	}
 	// With synchronous_commit off, the WAL of a commit is flushed up to 600 ms later.
-	retry.Sleep(ctx, 700*time.Millisecond)
+	backoff.Sleep(ctx, 700*time.Millisecond)
 	_, target, err := c.db.walEnd(ctx)
 	if err != nil {
 		return err
@@ -214,7 +214,7 @@ func await(ctx context.Context, stalled string, poll func() (progress string, do
 		if time.Since(moved) > stalledAfter {
 			return fmt.Errorf("cannot compare yet: %s, and has made no progress for %s; see `ledgerhook status`", stalled, stalledAfter)
 		}
-		if !retry.Sleep(ctx, 100*time.Millisecond) {
+		if !backoff.Sleep(ctx, 100*time.Millisecond) {
 			return ctx.Err()
 		}
 	}

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/ledgerhook/ledgerhook/internal/balances/balance"
-	"github.com/ledgerhook/ledgerhook/internal/platform/retry"
+	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 )
 
 const (
@@ -96,7 +96,7 @@ func (k *knownBalances) fetch(ctx context.Context, rows []*balanceRow) error {
 }
 
 func (k *knownBalances) awaitFold(ctx context.Context) {
-	for deadline := time.Now().Add(foldWait); k.awaited > 0 && time.Now().Before(deadline); retry.Sleep(ctx, 50*time.Millisecond) {
+	for deadline := time.Now().Add(foldWait); k.awaited > 0 && time.Now().Before(deadline); backoff.Sleep(ctx, 50*time.Millisecond) {
 		if head, err := k.store.Head(ctx); err != nil || head.Revision == 0 || head.Sequence >= k.awaited {
 			break
 		}

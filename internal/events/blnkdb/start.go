@@ -11,7 +11,7 @@ import (
 	"github.com/jackc/pglogrepl"
 
 	"github.com/ledgerhook/ledgerhook/internal/events/source"
-	"github.com/ledgerhook/ledgerhook/internal/platform/retry"
+	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 	"github.com/ledgerhook/ledgerhook/streams"
 )
@@ -87,7 +87,7 @@ func (f *follower) claimSlot(ctx context.Context) (slot, error) {
 				return s, err
 			}
 		}
-		if time.Now().After(deadline) || !retry.Sleep(ctx, 50*time.Millisecond) {
+		if time.Now().After(deadline) || !backoff.Sleep(ctx, 50*time.Millisecond) {
 			return s, fmt.Errorf("the replication slot %s is being read by the server's process %d (%q); "+
 				"if that is another installation of Ledgerhook, set LEDGERHOOK_BLNK_SLOT to a name of this one's own", f.config.Slot, s.reader, s.readerName)
 		}

@@ -16,7 +16,7 @@ import (
 
 	"github.com/ledgerhook/ledgerhook/internal/events/eventlog"
 	"github.com/ledgerhook/ledgerhook/internal/events/source"
-	"github.com/ledgerhook/ledgerhook/internal/platform/retry"
+	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 	"github.com/ledgerhook/ledgerhook/pkg/event"
 	"github.com/ledgerhook/ledgerhook/pkg/outbox"
@@ -72,7 +72,7 @@ func Run(ctx context.Context, session *source.Session, config *Config) error {
 			}
 			saved = time.Now()
 		}
-		if !busy && !retry.Sleep(ctx, pollEvery) {
+		if !busy && !backoff.Sleep(ctx, pollEvery) {
 			return ctx.Err()
 		}
 	}

@@ -11,7 +11,7 @@ import (
 
 	"github.com/nats-io/nats.go/jetstream"
 
-	"github.com/ledgerhook/ledgerhook/internal/platform/retry"
+	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 	"github.com/ledgerhook/ledgerhook/streams"
 )
@@ -93,7 +93,7 @@ func (r *Runner) Run(ctx context.Context) {
 			r.config.Log.Debug("another replica has the source; standing by")
 		default:
 			r.report(err)
-			retry.Sleep(ctx, pause)
+			backoff.Sleep(ctx, pause)
 		}
 	}
 }
@@ -126,7 +126,7 @@ func (r *Runner) acquire(ctx context.Context) (*Session, error) {
 		default:
 			r.report(nil)
 		}
-		if !retry.Sleep(ctx, standbyPoll) {
+		if !backoff.Sleep(ctx, standbyPoll) {
 			return nil, ctx.Err()
 		}
 	}

@@ -12,7 +12,7 @@ import (
 
 	"github.com/go-json-experiment/json"
 
-	"github.com/ledgerhook/ledgerhook/internal/platform/retry"
+	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 )
 
@@ -41,7 +41,7 @@ func (s *Session) run(ctx context.Context) error {
 	working, stop := context.WithCancelCause(ctx)
 	var renewing sync.WaitGroup
 	renewing.Go(func() {
-		for retry.Sleep(working, renewAfter/4) {
+		for backoff.Sleep(working, renewAfter/4) {
 			// A write that was cancelled would leave the revision unknown.
 			if err := s.renew(context.WithoutCancel(working)); err != nil {
 				stop(err)

@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/ledgerhook/ledgerhook/internal/platform/retry"
+	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 )
 
@@ -20,7 +20,7 @@ const (
 
 // Run follows the streams until ctx ends.
 func (x *Index) Run(ctx context.Context) {
-	for backoff := (retry.Backoff{}); ctx.Err() == nil; backoff.Wait(ctx) {
+	for pauses := (backoff.Exponential{}); ctx.Err() == nil; pauses.Wait(ctx) {
 		err := x.follow(ctx)
 		if errors.Is(err, errUnusable) {
 			x.log.Info("building the index again", "because", err)
@@ -63,7 +63,7 @@ func (x *Index) follow(ctx context.Context) error {
 		}
 		select {
 		case <-x.wake:
-			retry.Sleep(ctx, time.Millisecond) // a consumer hears of a message a moment after the stream
+			backoff.Sleep(ctx, time.Millisecond) // a consumer hears of a message a moment after the stream
 		case <-time.After(rest):
 		case <-ctx.Done():
 			return ctx.Err()

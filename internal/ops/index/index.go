@@ -25,7 +25,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/delivery/attempt"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
 	"github.com/ledgerhook/ledgerhook/internal/events/eventlog"
-	"github.com/ledgerhook/ledgerhook/internal/platform/retry"
+	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 	"github.com/ledgerhook/ledgerhook/streams"
 )
@@ -76,7 +76,7 @@ type Index struct {
 	records  *store.Stream
 	attempts *attempt.Log
 	aside    *eventlog.Aside
-	fault    *retry.Fault
+	fault    *backoff.Fault
 	wake     chan struct{}
 
 	// Only Run uses these.
@@ -113,7 +113,7 @@ func Open(deps Dependencies, dir string) (*Index, error) {
 	x := &Index{
 		log: deps.Log, registry: deps.Registry, entries: deps.Entries, dir: dir,
 		events: store.NewStream(deps.JetStream, streams.Log), records: store.NewStream(deps.JetStream, streams.Attempts),
-		attempts: attempt.NewLog(deps.JetStream), aside: aside, fault: retry.NewFault(deps.Log, "update the index"),
+		attempts: attempt.NewLog(deps.JetStream), aside: aside, fault: backoff.NewFault(deps.Log, "update the index"),
 		wake: make(chan struct{}, 1), moved: make(chan struct{}),
 	}
 	if err = x.open(false); err != nil && !errors.Is(err, bolterrors.ErrTimeout) {

@@ -20,7 +20,7 @@ type Span struct {
 
 // resolve turns a span into sequences that the log has reached. With whole, it
 // refuses one that starts in what retention has removed.
-func (d *Desk) resolve(ctx context.Context, s Span, whole bool) (r audit.Span, err error) {
+func (d *Service) resolve(ctx context.Context, s Span, whole bool) (r audit.Span, err error) {
 	since, until, err := parseTimes(s.Since, s.Until)
 	if err != nil {
 		return r, err
@@ -67,7 +67,7 @@ func (d *Desk) resolve(ctx context.Context, s Span, whole bool) (r audit.Span, e
 }
 
 // Audit accounts for every delivery in the span: of one endpoint, or of all that the scope sees.
-func (d *Desk) Audit(ctx context.Context, scope Scope, id string, span Span) (audit.Report, error) {
+func (d *Service) Audit(ctx context.Context, scope Scope, id string, span Span) (audit.Report, error) {
 	if id != "" {
 		if _, err := d.wholeEndpoint(ctx, scope, id); err != nil {
 			return audit.Report{}, err

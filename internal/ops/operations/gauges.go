@@ -13,8 +13,8 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/balances/balance"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
 	"github.com/ledgerhook/ledgerhook/internal/events/source"
+	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 	"github.com/ledgerhook/ledgerhook/internal/platform/process"
-	"github.com/ledgerhook/ledgerhook/internal/platform/retry"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 	"github.com/ledgerhook/ledgerhook/streams"
 )
@@ -29,7 +29,7 @@ type gauges struct {
 }
 
 // Observe registers the gauges, which are read from NATS and the index at each scrape.
-func (d *Desk) Observe(p *process.Process) (metric.Registration, error) {
+func (d *Service) Observe(p *process.Process) (metric.Registration, error) {
 	var g gauges
 	var all []metric.Observable
 	var failure error
@@ -56,7 +56,7 @@ func (d *Desk) Observe(p *process.Process) (metric.Registration, error) {
 	if failure != nil {
 		return nil, fmt.Errorf("create metrics: %w", failure)
 	}
-	balances, fault := balance.NewStore(d.js), retry.NewFault(p.Log, "read the gauges")
+	balances, fault := balance.NewStore(d.js), backoff.NewFault(p.Log, "read the gauges")
 	return p.Meter.RegisterCallback(func(ctx context.Context, o metric.Observer) error {
 		ctx, cancel := context.WithTimeout(ctx, 3*time.Second)
 		defer cancel()
@@ -135,7 +135,7 @@ func (g *gauges) observeSource(o metric.Observer, s source.Status) {
 	}
 }
 
-func (d *Desk) observeStreams(ctx context.Context, o metric.Observer, g *gauges, serverLimit int64) {
+func (d *Service) observeStreams(ctx context.Context, o metric.Observer, g *gauges, serverLimit int64) {
 	var shared float64
 	if account, err := d.js.AccountInfo(ctx); err == nil {
 		if account.Limits.MaxStore > 0 {

@@ -67,7 +67,7 @@ func deliveryOf(d *index.Delivery, entry *eventlog.Entry) Delivery {
 }
 
 // entryOf returns a delivery's event, or nil if the log no longer has it.
-func (d *Desk) entryOf(ctx context.Context, delivery *index.Delivery) (*eventlog.Entry, error) {
+func (d *Service) entryOf(ctx context.Context, delivery *index.Delivery) (*eventlog.Entry, error) {
 	entry, err := d.entry(ctx, delivery.Sequence)
 	if entry != nil && entry.Ref() != delivery.Ref() {
 		return nil, nil
@@ -76,12 +76,12 @@ func (d *Desk) entryOf(ctx context.Context, delivery *index.Delivery) (*eventlog
 }
 
 // Events lists events, newest first. Going forwards instead, the page always has a Next.
-func (d *Desk) Events(ctx context.Context, scope Scope, q Query, forwards bool) (page Page[Event], err error) {
+func (d *Service) Events(ctx context.Context, scope Scope, q Query, forwards bool) (page Page[Event], err error) {
 	p, err := q.parse(scope)
 	if err != nil {
 		return page, err
 	}
-	if err := d.index.Sync(ctx, patience); err != nil {
+	if err := d.index.Sync(ctx, indexTimeout); err != nil {
 		return page, err
 	}
 	if q.ID != "" {
@@ -105,20 +105,20 @@ func (d *Desk) Events(ctx context.Context, scope Scope, q Query, forwards bool) 
 			}
 		}
 	}
-	if page.Next = spellCursor(next); forwards {
+	if page.Next = formatCursor(next); forwards {
 		page.Next = strconv.FormatUint(next.Sequence, 10)
 	}
 	return page, err
 }
 
-func (d *Desk) findEvents(ctx context.Context, scope Scope, id string, p *parsedQuery) (page Page[Event], err error) {
+func (d *Service) findEvents(ctx context.Context, scope Scope, id string, p *parsedQuery) (page Page[Event], err error) {
 	entries, err := d.find(ctx, scope, id)
 	for _, entry := range slices.Backward(entries) {
 		if !p.from.Precedes(entry.Sequence, "") || !p.TakesEvent(&index.Event{Tenant: entry.Tenant, Type: entry.Event.Type, Stored: entry.Stored}) {
 			continue
 		}
 		if len(page.Data) == p.limit {
-			page.Next = spellCursor(index.Cursor{Sequence: page.Data[p.limit-1].Sequence})
+			page.Next = formatCursor(index.Cursor{Sequence: page.Data[p.limit-1].Sequence})
 			break
 		}
 		page.Data = append(page.Data, eventOf(entry))
@@ -127,7 +127,7 @@ func (d *Desk) findEvents(ctx context.Context, scope Scope, id string, p *parsed
 }
 
 // Deliveries lists deliveries, the newest event first. Its times are those of their last change.
-func (d *Desk) Deliveries(ctx context.Context, scope Scope, q Query) (page Page[Delivery], err error) {
+func (d *Service) Deliveries(ctx context.Context, scope Scope, q Query) (page Page[Delivery], err error) {
 	p, err := q.parse(scope)
 	if err != nil {
 		return page, err
@@ -150,11 +150,11 @@ func (d *Desk) Deliveries(ctx context.Context, scope Scope, q Query) (page Page[
 		}
 		page.Data = append(page.Data, deliveryOf(&rows[i], entry))
 	}
-	page.Next = spellCursor(next)
+	page.Next = formatCursor(next)
 	return page, err
 }
 
-func (d *Desk) findDeliveries(ctx context.Context, scope Scope, id string, endpoints []string, p *parsedQuery) (rows []index.Delivery, next index.Cursor, err error) {
+func (d *Service) findDeliveries(ctx context.Context, scope Scope, id string, endpoints []string, p *parsedQuery) (rows []index.Delivery, next index.Cursor, err error) {
 	slices.Sort(endpoints)
 	entries, err := d.find(ctx, scope, id)
 	for i := len(entries) - 1; err == nil && i >= 0 && len(rows) <= p.limit; i-- {
@@ -171,7 +171,7 @@ func (d *Desk) findDeliveries(ctx context.Context, scope Scope, id string, endpo
 }
 
 // Attempts lists attempts, the last recorded first.
-func (d *Desk) Attempts(ctx context.Context, scope Scope, q Query) (page Page[client.Attempt], err error) {
+func (d *Service) Attempts(ctx context.Context, scope Scope, q Query) (page Page[client.Attempt], err error) {
 	p, err := q.parse(scope)
 	if err != nil {
 		return page, err
@@ -184,18 +184,18 @@ func (d *Desk) Attempts(ctx context.Context, scope Scope, q Query) (page Page[cl
 	for _, record := range records {
 		page.Data = append(page.Data, record.View())
 	}
-	page.Next = spellCursor(next)
+	page.Next = formatCursor(next)
 	return page, err
 }
 
 // SetAside lists the messages that were set aside, the latest first.
-func (d *Desk) SetAside(ctx context.Context, q Query) (page Page[eventlog.SetAside], err error) {
+func (d *Service) SetAside(ctx context.Context, q Query) (page Page[eventlog.SetAside], err error) {
 	p, err := q.parse(Scope{})
 	if err != nil {
 		return page, err
 	}
 	// The index is what meets a message that no endpoint is owed.
-	if err := d.index.Sync(ctx, patience); err != nil && !errors.As(err, new(*index.BehindError)) {
+	if err := d.index.Sync(ctx, indexTimeout); err != nil && !errors.As(err, new(*index.BehindError)) {
 		return page, err
 	}
 	info, err := d.aside.Info(ctx)

@@ -90,7 +90,7 @@ func parseTimes(sinceText, untilText string) (since, until time.Time, err error)
 	return since, until, nil
 }
 
-func spellCursor(c index.Cursor) string {
+func formatCursor(c index.Cursor) string {
 	if c.Sequence == 0 {
 		return ""
 	}

@@ -12,8 +12,8 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
 	"github.com/ledgerhook/ledgerhook/internal/ops/audit"
 	"github.com/ledgerhook/ledgerhook/internal/ops/index"
+	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 	"github.com/ledgerhook/ledgerhook/internal/platform/field"
-	"github.com/ledgerhook/ledgerhook/internal/platform/retry"
 )
 
 // A ReplayRequest asks for a range of the log to be sent again.
@@ -48,7 +48,7 @@ type Replay struct {
 }
 
 // StartReplay counts what a request would send and, unless it is a dry run, starts the job.
-func (d *Desk) StartReplay(ctx context.Context, scope Scope, request *ReplayRequest) (Replay, error) {
+func (d *Service) StartReplay(ctx context.Context, scope Scope, request *ReplayRequest) (Replay, error) {
 	e, err := d.checkReplay(ctx, scope, request)
 	if err != nil {
 		return Replay{}, err
@@ -95,13 +95,13 @@ func (d *Desk) StartReplay(ctx context.Context, scope Scope, request *ReplayRequ
 
 // selectFor returns the sequences of a span that a job would send. With owedOnly,
 // it leaves out what the endpoint was never owed.
-func (d *Desk) selectFor(ctx context.Context, e *endpoint.Endpoint, job *replay.Job, span audit.Span, owedOnly bool) (*roaring64.Bitmap, error) {
+func (d *Service) selectFor(ctx context.Context, e *endpoint.Endpoint, job *replay.Job, span audit.Span, owedOnly bool) (*roaring64.Bitmap, error) {
 	wanted := func(sequence uint64, tenant, eventType string) bool {
 		return job.Wants(e, sequence, tenant, eventType) && (!owedOnly || e.Owes(sequence, tenant, eventType))
 	}
 	// The index is much quicker than the log, but a replay must not wait for it to be built.
 	if !job.OnlyMissing {
-		_ = d.index.Sync(ctx, briefly) // Select knows whether it has come far enough
+		_ = d.index.Sync(ctx, shortIndexTimeout) // Select knows whether it has come far enough
 		if selected, err := d.index.Select(ctx, span.From, span.To, wanted); err == nil {
 			return selected, nil
 		}
@@ -109,7 +109,7 @@ func (d *Desk) selectFor(ctx context.Context, e *endpoint.Endpoint, job *replay.
 	return d.auditor.Select(ctx, e, span, job.OnlyMissing, wanted)
 }
 
-func (d *Desk) checkReplay(ctx context.Context, scope Scope, request *ReplayRequest) (*endpoint.Endpoint, error) {
+func (d *Service) checkReplay(ctx context.Context, scope Scope, request *ReplayRequest) (*endpoint.Endpoint, error) {
 	if err := request.Events.Validate(); err != nil {
 		return nil, field.Invalid("events", "%w", err)
 	}
@@ -143,7 +143,7 @@ func replayOf(j *replay.Job, p index.Progress) Replay {
 }
 
 // Replays lists the jobs of one endpoint, or of all that the scope sees, newest first.
-func (d *Desk) Replays(ctx context.Context, scope Scope, id string) ([]Replay, error) {
+func (d *Service) Replays(ctx context.Context, scope Scope, id string) ([]Replay, error) {
 	endpoints, err := d.endpoints(ctx, scope, id)
 	if err != nil {
 		return nil, err
@@ -160,7 +160,7 @@ func (d *Desk) Replays(ctx context.Context, scope Scope, id string) ([]Replay, e
 }
 
 // Replay returns one job.
-func (d *Desk) Replay(ctx context.Context, scope Scope, id string) (Replay, error) {
+func (d *Service) Replay(ctx context.Context, scope Scope, id string) (Replay, error) {
 	job, err := d.replays.Get(ctx, id)
 	if err == nil {
 		_, err = d.endpoint(ctx, scope, job.Endpoint)
@@ -176,7 +176,7 @@ func (d *Desk) Replay(ctx context.Context, scope Scope, id string) (Replay, erro
 }
 
 // CancelReplay ends a job and its waiting retries. No request of it starts after this returns.
-func (d *Desk) CancelReplay(ctx context.Context, scope Scope, id string) (Replay, error) {
+func (d *Service) CancelReplay(ctx context.Context, scope Scope, id string) (Replay, error) {
 	view, err := d.Replay(ctx, scope, id)
 	if err != nil {
 		return view, err
@@ -191,7 +191,7 @@ func (d *Desk) CancelReplay(ctx context.Context, scope Scope, id string) (Replay
 	if err := d.replays.End(ctx, id, replay.Cancelled); err != nil {
 		return Replay{}, err
 	}
-	retry.Sleep(ctx, endpoint.Lease)
+	backoff.Sleep(ctx, endpoint.Lease)
 	e, err := d.registry.Get(ctx, view.Endpoint)
 	if err == nil {
 		err = d.retries.Adopt(ctx, e.ID, e.AdoptedDueBefore())
@@ -212,7 +212,7 @@ func (d *Desk) CancelReplay(ctx context.Context, scope Scope, id string) (Replay
 }
 
 // dropRetries ends a cancelled replay's retries for an endpoint that has no sender to do it.
-func (d *Desk) dropRetries(ctx context.Context, e *endpoint.Endpoint, choose func(*attempt.Retry) bool) error {
+func (d *Service) dropRetries(ctx context.Context, e *endpoint.Endpoint, choose func(*attempt.Retry) bool) error {
 	for r, err := range d.retries.All(ctx, e.ID) {
 		if err != nil {
 			return err
@@ -230,9 +230,9 @@ func (d *Desk) dropRetries(ctx context.Context, e *endpoint.Endpoint, choose fun
 	return nil
 }
 
-func (d *Desk) withProgress(ctx context.Context, jobs ...*replay.Job) ([]Replay, error) {
+func (d *Service) withProgress(ctx context.Context, jobs ...*replay.Job) ([]Replay, error) {
 	// The state is the job's own, so a job can be watched with counts that lag.
-	err := d.index.Sync(ctx, briefly)
+	err := d.index.Sync(ctx, shortIndexTimeout)
 	behind := errors.As(err, new(*index.BehindError))
 	if err != nil && !behind {
 		return nil, err

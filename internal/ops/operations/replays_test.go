@@ -21,9 +21,9 @@ import (
 	"github.com/ledgerhook/ledgerhook/streams"
 )
 
-// A counter is a Desk whose index moves only when a test says so.
+// A counter is a Service whose index moves only when a test says so.
 type counter struct {
-	*Desk
+	*Service
 	t *testing.T
 }
 
@@ -36,7 +36,7 @@ func newCounter(t *testing.T) counter {
 	t.Cleanup(func() { assert.NoError(t, x.Close()) })
 	require.NoError(t, registry.Create(t.Context(), &endpoint.Endpoint{ID: "ep", Kind: endpoint.Webhook, Tenant: "a"},
 		endpoint.Creation{Subscription: endpoint.Subscription{Active: true}}))
-	return counter{NewDesk(js, registry, replay.NewStore(js), x), t}
+	return counter{NewService(js, registry, replay.NewStore(js), x), t}
 }
 
 func (c counter) publish(tenant, eventType, data string) {
@@ -51,7 +51,7 @@ func (c counter) catchUp() {
 	defer running.Wait()
 	defer stop()
 	running.Go(func() { c.index.Run(ctx) })
-	require.NoError(c.t, c.index.Sync(ctx, testbed.Patience))
+	require.NoError(c.t, c.index.Sync(ctx, testbed.Timeout))
 }
 
 func (c counter) total() uint64 {

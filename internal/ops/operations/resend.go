@@ -37,7 +37,7 @@ func manual(d *index.Delivery) *attempt.Retry {
 // askedFor returns the sequences that have a retry by hand to come, by endpoint. Their
 // deliveries are still listed as they were, and asking again must not add another. So it is
 // read before them: one that has been made since then shows in its delivery.
-func (d *Desk) askedFor(ctx context.Context, scope Scope, id string) (map[string]*roaring64.Bitmap, error) {
+func (d *Service) askedFor(ctx context.Context, scope Scope, id string) (map[string]*roaring64.Bitmap, error) {
 	endpoints, err := d.endpoints(ctx, scope, id)
 	if err != nil {
 		return nil, err
@@ -66,7 +66,7 @@ func (d *Desk) askedFor(ctx context.Context, scope Scope, id string) (map[string
 }
 
 // RetryFailed gives each chosen failed delivery one more attempt, the oldest first.
-func (d *Desk) RetryFailed(ctx context.Context, scope Scope, request *RetryRequest) (queued Queued, err error) {
+func (d *Service) RetryFailed(ctx context.Context, scope Scope, request *RetryRequest) (queued Queued, err error) {
 	p, err := Query{Type: request.Type, Outcome: string(attempt.Failed), Since: request.Since, Until: request.Until}.parse(scope)
 	if err != nil {
 		return queued, err
@@ -109,7 +109,7 @@ func (d *Desk) RetryFailed(ctx context.Context, scope Scope, request *RetryReque
 }
 
 // sendable returns an error unless the endpoint is being sent to. It makes sure that all its retries are in the retry stream.
-func (d *Desk) sendable(ctx context.Context, e *endpoint.Endpoint) error {
+func (d *Service) sendable(ctx context.Context, e *endpoint.Endpoint) error {
 	if e.Held() {
 		return heldError(e)
 	}
@@ -118,7 +118,7 @@ func (d *Desk) sendable(ctx context.Context, e *endpoint.Endpoint) error {
 
 // Retry sends one delivery again. If it is waiting, its next attempt is brought
 // forward; otherwise it gets one more.
-func (d *Desk) Retry(ctx context.Context, scope Scope, id string, sequence uint64) (Queued, error) {
+func (d *Service) Retry(ctx context.Context, scope Scope, id string, sequence uint64) (Queued, error) {
 	e, err := d.endpoint(ctx, scope, id)
 	if err == nil {
 		err = d.sendable(ctx, e)
@@ -151,7 +151,7 @@ func (d *Desk) Retry(ctx context.Context, scope Scope, id string, sequence uint6
 }
 
 // retryWaiting brings a waiting delivery's retry forward. It adds an attempt only if none is to come anywhere.
-func (d *Desk) retryWaiting(ctx context.Context, scope Scope, row *index.Delivery, onConsumer bool) error {
+func (d *Service) retryWaiting(ctx context.Context, scope Scope, row *index.Delivery, onConsumer bool) error {
 	notYet := &ConflictError{Reason: "the event is still in the queue for its first attempt"}
 	if onConsumer && row.Attempts == 0 {
 		return notYet
@@ -179,7 +179,7 @@ func (d *Desk) retryWaiting(ctx context.Context, scope Scope, row *index.Deliver
 }
 
 // RetryNow makes all of an endpoint's waiting retries due at once.
-func (d *Desk) RetryNow(ctx context.Context, scope Scope, id string) (queued Queued, err error) {
+func (d *Service) RetryNow(ctx context.Context, scope Scope, id string) (queued Queued, err error) {
 	e, err := d.wholeEndpoint(ctx, scope, id)
 	if err == nil {
 		err = d.sendable(ctx, e)

@@ -21,7 +21,7 @@ const (
 
 // Skip gives up on a waiting delivery, and returns it. No request for it starts after Skip has returned, but
 // one that is in flight may still deliver it. Skipping a delivery again changes nothing.
-func (d *Desk) Skip(ctx context.Context, scope Scope, id string, sequence uint64) (Detail, error) {
+func (d *Service) Skip(ctx context.Context, scope Scope, id string, sequence uint64) (Detail, error) {
 	e, row, entry, err := d.delivery(ctx, scope, id, sequence)
 	switch {
 	case err != nil:
@@ -67,7 +67,7 @@ func (d *Desk) Skip(ctx context.Context, scope Scope, id string, sequence uint64
 }
 
 // spentSkips returns the sequences of the endpoint's skips that no sender can meet any more, once there are many.
-func (d *Desk) spentSkips(ctx context.Context, e *endpoint.Endpoint) (*roaring64.Bitmap, error) {
+func (d *Service) spentSkips(ctx context.Context, e *endpoint.Endpoint) (*roaring64.Bitmap, error) {
 	spent := roaring64.New()
 	if len(e.Skips) < tidySkips {
 		return spent, nil

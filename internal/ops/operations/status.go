@@ -57,7 +57,7 @@ type EndpointStatus struct {
 
 // Status reports on one endpoint, or on all that the scope sees. It answers even
 // while the index is behind, since that is when it is wanted most.
-func (d *Desk) Status(ctx context.Context, scope Scope, id string) (status Status, err error) {
+func (d *Service) Status(ctx context.Context, scope Scope, id string) (status Status, err error) {
 	endpoints, err := d.endpoints(ctx, scope, id)
 	if err != nil {
 		return status, err
@@ -66,7 +66,7 @@ func (d *Desk) Status(ctx context.Context, scope Scope, id string) (status Statu
 	if err != nil {
 		return status, err
 	}
-	err = d.index.Sync(ctx, patience/10)
+	err = d.index.Sync(ctx, indexTimeout/10)
 	if behind, ok := errors.AsType[*index.BehindError](err); ok {
 		status.IndexBehind = behind.Messages
 	} else if err != nil {
@@ -102,7 +102,7 @@ func (d *Desk) Status(ctx context.Context, scope Scope, id string) (status Statu
 	return status, err
 }
 
-func (d *Desk) logStatus(ctx context.Context) (*LogStatus, error) {
+func (d *Service) logStatus(ctx context.Context) (*LogStatus, error) {
 	log, err := d.log.Info(ctx)
 	if err != nil {
 		return nil, err
@@ -118,6 +118,6 @@ func (d *Desk) logStatus(ctx context.Context) (*LogStatus, error) {
 
 // Activity sums up the attempts of an endpoint that Status has returned: by the
 // hour for the last day, or by the minute for the last hour.
-func (d *Desk) Activity(e *EndpointStatus, byMinute bool) ([]index.Activity, error) {
+func (d *Service) Activity(e *EndpointStatus, byMinute bool) ([]index.Activity, error) {
 	return d.index.Activity(e.ID, byMinute)
 }

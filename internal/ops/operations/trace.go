@@ -41,7 +41,7 @@ type Detail struct {
 }
 
 // find returns the events that have the id, oldest first: the newest that fit on a page.
-func (d *Desk) find(ctx context.Context, scope Scope, id string) (entries []*eventlog.Entry, err error) {
+func (d *Service) find(ctx context.Context, scope Scope, id string) (entries []*eventlog.Entry, err error) {
 	sequences, err := d.index.Find(scope.Tenant, id)
 	for i, size := len(sequences)-1, 0; err == nil && i >= 0 && size <= maxPageBytes; i-- {
 		var entry *eventlog.Entry
@@ -56,7 +56,7 @@ func (d *Desk) find(ctx context.Context, scope Scope, id string) (entries []*eve
 
 // Trace follows an event's id, its webhook-id or a transaction_id. It returns
 // store.ErrNotFound if nothing has it.
-func (d *Desk) Trace(ctx context.Context, scope Scope, id string) (trace Trace, err error) {
+func (d *Service) Trace(ctx context.Context, scope Scope, id string) (trace Trace, err error) {
 	if id == "" {
 		return trace, field.Invalid("id", "is required")
 	}
@@ -85,7 +85,7 @@ func (d *Desk) Trace(ctx context.Context, scope Scope, id string) (trace Trace, 
 	return trace, err
 }
 
-func (d *Desk) traceEvent(ctx context.Context, entry *eventlog.Entry, endpoints []string) (TracedEvent, error) {
+func (d *Service) traceEvent(ctx context.Context, entry *eventlog.Entry, endpoints []string) (TracedEvent, error) {
 	traced := TracedEvent{Event: eventOf(entry)}
 	for reader, reason := range map[string]*string{eventlog.Uncounted: &traced.Uncounted, eventlog.Doubtful: &traced.Warning} {
 		if msg, err := d.aside.Last(ctx, streams.AsideSubject(reader, entry.Sequence)); err == nil {
@@ -104,7 +104,7 @@ func (d *Desk) traceEvent(ctx context.Context, entry *eventlog.Entry, endpoints 
 	return traced, err
 }
 
-func (d *Desk) detail(ctx context.Context, row *index.Delivery, entry *eventlog.Entry) (Detail, error) {
+func (d *Service) detail(ctx context.Context, row *index.Delivery, entry *eventlog.Entry) (Detail, error) {
 	detail := Detail{Delivery: deliveryOf(row, entry)}
 	records, err := d.index.Records(ctx, row)
 	for _, record := range records {
@@ -114,10 +114,10 @@ func (d *Desk) detail(ctx context.Context, row *index.Delivery, entry *eventlog.
 }
 
 // delivery returns one that the scope sees, with its event unless retention has removed that.
-func (d *Desk) delivery(ctx context.Context, scope Scope, id string, sequence uint64) (*endpoint.Endpoint, *index.Delivery, *eventlog.Entry, error) {
+func (d *Service) delivery(ctx context.Context, scope Scope, id string, sequence uint64) (*endpoint.Endpoint, *index.Delivery, *eventlog.Entry, error) {
 	e, err := d.endpoint(ctx, scope, id)
 	if err == nil {
-		err = d.index.Sync(ctx, patience)
+		err = d.index.Sync(ctx, indexTimeout)
 	}
 	if err != nil {
 		return nil, nil, nil, err
@@ -134,7 +134,7 @@ func (d *Desk) delivery(ctx context.Context, scope Scope, id string, sequence ui
 }
 
 // Delivery returns one delivery with its attempts and its body.
-func (d *Desk) Delivery(ctx context.Context, scope Scope, id string, sequence uint64) (Detail, error) {
+func (d *Service) Delivery(ctx context.Context, scope Scope, id string, sequence uint64) (Detail, error) {
 	e, row, entry, err := d.delivery(ctx, scope, id, sequence)
 	if err != nil {
 		return Detail{}, err

@@ -15,7 +15,7 @@ import (
 
 	"github.com/nats-io/nats.go/jetstream"
 
-	"github.com/ledgerhook/ledgerhook/internal/platform/retry"
+	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 	"github.com/ledgerhook/ledgerhook/streams"
 )
@@ -47,7 +47,7 @@ func sessionKey(id string) string { return "session." + id }
 type Holder struct {
 	bucket *store.Bucket[record]
 	mirror *store.Mirror[record]
-	fault  *retry.Fault
+	fault  *backoff.Fault
 	// turn is held, also during writes to NATS, to change session and held.
 	turn    chan struct{}
 	session *session
@@ -58,7 +58,7 @@ type Holder struct {
 func NewHolder(js jetstream.JetStream, log *slog.Logger) *Holder {
 	bucket := store.NewSection[record](js, streams.State, "lease")
 	return &Holder{
-		bucket: bucket, mirror: store.NewMirror(bucket), fault: retry.NewFault(log, "take or renew a lease"),
+		bucket: bucket, mirror: store.NewMirror(bucket), fault: backoff.NewFault(log, "take or renew a lease"),
 		turn: make(chan struct{}, 1), held: map[string]bool{},
 	}
 }
@@ -79,7 +79,7 @@ type Lease struct {
 func (h *Holder) Acquire(ctx context.Context, name string) (*Lease, error) {
 	var seen *record
 	var unchangedSince, polled time.Time
-	for ok := true; ok; ok = retry.Sleep(ctx, pollEvery) {
+	for ok := true; ok; ok = backoff.Sleep(ctx, pollEvery) {
 		snapshot, err := h.mirror.Since(ctx, time.Now().Add(-pollEvery/2))
 		if err != nil {
 			h.report(ctx, err)

@@ -8,7 +8,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/ledgerhook/ledgerhook/internal/platform/retry"
+	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 )
 
@@ -27,7 +27,7 @@ type session struct {
 	stopped chan struct{}
 }
 
-func startSession(ctx context.Context, bucket *store.Bucket[record], fault *retry.Fault) (*session, error) {
+func startSession(ctx context.Context, bucket *store.Bucket[record], fault *backoff.Fault) (*session, error) {
 	s := &session{id: rand.Text(), bucket: bucket, lost: make(chan struct{}), stopped: make(chan struct{})}
 	if err := s.write(ctx, 0); err != nil {
 		return nil, fmt.Errorf("start a session: %w", err)
@@ -47,9 +47,9 @@ func (s *session) write(ctx context.Context, revision uint64) error {
 }
 
 // keepAlive renews the session until ctx ends or another process has deleted it.
-func (s *session) keepAlive(ctx context.Context, fault *retry.Fault) {
+func (s *session) keepAlive(ctx context.Context, fault *backoff.Fault) {
 	defer close(s.stopped)
-	for pause := renewEvery; retry.Sleep(ctx, pause); {
+	for pause := renewEvery; backoff.Sleep(ctx, pause); {
 		// The revision is read each time, because a write that timed out may have been stored.
 		_, revision, err := s.bucket.Get(ctx, sessionKey(s.id))
 		if errors.Is(err, store.ErrNotFound) {

@@ -7,7 +7,7 @@ import (
 	"runtime/metrics"
 	"time"
 
-	"github.com/ledgerhook/ledgerhook/internal/platform/retry"
+	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 )
 
 const (
@@ -26,7 +26,7 @@ func paceCollector(ctx context.Context) {
 	}
 	defer debug.SetGCPercent(usualPercent)
 	live := []metrics.Sample{{Name: "/gc/heap/live:bytes"}}
-	for set, ok := usualPercent, true; ok; ok = retry.Sleep(ctx, time.Second) {
+	for set, ok := usualPercent, true; ok; ok = backoff.Sleep(ctx, time.Second) {
 		metrics.Read(live)
 		if want := percentFor(live[0].Value.Uint64()); want != set {
 			set = want

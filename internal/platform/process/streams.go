@@ -7,8 +7,8 @@ import (
 	"log/slog"
 	"time"
 
+	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 	"github.com/ledgerhook/ledgerhook/internal/platform/broker"
-	"github.com/ledgerhook/ledgerhook/internal/platform/retry"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 	"github.com/ledgerhook/ledgerhook/streams"
 )
@@ -26,7 +26,7 @@ type streamKeeper struct {
 	nats     *broker.Broker
 	settings streams.Settings
 	log      *slog.Logger
-	fault    *retry.Fault
+	fault    *backoff.Fault
 	prepared chan struct{}
 	// stuck is since when the server in use has had no answers, or zero.
 	stuck time.Time
@@ -35,7 +35,7 @@ type streamKeeper struct {
 func newStreamKeeper(nats *broker.Broker, settings streams.Settings, log *slog.Logger) *streamKeeper {
 	return &streamKeeper{
 		nats: nats, settings: settings, log: log,
-		fault: retry.NewFault(log, "use JetStream"), prepared: make(chan struct{}),
+		fault: backoff.NewFault(log, "use JetStream"), prepared: make(chan struct{}),
 	}
 }
 
@@ -44,7 +44,7 @@ func newStreamKeeper(nats *broker.Broker, settings streams.Settings, log *slog.L
 func (k *streamKeeper) run(ctx context.Context) error {
 	var left streams.Plan
 	var fatal error
-	if retry.Until(ctx, k.fault, func() (err error) {
+	if backoff.Until(ctx, k.fault, func() (err error) {
 		if left, err = k.ensure(ctx); errors.Is(err, streams.ErrIncompatible) {
 			fatal = err
 			return nil
@@ -62,7 +62,7 @@ func (k *streamKeeper) run(ctx context.Context) error {
 
 	events := store.NewStream(k.nats.JetStream, streams.Log)
 	var err error
-	for probes := 1; retry.Sleep(ctx, probeInterval); probes++ {
+	for probes := 1; backoff.Sleep(ctx, probeInterval); probes++ {
 		if err != nil || probes%ensureEvery == 0 {
 			_, err = k.ensure(ctx)
 		}

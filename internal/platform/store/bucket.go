@@ -11,7 +11,7 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
-	"github.com/ledgerhook/ledgerhook/internal/platform/retry"
+	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 	"github.com/ledgerhook/ledgerhook/pkg/event"
 )
 
@@ -116,7 +116,7 @@ func Contend(ctx context.Context, try func() error) error {
 	deadline := time.Now().Add(10 * time.Second)
 	for limit := time.Millisecond; ; limit = min(2*limit, 100*time.Millisecond) {
 		err := try()
-		if !errors.Is(err, ErrConflict) || time.Now().After(deadline) || !retry.Sleep(ctx, rand.N(limit)) {
+		if !errors.Is(err, ErrConflict) || time.Now().After(deadline) || !backoff.Sleep(ctx, rand.N(limit)) {
 			return err
 		}
 	}

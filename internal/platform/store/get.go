@@ -25,7 +25,7 @@ type getRequest struct {
 	Next     string `json:"next_by_subj,omitzero"`
 }
 
-type getAnswer struct {
+type getResponse struct {
 	Error   *jetstream.APIError `json:"error"`
 	Message struct {
 		Subject  string    `json:"subject"`
@@ -64,7 +64,7 @@ func (s *Stream) get(ctx context.Context, request getRequest) (*Message, error) 
 		return nil, s.failed(err)
 	}
 	reply, err := s.js.Conn().RequestWithContext(ctx, "$JS.API.STREAM.MSG.GET."+s.name, text)
-	var answer getAnswer
+	var answer getResponse
 	if err == nil {
 		err = json.Unmarshal(reply.Data, &answer, rawjson.Lenient)
 	}

@@ -9,7 +9,7 @@ import (
 
 	"github.com/nats-io/nats.go/jetstream"
 
-	"github.com/ledgerhook/ledgerhook/internal/platform/retry"
+	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 )
 
 // A Follower reads a stream in order and misses nothing: where it might, it
@@ -56,7 +56,7 @@ func (f *Follower) Read(ctx context.Context, batch []Pulled, n int, wait time.Du
 	}
 	err := f.puller.PullWithin(ctx, n, wait, take)
 	// In a cluster, the news of a new consumer reaches our server a moment after its creation.
-	for tries := 0; errors.Is(err, errNoConsumer) && f.ordinal == 0 && tries < 40 && retry.Sleep(ctx, 50*time.Millisecond); tries++ {
+	for tries := 0; errors.Is(err, errNoConsumer) && f.ordinal == 0 && tries < 40 && backoff.Sleep(ctx, 50*time.Millisecond); tries++ {
 		err = f.puller.PullWithin(ctx, n, wait, take)
 	}
 	if err == nil && missed {

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/ledgerhook/ledgerhook/internal/ops/operations"
-	"github.com/ledgerhook/ledgerhook/internal/platform/retry"
+	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 	"github.com/ledgerhook/ledgerhook/pkg/client"
 	"github.com/ledgerhook/ledgerhook/pkg/event"
 )
@@ -136,7 +136,7 @@ func replay(t *trial) float64 {
 	s.waitUntilFolded()
 	request := operations.ReplayRequest{Endpoint: s.addEndpoint(event.DefaultTenant, 0), Span: operations.Span{From: 1}}
 	s.as("", func(api *client.Client) error { return api.Do(t.ctx, http.MethodGet, "/v1/events", nil, nil) }) // the index has caught up
-	retry.Sleep(t.ctx, endpointStart)
+	backoff.Sleep(t.ctx, endpointStart)
 	r := t.receiver.expect(t.config.Events, 1, 0)
 	s.as("", func(api *client.Client) error { return api.Do(t.ctx, http.MethodPost, "/v1/replays", request, nil) })
 	return t.rate(r)
@@ -149,7 +149,7 @@ func fanOut(t *trial) float64 {
 		s.addEndpoint(event.DefaultTenant, path)
 	}
 	send := t.singly(s.nats)
-	retry.Sleep(t.ctx, endpointStart)
+	backoff.Sleep(t.ctx, endpointStart)
 	r := t.receiver.expect(2*t.config.Events/endpoints, endpoints, 0)
 	t.share(publishers, 0, r.events, send)
 	return t.rate(r)
@@ -165,10 +165,10 @@ func idleEndpoints(t *trial) Result {
 		s.addEndpoint(fmt.Sprint("idle-", n/20), 1)
 		return nil
 	})
-	retry.Sleep(t.ctx, window+2*time.Second) // each looks at its health once, soon after it starts
+	backoff.Sleep(t.ctx, window+2*time.Second) // each looks at its health once, soon after it starts
 	const cpu = "process_cpu_seconds_total"
 	before := s.metric(cpu)
-	retry.Sleep(t.ctx, window)
+	backoff.Sleep(t.ctx, window)
 	share := (s.metric(cpu) - before) / window.Seconds()
 	return Result{
 		Measured: t.throughput(events, events, send, s.waitUntilFolded), Baseline: alone, Unit: perSecond, Against: "its rate alone",
@@ -181,7 +181,7 @@ func hangingEndpoints(t *trial) Result {
 	s := t.serve("", "SYNC="+lazily)
 	s.addEndpoint(event.DefaultTenant, 0)
 	send, events := t.singly(s.nats), t.config.Events/10
-	retry.Sleep(t.ctx, endpointStart)
+	backoff.Sleep(t.ctx, endpointStart)
 	alone := t.p99(0, events, send)
 	// The system takes its connections, and no one reads from them.
 	silent, err := new(net.ListenConfig).Listen(t.ctx, "tcp", "127.0.0.1:0")
@@ -195,6 +195,6 @@ func hangingEndpoints(t *trial) Result {
 			return err
 		})
 	}
-	retry.Sleep(t.ctx, endpointStart)
+	backoff.Sleep(t.ctx, endpointStart)
 	return Result{Measured: t.p99(publishers*events, events, send), Baseline: alone, Unit: atP99, Against: "its latency alone"}
 }

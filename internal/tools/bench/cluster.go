@@ -31,7 +31,7 @@ func (t *trial) startCluster() string {
 			node.Shutdown()
 			node.WaitForShutdown()
 		})
-		if !node.ReadyForConnections(patience) {
+		if !node.ReadyForConnections(stallTimeout) {
 			t.fail(errors.New("a NATS node did not start"))
 		}
 		urls = append(urls, node.ClientURL())

@@ -14,15 +14,15 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 	"github.com/ledgerhook/ledgerhook/internal/platform/process"
-	"github.com/ledgerhook/ledgerhook/internal/platform/retry"
 	"github.com/ledgerhook/ledgerhook/pkg/signature"
 )
 
 const (
 	signingSecret = "bench"
-	// patience is how long a trial waits without any progress.
-	patience = time.Minute
+	// stallTimeout is how long a trial waits without any progress.
+	stallTimeout = time.Minute
 )
 
 // A receiver verifies each request, and notes when each event first reached each path: /0, /1 and so on.
@@ -107,10 +107,10 @@ func (r *receiver) take(request *http.Request) error {
 
 // drain waits until left reaches 0.
 func (t *trial) drain(what string, every time.Duration, left func() int64) {
-	for last, moved := left(), time.Now(); last > 0 && retry.Sleep(t.ctx, every); {
+	for last, moved := left(), time.Now(); last > 0 && backoff.Sleep(t.ctx, every); {
 		if now := left(); now != last {
 			last, moved = now, time.Now()
-		} else if time.Since(moved) > patience {
+		} else if time.Since(moved) > stallTimeout {
 			t.fail(fmt.Errorf("%d %s", now, what))
 		}
 	}

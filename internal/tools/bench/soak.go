@@ -5,7 +5,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/ledgerhook/ledgerhook/internal/platform/retry"
+	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 	"github.com/ledgerhook/ledgerhook/pkg/event"
 )
 
@@ -27,7 +27,7 @@ func soak(t *trial) Result {
 
 	readings := make([]reading, 10*perTenth)
 	for i := range readings {
-		retry.Sleep(t.ctx, time.Until(r.began.Add(gap*time.Duration(i*r.events/len(readings)))))
+		backoff.Sleep(t.ctx, time.Until(r.began.Add(gap*time.Duration(i*r.events/len(readings)))))
 		readings[i] = reading{s.metric("go_memstats_heap_inuse_bytes") / 1e6, s.metric("go_goroutines"), log.metric("go_memstats_heap_inuse_bytes") / 1e6}
 	}
 	sending.Wait()

@@ -43,7 +43,7 @@ func (t *trial) freeAddresses(n int) []string {
 func (t *trial) serve(services string, settings ...string) *subject {
 	at := t.freeAddresses(3)
 	s := &subject{trial: t, nats: "nats://" + at[0], api: "http://" + at[1], health: "http://" + at[2], key: rand.Text()}
-	s.http, s.stop = &http.Client{Transport: &http.Transport{}, Timeout: 10 * patience}, func() {}
+	s.http, s.stop = &http.Client{Transport: &http.Transport{}, Timeout: 10 * stallTimeout}, func() {}
 	cmd := exec.CommandContext(t.ctx, t.config.Program, append([]string{"serve"}, strings.Fields(services)...)...) //nolint:gosec // our own binary
 	for _, setting := range append([]string{
 		"DATA_DIR=" + t.tempDir(), "NATS_LISTEN=" + at[0], "HTTP_ADDR=" + at[1], "HEALTH_ADDR=" + at[2], "API_KEY=" + s.key, "PROFILING=true",

@@ -11,7 +11,7 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
-	"github.com/ledgerhook/ledgerhook/internal/platform/retry"
+	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 	"github.com/ledgerhook/ledgerhook/pkg/event"
 	"github.com/ledgerhook/ledgerhook/pkg/publisher"
 	"github.com/ledgerhook/ledgerhook/streams"
@@ -69,7 +69,7 @@ func (t *trial) connect(url string) *nats.Conn {
 
 // singly publishes over NATS as any client would, with one message for each call.
 func (t *trial) singly(url string) way {
-	js, err := jetstream.New(t.connect(url), jetstream.WithDefaultTimeout(patience))
+	js, err := jetstream.New(t.connect(url), jetstream.WithDefaultTimeout(stallTimeout))
 	t.check(err)
 	return func(n int) error {
 		_, err := js.Publish(t.ctx, streams.EventSubject(event.DefaultTenant, eventType), cloudEvent(n), jetstream.WithMsgID(strconv.Itoa(n)))
@@ -102,7 +102,7 @@ func (t *trial) throughput(first, events int, send way, more ...func()) float64 
 // paced sends the round's events, one in each gap.
 func (t *trial) paced(r *round, gap time.Duration, send way) {
 	t.share(publishers, 0, r.events, func(n int) error {
-		retry.Sleep(t.ctx, time.Until(r.began.Add(time.Duration(n)*gap)))
+		backoff.Sleep(t.ctx, time.Until(r.began.Add(time.Duration(n)*gap)))
 		return send(n)
 	})
 }

@@ -17,14 +17,14 @@ type Config struct {
 	Program string
 	// Serve runs every service with the given environment until ctx ends.
 	Serve func(ctx context.Context, environ []string) error
-	// Patience is how long to wait for a delivery. The default is 20s.
-	Patience time.Duration
+	// Timeout is how long to wait for a delivery. The default is 20s.
+	Timeout time.Duration
 }
 
 // Run plays the demonstration. It fails if an expected delivery does not arrive.
 func Run(ctx context.Context, config Config) (err error) {
-	if config.Patience == 0 {
-		config.Patience = 20 * time.Second
+	if config.Timeout == 0 {
+		config.Timeout = 20 * time.Second
 	}
 	s, err := newStage(ctx, config)
 	if err != nil {

@@ -10,7 +10,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/ledgerhook/ledgerhook/internal/platform/retry"
+	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 	"github.com/ledgerhook/ledgerhook/internal/tools/receiver"
 	"github.com/ledgerhook/ledgerhook/pkg/client"
 )
@@ -60,7 +60,7 @@ For every tenant, sign in at %s/portal/sign-in with the key %s`, link.URL, s.api
 
 // keepTrading publishes about an event a second, until ctx ends.
 func keepTrading(ctx context.Context, s *stage) error {
-	for retry.Sleep(ctx, rand.N(2*time.Second)) {
+	for backoff.Sleep(ctx, rand.N(2*time.Second)) {
 		select {
 		case <-s.stopped:
 			return errors.New("the pipeline has stopped")

@@ -16,8 +16,8 @@ import (
 	"sync"
 	"time"
 
+	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 	"github.com/ledgerhook/ledgerhook/internal/platform/process"
-	"github.com/ledgerhook/ledgerhook/internal/platform/retry"
 	"github.com/ledgerhook/ledgerhook/internal/tools/receiver"
 	"github.com/ledgerhook/ledgerhook/internal/tools/terminal"
 	"github.com/ledgerhook/ledgerhook/pkg/client"
@@ -171,7 +171,7 @@ func (s *stage) play(ctx context.Context, tenant string, samples []sample, wante
 }
 
 func (s *stage) await(ctx context.Context, done func() bool) bool {
-	ctx, cancel := context.WithTimeout(ctx, s.config.Patience)
+	ctx, cancel := context.WithTimeout(ctx, s.config.Timeout)
 	defer cancel()
 	for !done() {
 		select {
@@ -179,7 +179,7 @@ func (s *stage) await(ctx context.Context, done func() bool) bool {
 			return false
 		default:
 		}
-		if !retry.Sleep(ctx, 10*time.Millisecond) {
+		if !backoff.Sleep(ctx, 10*time.Millisecond) {
 			return false
 		}
 	}

@@ -18,7 +18,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/ledgerhook/ledgerhook/internal/platform/retry"
+	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 )
 
 // BlnkTables creates the two tables of Blnk that Ledgerhook reads, with the columns of Blnk 0.15.
@@ -142,7 +142,7 @@ func (s *Server) Start(ctx context.Context) error {
 		if err == nil {
 			return conn.Close(ctx)
 		}
-		if !retry.Sleep(waiting, 20*time.Millisecond) {
+		if !backoff.Sleep(waiting, 20*time.Millisecond) {
 			text, _ := os.ReadFile(logName) //nolint:gosec // in our own folder
 			return fmt.Errorf("PostgreSQL did not start: %w: %s", err, text)
 		}

@@ -74,7 +74,7 @@ func (n *NATS) Start() {
 	n.server, err = server.NewServer(n.Options.Clone())
 	require.NoError(n.tb, err)
 	n.server.Start()
-	require.True(n.tb, n.server.ReadyForConnections(Patience), "NATS did not start")
+	require.True(n.tb, n.server.ReadyForConnections(Timeout), "NATS did not start")
 }
 
 // Stop returns once the server has stopped.
@@ -89,7 +89,7 @@ func (n *NATS) Stop() {
 // Connect returns a connection that reconnects until the test ends.
 func Connect(tb testing.TB, url string, options ...nats.Option) jetstream.JetStream {
 	tb.Helper()
-	options = append(options, nats.Timeout(Patience), nats.MaxReconnects(-1), nats.ReconnectWait(50*time.Millisecond),
+	options = append(options, nats.Timeout(Timeout), nats.MaxReconnects(-1), nats.ReconnectWait(50*time.Millisecond),
 		nats.ErrorHandler(func(*nats.Conn, *nats.Subscription, error) {}))
 	nc, err := nats.Connect(url, options...)
 	require.NoError(tb, err)

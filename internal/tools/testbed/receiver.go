@@ -70,11 +70,11 @@ func BlnkSignature(secret, timestamp, body string) string {
 	return hex.EncodeToString(mac.Sum(nil))
 }
 
-// An Answer writes the response to a request. Writing nothing is 200.
-type Answer func(http.ResponseWriter, Request)
+// A Responder writes the response to a request. Writing nothing is 200.
+type Responder func(http.ResponseWriter, Request)
 
-// Status is the Answer that is always the same status.
-func Status(code int) Answer {
+// Status is the Responder that is always the same status.
+func Status(code int) Responder {
 	return func(w http.ResponseWriter, _ Request) { w.WriteHeader(code) }
 }
 
@@ -86,12 +86,12 @@ type Receiver struct {
 	server *http.Server
 
 	mu       sync.Mutex
-	answer   Answer
+	answer   Responder
 	requests []Request
 }
 
 // NewReceiver returns a running Receiver. A nil answer is 200.
-func NewReceiver(tb testing.TB, answer Answer) *Receiver {
+func NewReceiver(tb testing.TB, answer Responder) *Receiver {
 	tb.Helper()
 	r := &Receiver{tb: tb, URL: "http://" + Address(tb), answer: answer}
 	r.Start()
@@ -106,7 +106,7 @@ func (r *Receiver) Start() {
 	awaitRelease(r.tb, portOf(address))
 	listener, err := new(net.ListenConfig).Listen(context.Background(), "tcp", address)
 	require.NoError(r.tb, err)
-	server := &http.Server{Handler: r, ReadHeaderTimeout: Patience}
+	server := &http.Server{Handler: r, ReadHeaderTimeout: Timeout}
 	r.server = server
 	go server.Serve(listener) //nolint:errcheck // it ends with Stop
 }
@@ -114,8 +114,8 @@ func (r *Receiver) Start() {
 // Stop closes every connection, and refuses new ones.
 func (r *Receiver) Stop() { _ = r.server.Close() }
 
-// SetAnswer changes the answer to later requests.
-func (r *Receiver) SetAnswer(answer Answer) {
+// SetResponder changes the answer to later requests.
+func (r *Receiver) SetResponder(answer Responder) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.answer = answer

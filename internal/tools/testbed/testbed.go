@@ -14,14 +14,14 @@ import (
 	"time"
 )
 
-// Patience is how long a test waits for something that should happen at once.
+// Timeout is how long a test waits for something that should happen at once.
 // It is long so that a busy machine does not fail a test.
-const Patience = 45 * time.Second
+const Timeout = 45 * time.Second
 
-// Eventually polls until done, and fails the test after Patience.
+// Eventually polls until done, and fails the test after Timeout.
 func Eventually(tb testing.TB, what string, done func() bool) {
 	tb.Helper()
-	Within(tb, Patience, what, done)
+	Within(tb, Timeout, what, done)
 }
 
 // Within polls until done, and fails the test after the limit.

@@ -67,12 +67,12 @@ func (p *Portal) sendTest(v *visit) error {
 }
 
 func (p *Portal) retryFailed(v *visit) error {
-	queued, err := p.Desk.RetryFailed(v.Context(), v.scope(), &operations.RetryRequest{Endpoint: v.PathValue("id"), Since: v.value("retry-failed.since")})
+	queued, err := p.Ops.RetryFailed(v.Context(), v.scope(), &operations.RetryRequest{Endpoint: v.PathValue("id"), Since: v.value("retry-failed.since")})
 	return v.done(err, "queued", queued.Count)
 }
 
 func (p *Portal) retryNow(v *visit) error {
-	queued, err := p.Desk.RetryNow(v.Context(), v.scope(), v.PathValue("id"))
+	queued, err := p.Ops.RetryNow(v.Context(), v.scope(), v.PathValue("id"))
 	return v.done(err, "queued", queued.Count)
 }
 
@@ -84,7 +84,7 @@ func (p *Portal) startReplay(v *visit) (err error) {
 	if request.Rate, err = numberOf(input(v.Form), "replay.rate", "rate"); err != nil {
 		return err
 	}
-	job, err := p.Desk.StartReplay(v.Context(), v.scope(), &request)
+	job, err := p.Ops.StartReplay(v.Context(), v.scope(), &request)
 	if wrong, ok := errors.AsType[*event.FieldError](err); ok && wrong.Field == "from_seq" {
 		err = field.Invalid("since", "say where the replay starts, such as 2h") // the form has no sequences
 	}
@@ -93,7 +93,7 @@ func (p *Portal) startReplay(v *visit) (err error) {
 
 func (p *Portal) cancelReplay(v *visit) error {
 	process.TakeTime(v.w)
-	job, err := p.Desk.CancelReplay(v.Context(), v.scope(), v.PathValue("id"))
+	job, err := p.Ops.CancelReplay(v.Context(), v.scope(), v.PathValue("id"))
 	v.SetPathValue("id", job.Endpoint)
 	return v.done(err, "cancelled", 0)
 }

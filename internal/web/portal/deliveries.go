@@ -49,7 +49,7 @@ func (p *Portal) listDeliveries(v *visit) error {
 }
 
 func (p *Portal) fillDeliveries(v *visit, scope operations.Scope, query operations.Query, list *deliveryList) error {
-	status, err := p.Desk.Status(v.Context(), scope, "")
+	status, err := p.Ops.Status(v.Context(), scope, "")
 	if err != nil {
 		return err
 	}
@@ -61,7 +61,7 @@ func (p *Portal) fillDeliveries(v *visit, scope operations.Scope, query operatio
 		return err
 	}
 	query.Limit = strconv.Itoa(pageSize)
-	found, err := p.Desk.Deliveries(v.Context(), scope, query)
+	found, err := p.Ops.Deliveries(v.Context(), scope, query)
 	if errors.Is(err, store.ErrNotFound) {
 		return field.Invalid("", "there is no such endpoint")
 	}
@@ -94,7 +94,7 @@ func (p *Portal) showDelivery(v *visit) error {
 	if data.To, err = p.find(v); err != nil {
 		return err
 	}
-	if data.Detail, err = p.Desk.Delivery(v.Context(), v.scope(), data.To.ID, sequence); err != nil {
+	if data.Detail, err = p.Ops.Delivery(v.Context(), v.scope(), data.To.ID, sequence); err != nil {
 		return err
 	}
 	slices.Reverse(data.History)
@@ -104,7 +104,7 @@ func (p *Portal) showDelivery(v *visit) error {
 func (p *Portal) retryDelivery(v *visit) error {
 	sequence, err := v.sequence()
 	if err == nil {
-		_, err = p.Desk.Retry(v.Context(), v.scope(), v.PathValue("id"), sequence)
+		_, err = p.Ops.Retry(v.Context(), v.scope(), v.PathValue("id"), sequence)
 	}
 	if err != nil {
 		return err
@@ -115,7 +115,7 @@ func (p *Portal) retryDelivery(v *visit) error {
 func (p *Portal) skipDelivery(v *visit) error {
 	sequence, err := v.sequence()
 	if err == nil {
-		_, err = p.Desk.Skip(v.Context(), v.scope(), v.PathValue("id"), sequence)
+		_, err = p.Ops.Skip(v.Context(), v.scope(), v.PathValue("id"), sequence)
 	}
 	if err != nil {
 		return err

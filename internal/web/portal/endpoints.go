@@ -67,7 +67,7 @@ func (p *Portal) listEndpoints(v *visit) error {
 }
 
 func (p *Portal) endpointList(v *visit, scope operations.Scope) (endpointList, error) {
-	status, err := p.Desk.Status(v.Context(), scope, "")
+	status, err := p.Ops.Status(v.Context(), scope, "")
 	shown, links := pageOf(v, status.Endpoints)
 	list := endpointList{Pager: links, Behind: status.IndexBehind, Sources: status.Sources, Rows: make([]endpointRow, len(shown))}
 	for i := 0; err == nil && i < len(shown); i++ {
@@ -77,7 +77,7 @@ func (p *Portal) endpointList(v *visit, scope operations.Scope) (endpointList, e
 }
 
 func (p *Portal) row(e *operations.EndpointStatus, byMinute bool) (endpointRow, error) {
-	activity, err := p.Desk.Activity(e, byMinute)
+	activity, err := p.Ops.Activity(e, byMinute)
 	if err != nil {
 		return endpointRow{}, err
 	}
@@ -86,7 +86,7 @@ func (p *Portal) row(e *operations.EndpointStatus, byMinute bool) (endpointRow, 
 
 // find returns the endpoint in the path, if the visitor may see it.
 func (p *Portal) find(v *visit) (*operations.EndpointStatus, error) {
-	status, err := p.Desk.Status(v.Context(), v.scope(), v.PathValue("id"))
+	status, err := p.Ops.Status(v.Context(), v.scope(), v.PathValue("id"))
 	if err != nil {
 		return nil, err
 	}
@@ -141,12 +141,12 @@ func (p *Portal) showEndpoint(v *visit, test *client.Attempt) error {
 	if data.Settings != nil {
 		data.Warnings = data.Types.Warnings(data.Settings.Events)
 	}
-	if data.Replays, err = p.Desk.Replays(ctx, v.scope(), e.ID); err != nil {
+	if data.Replays, err = p.Ops.Replays(ctx, v.scope(), e.ID); err != nil {
 		return err
 	}
 	data.Replays = data.Replays[:min(len(data.Replays), recent)]
 	// The page's controls are wanted most when the lists cannot be had.
-	latest, err := p.Desk.Deliveries(ctx, v.scope(), operations.Query{Endpoint: e.ID, Limit: strconv.Itoa(recent)})
+	latest, err := p.Ops.Deliveries(ctx, v.scope(), operations.Query{Endpoint: e.ID, Limit: strconv.Itoa(recent)})
 	if data.Deliveries.Rows = latest.Data; err != nil {
 		_, data.Deliveries.Unavailable = p.Explain(err)
 	}

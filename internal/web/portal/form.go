@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/ledgerhook/ledgerhook/internal/delivery/format"
-	"github.com/ledgerhook/ledgerhook/internal/endpoints/webhook"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/tenantendpoint"
 	"github.com/ledgerhook/ledgerhook/internal/platform/field"
 	"github.com/ledgerhook/ledgerhook/pkg/client"
 	"github.com/ledgerhook/ledgerhook/pkg/event"
@@ -68,7 +68,7 @@ func (p *Portal) createEndpoint(v *visit) error {
 	if err == nil {
 		created, err = p.Endpoints.Create(v.Context(), tenant, spec, v.value("key"))
 	}
-	if errors.Is(err, webhook.ErrKeyReused) {
+	if errors.Is(err, tenantendpoint.ErrKeyReused) {
 		v.Form.Set("key", rand.Text())
 		err = field.Invalid("", "this form has added an endpoint already; send it again to add another")
 	}

@@ -59,7 +59,7 @@ func (p *Portal) listMonitors(v *visit) error {
 }
 
 func (p *Portal) listSetAside(v *visit) error {
-	found, err := p.Desk.SetAside(v.Context(), operations.Query{Cursor: v.value("cursor")})
+	found, err := p.Ops.SetAside(v.Context(), operations.Query{Cursor: v.value("cursor")})
 	if err != nil {
 		return err
 	}
@@ -75,7 +75,7 @@ func (p *Portal) showAudit(v *visit) error {
 	var report audit.Report
 	scope, err := v.filteredScope()
 	if err == nil {
-		report, err = p.Desk.Audit(v.Context(), scope, "", operations.Span{Since: v.value("since"), Until: v.value("until")})
+		report, err = p.Ops.Audit(v.Context(), scope, "", operations.Span{Since: v.value("since"), Until: v.value("until")})
 	}
 	if err == nil {
 		return render(v, "audit", "Audit", &report)

@@ -19,7 +19,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/balances/monitor"
 	"github.com/ledgerhook/ledgerhook/internal/delivery/outbound"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/catalogue"
-	"github.com/ledgerhook/ledgerhook/internal/endpoints/webhook"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/tenantendpoint"
 	"github.com/ledgerhook/ledgerhook/internal/ops/operations"
 	"github.com/ledgerhook/ledgerhook/internal/web/session"
 )
@@ -36,8 +36,8 @@ const (
 
 // Services are what the portal shares with the API.
 type Services struct {
-	Desk      *operations.Desk
-	Endpoints *webhook.Store
+	Ops       *operations.Service
+	Endpoints *tenantendpoint.Store
 	Catalogue *catalogue.Catalogue
 	Monitors  *monitor.Store
 	Balances  *balance.Store

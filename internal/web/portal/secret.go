@@ -4,7 +4,7 @@ import (
 	"fmt"
 
 	"github.com/ledgerhook/ledgerhook/internal/delivery/format"
-	"github.com/ledgerhook/ledgerhook/internal/endpoints/webhook"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/tenantendpoint"
 	"github.com/ledgerhook/ledgerhook/pkg/client"
 )
 
@@ -20,7 +20,7 @@ type snippet struct{ Language, Code string }
 
 // showSecret answers a form directly, so that no address leads to the secret.
 func showSecret(v *visit, e *client.Endpoint, secret string, pending bool) error {
-	data := secretPage{Endpoint: e, Secret: secret, Fingerprint: webhook.Fingerprint(secret), Pending: pending}
+	data := secretPage{Endpoint: e, Secret: secret, Fingerprint: tenantendpoint.Fingerprint(secret), Pending: pending}
 	for _, language := range [][2]string{{"Node.js", "mjs"}, {"Python", "py"}} {
 		code, err := files.ReadFile(fmt.Sprintf("snippets/%s.%s", format.Format(e.Format).Scheme(), language[1]))
 		if err != nil {

@@ -1,4 +1,4 @@
-package retry
+package backoff
 
 import (
 	"fmt"
@@ -8,8 +8,8 @@ import (
 )
 
 const (
-	// patience is how long work must keep failing before that is worth a line in the log.
-	patience = 3 * time.Second
+	// logAfter is how long work must keep failing before that is worth a line in the log.
+	logAfter = 3 * time.Second
 	// memory is how long a failure counts. Work that still fails says so again
 	// sooner, and work that was given up no longer matters.
 	memory = 20 * time.Second
@@ -43,7 +43,7 @@ func (f *Fault) Report(err error) {
 		f.log.Info("working again", "work", f.work, "after", time.Since(f.since).Round(time.Second).String())
 	case err != nil && f.err == nil:
 		f.since = time.Now()
-	case err != nil && !f.logged && time.Since(f.since) >= patience:
+	case err != nil && !f.logged && time.Since(f.since) >= logAfter:
 		f.logged = true
 		f.log.Warn("failing; will keep trying", "work", f.work, "error", err)
 	}

@@ -1,6 +1,6 @@
-// Package retry keeps trying work that depends on NATS, without using the CPU
+// Package backoff keeps trying work that depends on NATS, without using the CPU
 // or filling the log while NATS is away.
-package retry
+package backoff
 
 import (
 	"context"
@@ -20,11 +20,11 @@ func Sleep(ctx context.Context, d time.Duration) bool {
 	}
 }
 
-// A Backoff gives pauses that grow from 50ms to 2s. Its zero value is ready to use.
-type Backoff struct{ last time.Duration }
+// An Exponential gives pauses that grow from 50ms to 2s. Its zero value is ready to use.
+type Exponential struct{ last time.Duration }
 
 // Wait pauses, and reports false if ctx ended first.
-func (b *Backoff) Wait(ctx context.Context) bool {
+func (b *Exponential) Wait(ctx context.Context) bool {
 	b.last = min(max(2*b.last, 50*time.Millisecond), 2*time.Second)
 	return Sleep(ctx, b.last/2+rand.N(b.last/2))
 }
@@ -32,13 +32,13 @@ func (b *Backoff) Wait(ctx context.Context) bool {
 // Until calls try until it succeeds, and tells fault how each call went. It
 // returns an error only if ctx ends first.
 func Until(ctx context.Context, fault *Fault, try func() error) error {
-	var backoff Backoff
+	var pauses Exponential
 	for {
 		err := try()
 		if err == nil || ctx.Err() == nil {
 			fault.Report(err)
 		}
-		if err == nil || !backoff.Wait(ctx) {
+		if err == nil || !pauses.Wait(ctx) {
 			return err
 		}
 	}

@@ -1,4 +1,4 @@
-package webhook
+package tenantendpoint
 
 import (
 	"cmp"
@@ -22,8 +22,8 @@ import (
 // TestTimeout bounds a test event, which someone is waiting for.
 const TestTimeout = 40 * time.Second
 
-// A TestAnswer is what the endpoint-webhooks service replies on streams.TestSubject.
-type TestAnswer struct {
+// A TestResponse is what the endpoint-webhooks service replies on streams.TestSubject.
+type TestResponse struct {
 	Attempt client.Attempt `json:"attempt,omitzero"`
 	// Problem is set if no request was made.
 	Problem string `json:"problem,omitzero"`
@@ -55,7 +55,7 @@ func (s *Store) Test(ctx context.Context, tenant, id, eventType string) (client.
 	if err != nil {
 		return client.Attempt{}, fmt.Errorf("send a test event: %w", err)
 	}
-	answer, err := store.Decode[TestAnswer](reply.Data)
+	answer, err := store.Decode[TestResponse](reply.Data)
 	if err == nil && answer.Problem != "" {
 		err = &TestError{answer.Problem}
 	}

@@ -1,4 +1,4 @@
-package webhook
+package tenantendpoint
 
 import (
 	"context"
@@ -10,8 +10,8 @@ import (
 
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/vault"
+	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 	"github.com/ledgerhook/ledgerhook/internal/platform/process"
-	"github.com/ledgerhook/ledgerhook/internal/platform/retry"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 )
 
@@ -21,7 +21,7 @@ func CheckKeys(ctx context.Context, p *process.Process, v *vault.Vault) (wrong e
 	if !p.WaitForStreams(ctx) {
 		return nil
 	}
-	_ = retry.Until(ctx, retry.NewFault(p.Log, "check the encryption key"), func() error {
+	_ = backoff.Until(ctx, backoff.NewFault(p.Log, "check the encryption key"), func() error {
 		all, err := p.Registry.Since(ctx, time.Now())
 		if err != nil {
 			return err

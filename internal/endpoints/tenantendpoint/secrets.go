@@ -1,6 +1,6 @@
-// Package webhook manages tenants' endpoints: their settings, and their secrets,
+// Package tenantendpoint manages tenants' endpoints: their settings, and their secrets,
 // which are stored only encrypted.
-package webhook
+package tenantendpoint
 
 import (
 	"context"

@@ -22,8 +22,8 @@ import (
 	"github.com/ledgerhook/ledgerhook/streams"
 )
 
-// patience is how long a question waits for the index to catch up, and briefly one that can do without.
-const patience, briefly = 5 * time.Second, time.Second
+// A query waits up to indexTimeout for the index to catch up. One that can do without the index waits only shortIndexTimeout.
+const indexTimeout, shortIndexTimeout = 5 * time.Second, time.Second
 
 // A ConflictError says why something cannot be done as things stand.
 type ConflictError struct{ Reason string }
@@ -51,8 +51,8 @@ func (s Scope) seesAllOf(e *endpoint.Endpoint) bool { return s.sees(e) && s.sees
 
 func (s Scope) seesEvent(tenant string) bool { return s.Tenant == "" || s.Tenant == tenant }
 
-// A Desk is safe for concurrent use.
-type Desk struct {
+// A Service is safe for concurrent use.
+type Service struct {
 	js                   jetstream.JetStream
 	registry             *endpoint.Registry
 	index                *index.Index
@@ -64,9 +64,9 @@ type Desk struct {
 	walks                walks
 }
 
-// NewDesk returns a Desk that uses the index.
-func NewDesk(js jetstream.JetStream, registry *endpoint.Registry, replays *replay.Store, x *index.Index) *Desk {
-	return &Desk{
+// NewService returns a Service that uses the index.
+func NewService(js jetstream.JetStream, registry *endpoint.Registry, replays *replay.Store, x *index.Index) *Service {
+	return &Service{
 		js: js, registry: registry, index: x, auditor: audit.New(js, registry), replays: replays, retries: attempt.NewRetries(js), records: attempt.NewLog(js),
 		log: store.NewStream(js, streams.Log), attempts: store.NewStream(js, streams.Attempts), aside: store.NewStream(js, streams.Aside),
 		walks: walks{customers: map[string]bool{}},
@@ -74,7 +74,7 @@ func NewDesk(js jetstream.JetStream, registry *endpoint.Registry, replays *repla
 }
 
 // endpoint returns one that the scope sees.
-func (d *Desk) endpoint(ctx context.Context, scope Scope, id string) (*endpoint.Endpoint, error) {
+func (d *Service) endpoint(ctx context.Context, scope Scope, id string) (*endpoint.Endpoint, error) {
 	e, err := d.registry.Get(ctx, id)
 	if err == nil && !scope.sees(e) {
 		return nil, store.ErrNotFound
@@ -83,7 +83,7 @@ func (d *Desk) endpoint(ctx context.Context, scope Scope, id string) (*endpoint.
 }
 
 // wholeEndpoint is endpoint for what cannot be limited to one tenant's events.
-func (d *Desk) wholeEndpoint(ctx context.Context, scope Scope, id string) (*endpoint.Endpoint, error) {
+func (d *Service) wholeEndpoint(ctx context.Context, scope Scope, id string) (*endpoint.Endpoint, error) {
 	e, err := d.endpoint(ctx, scope, id)
 	if err == nil && !scope.seesAllOf(e) {
 		return nil, field.Invalid("endpoint", "for the global webhook this takes in every tenant's events, so name no tenant")
@@ -92,7 +92,7 @@ func (d *Desk) wholeEndpoint(ctx context.Context, scope Scope, id string) (*endp
 }
 
 // endpoints returns those that the scope sees, oldest first: the one with the id, or all if it is empty.
-func (d *Desk) endpoints(ctx context.Context, scope Scope, id string) ([]*endpoint.Endpoint, error) {
+func (d *Service) endpoints(ctx context.Context, scope Scope, id string) ([]*endpoint.Endpoint, error) {
 	if id != "" {
 		e, err := d.endpoint(ctx, scope, id)
 		return []*endpoint.Endpoint{e}, err
@@ -112,7 +112,7 @@ func (d *Desk) endpoints(ctx context.Context, scope Scope, id string) ([]*endpoi
 }
 
 // endpointIDs is endpoints, once the index has caught up.
-func (d *Desk) endpointIDs(ctx context.Context, scope Scope, id string) (ids []string, err error) {
+func (d *Service) endpointIDs(ctx context.Context, scope Scope, id string) (ids []string, err error) {
 	endpoints, err := d.endpoints(ctx, scope, id)
 	if err != nil {
 		return nil, err
@@ -120,11 +120,11 @@ func (d *Desk) endpointIDs(ctx context.Context, scope Scope, id string) (ids []s
 	for _, e := range endpoints {
 		ids = append(ids, e.ID)
 	}
-	return ids, d.index.Sync(ctx, patience)
+	return ids, d.index.Sync(ctx, indexTimeout)
 }
 
 // entry returns the event at a sequence, or nil if the log has none there.
-func (d *Desk) entry(ctx context.Context, sequence uint64) (*eventlog.Entry, error) {
+func (d *Service) entry(ctx context.Context, sequence uint64) (*eventlog.Entry, error) {
 	msg, err := d.log.Get(ctx, sequence)
 	if errors.Is(err, store.ErrNotFound) {
 		return nil, nil
