@@ -198,7 +198,7 @@ func (m *model) mayBeOver(w *world, e *modelEndpoint, r request, earlier, all []
 
 // checkRepeat checks that without a fault, each attempt is made once, after the one before it, and only while the delivery is not over.
 func (m *model) checkRepeat(w *world, r request, earlier []request) {
-	if len(earlier) > 0 && m.faultAfter(earlier[0].began-1) || len(m.faults) > 0 && m.faults[0] < r.began {
+	if (len(earlier) > 0 && m.faultAfter(earlier[0].began)) || (len(m.faults) > 0 && m.faults[0] < r.began) {
 		return
 	}
 	require.False(w.t, isOver(w, earlier), "%v follows %v", r, earlier)

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/nats-io/nats.go/jetstream"
 	"github.com/stretchr/testify/require"
 
 	"github.com/ledgerhook/ledgerhook/internal/delivery/attempt"
@@ -149,4 +150,15 @@ func (w *world) storedRetries(id string) (n uint64) {
 		n += count
 	}
 	return n
+}
+
+type streamConfig = jetstream.StreamConfig
+
+func (w *world) changeStream(name string, change func(*streamConfig)) {
+	stream, err := w.js.Stream(w.ctx, name)
+	require.NoError(w.t, err)
+	config := stream.CachedInfo().Config
+	change(&config)
+	_, err = w.js.UpdateStream(w.ctx, config)
+	require.NoError(w.t, err)
 }

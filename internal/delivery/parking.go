@@ -83,7 +83,7 @@ func (s *sequencer) taskOfParked(r *attempt.Retry) *task {
 
 // waitForRoom returns once the live series is below MaxUnfinished.
 func (s *sequencer) waitForRoom(ctx context.Context) error {
-	for warned := false; s.liveSize() >= s.maxUnfinished; warned = true {
+	for warned := false; s.isFull(); warned = true {
 		if !warned && time.Since(s.warnedFull) > time.Minute {
 			s.warnedFull = time.Now()
 			s.log.Warn("so many events wait for earlier ones that no new event is sent, whatever its key; fix the receiver, or skip the event that is stuck",
@@ -94,6 +94,13 @@ func (s *sequencer) waitForRoom(ctx context.Context) error {
 		}
 	}
 	return nil
+}
+
+func (s *sequencer) isFull() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	// The deliveries beyond the horizon cannot finish unless more is pulled.
+	return s.scheduler(attempt.LiveSeries).Size() >= s.maxUnfinished && len(s.beyondHorizon) == 0
 }
 
 func (s *sequencer) liveSize() int {

@@ -144,6 +144,9 @@ func (l *pullLoop) receive(ctx context.Context, msg store.Pulled) {
 		if err := l.inOrder.check(msg, t != nil); err != nil {
 			l.sequencer.restart(err)
 		}
+		if l.inOrder.live && l.inOrder.tookOver {
+			l.sequencer.pulledUpTo(msg.Sequence)
+		}
 	}
 	if t == nil {
 		return

@@ -47,6 +47,10 @@ type sequencer struct {
 	// closed is set when the sender is stopping, after which no task is started.
 	closed bool
 	series map[attempt.Series]*ordering.Scheduler[deliveryState]
+	// No live delivery beyond horizon may start, and beyondHorizon has those in order. A live consumer that
+	// was lost starts again further back, so it may yet hand out events that are earlier than the stored retries.
+	horizon       uint64
+	beyondHorizon []*scheduled
 	// blocked has the deliveries with a task of a consumer that cannot start yet.
 	blocked map[*scheduled]struct{}
 }
@@ -122,6 +126,19 @@ func (s *sequencer) scheduler(series attempt.Series) *ordering.Scheduler[deliver
 	return s.series[series]
 }
 
+// pulledUpTo says that the live consumer has handed out every event before the sequence, and is handing out that one.
+func (s *sequencer) pulledUpTo(sequence uint64) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.horizon = max(s.horizon, sequence)
+	passed := 0
+	for passed < len(s.beyondHorizon) && s.beyondHorizon[passed].Sequence <= s.horizon {
+		passed++
+	}
+	s.startIfAllowed(s.beyondHorizon[:passed])
+	s.beyondHorizon = s.beyondHorizon[passed:]
+}
+
 // add takes a task for which findKeys has returned true.
 func (s *sequencer) add(t *task) { s.begin(nil, []*task{t}) }
 
@@ -173,7 +190,14 @@ func (s *sequencer) addStored(r storedRetry) *scheduled {
 	if isParked {
 		d.Value.parked = r.retry
 	}
+	if s.isBeyondHorizon(d) {
+		s.beyondHorizon = append(s.beyondHorizon, d)
+	}
 	return d
+}
+
+func (s *sequencer) isBeyondHorizon(d *scheduled) bool {
+	return d.Value.series == attempt.LiveSeries && d.Sequence > s.horizon
 }
 
 // startIfAllowed passes on the task of each delivery that has one and may start.
@@ -181,7 +205,7 @@ func (s *sequencer) startIfAllowed(deliveries []*scheduled) {
 	for _, d := range deliveries {
 		switch hasTask := len(d.Value.tasks) > 0; {
 		case !hasTask && d.Value.parked == nil:
-		case !s.closed && s.scheduler(d.Value.series).Start(d):
+		case !s.closed && !s.isBeyondHorizon(d) && s.scheduler(d.Value.series).Start(d):
 			t := s.takeTask(d)
 			t.sequenced.started = true
 			t.dispatcher.add(t)

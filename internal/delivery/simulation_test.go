@@ -188,6 +188,15 @@ func (s *simulation) change(e *modelEndpoint, edit func(*terms), call func()) {
 	e.history = append(e.history, next)
 }
 
+// patch sends the request again if it fails, as a client does after a 503. Without faults it must not fail.
+func (s *simulation) patch(id, members string) {
+	if _, err := s.endpoints.Update(s.ctx, tenant, id, s.spec(members)); err != nil {
+		require.True(s.t, s.withFaults, err)
+		time.Sleep(time.Second)
+		s.world.patch(id, members)
+	}
+}
+
 func (s *simulation) pauseOrResume(e *modelEndpoint) {
 	pause := !e.current().paused
 	s.change(e, func(t *terms) { t.paused = pause }, func() { s.patch(e.id, fmt.Sprintf(`"active":%t`, !pause)) })

@@ -61,6 +61,9 @@ func (l *pullLoop) takeOver(ctx context.Context, puller *store.Puller, stream, n
 		}
 		if info.NumAckPending <= l.tasks.size() {
 			p.ordinal = info.Delivered.Consumer
+			if p.live {
+				l.sequencer.pulledUpTo(horizonOf(info))
+			}
 			break
 		}
 		if err := puller.PullWithin(ctx, store.MaxBatch, takeoverPoll, func(msg store.Pulled) { l.receive(ctx, msg) }); err != nil {
@@ -86,6 +89,11 @@ func (l *pullLoop) takeOver(ctx context.Context, puller *store.Puller, stream, n
 		close(l.sequencer.loaded)
 	}
 	return nil
+}
+
+// horizonOf returns the sequence up to which a consumer has handed out everything, counting what it has passed over.
+func horizonOf(info *jetstream.ConsumerInfo) uint64 {
+	return max(info.Delivered.Stream, info.Config.OptStartSeq-1)
 }
 
 func consumerInfo(ctx context.Context, js jetstream.JetStream, stream, name string) (*jetstream.ConsumerInfo, error) {
