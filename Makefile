@@ -13,9 +13,11 @@ DIST     ?= dist
 PLATFORMS ?= linux_amd64 linux_arm64 darwin_amd64 darwin_arm64
 CHAOS    ?= -faults 51 -events 200000 -rate 250
 
+SEEDS    ?= 1000
+
 HAS_POSTGRES := command -v initdb >/dev/null || ls /usr/lib/postgresql/*/bin/initdb >/dev/null 2>&1
 
-.PHONY: build demo bench install dist test test-deploy chaos compat compat-record lint vulncheck fuzz
+.PHONY: build demo bench install dist test test-deploy simulate chaos compat compat-record lint vulncheck fuzz
 
 build:
 	CGO_ENABLED=0 $(GO) build $(BUILD) -o bin/ledgerhook ./cmd/ledgerhook
@@ -49,6 +51,14 @@ test:
 test-deploy:
 	@$(HAS_POSTGRES) || echo "Left out: the test of ledger-source, which needs PostgreSQL's server (initdb)."
 	$(GO) -C deploy/test test -count=1 -timeout 40m ./...
+
+# One process can run only one simulation at a time, so the seeds are shared out among two.
+simulate:
+	$(GO) test -c -o bin/simulation ./internal/delivery
+	@half=$$(( $(SEEDS) / 2 )); run="bin/simulation -test.run TestSimulation -test.timeout 3h"; \
+		$$run -first-seed 0 -seeds $$half & first=$$!; \
+		$$run -first-seed $$half -seeds $$(( $(SEEDS) - half )); second=$$?; \
+		wait $$first && test $$second = 0
 
 chaos:
 	$(GO) -C deploy/test test -count=1 -timeout 3h -v -run TestChaos . $(CHAOS)

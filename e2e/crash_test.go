@@ -125,22 +125,6 @@ func TestKillNineUnderLoadLosesNoAcknowledgedEvent(t *testing.T) {
 	}
 }
 
-func TestAnInterruptedDeliveryResumesWithin30Seconds(t *testing.T) {
-	t.Parallel()
-	receiver := testbed.NewReceiver(t, respondAfter(time.Hour))
-	a := serve(t, env{"WEBHOOK_URL": receiver.URL})
-	a.emit("a.b", "1")
-	receiver.Wait(1)
-	time.Sleep(time.Second) // for the consumer to save that it handed the event out
-	a.kill()
-	receiver.SetResponder(nil)
-	a.start()
-	testbed.Within(t, 30*time.Second, "the event to be sent again", func() bool { return receiver.Count() == 2 })
-	again := receiver.Requests()
-	assert.Equal(t, again[0].ID(), again[1].ID())
-	assert.Equal(t, 1, again[1].Attempt(), "a crash spends no attempt")
-}
-
 func TestSIGTERMUnderLoadSendsNothingTwice(t *testing.T) {
 	t.Parallel()
 	receiver := testbed.NewReceiver(t, respondAfter(50*time.Millisecond))

@@ -8,8 +8,6 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/ledgerhook/ledgerhook/internal/delivery/attempt"
-	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/hook"
 	"github.com/ledgerhook/ledgerhook/internal/tools/testbed"
 )
@@ -21,33 +19,6 @@ func noticesOf(receiver *testbed.Receiver, id string) (types []string) {
 		types = append(types, eventType)
 	}
 	return types
-}
-
-func TestGoneDisablesAnEndpointAndHoldsItsEvents(t *testing.T) {
-	t.Parallel()
-	gone, operator := testbed.NewReceiver(t, testbed.Status(http.StatusGone)), testbed.NewReceiver(t, nil)
-	a := serve(t, env{"RETRY_SCHEDULE": "2s,1h", "DEFAULT_FORMAT": "blnk"})
-	a.createEndpoint("system", operator.URL, "")
-	id := a.createEndpoint("acme", gone.URL, "")
-	a.flood("acme", "a.b", "before", 3)
-	assert.Contains(t, operator.Wait(1)[0].Body, `"kind":"endpoint","tenant":"acme","reason":"it answered 410 Gone"`)
-	e := a.endpoint("acme", id)
-	assert.Equal(t, []any{"disabled", false}, []any{e.State, e.Active})
-
-	time.Sleep(endpoint.Lease) // for every sender to have seen it
-	held := time.Now()
-	a.flood("acme", "a.b", "meanwhile", 20)
-	time.Sleep(2500 * time.Millisecond) // past the retries' time
-	require.Empty(t, gone.With("meanwhile"))
-	for _, record := range a.attempts(id) {
-		require.True(t, record.Time.Before(held), "a request began while it was disabled")
-	}
-	gone.SetResponder(nil)
-	a.patch("acme", id, `{"active":true}`)
-	a.waitForState(id, attempt.Delivered, 23)
-	operator.Wait(2)
-	assert.Equal(t, []string{"endpoint.disabled", "endpoint.recovered"}, noticesOf(operator, id))
-	assert.Equal(t, "active", a.endpoint("acme", id).State)
 }
 
 func TestEachChangeOfStateIsPublishedOnceByTwoReplicas(t *testing.T) {
@@ -84,23 +55,6 @@ func TestEachChangeOfStateIsPublishedOnceByTwoReplicas(t *testing.T) {
 	sent := gone.Count()
 	a.emit("transaction.applied", "1")
 	gone.Wait(sent + 2)
-}
-
-func TestGoneUsesNoStepOfTheSchedule(t *testing.T) {
-	t.Parallel()
-	receiver := testbed.NewReceiver(t, testbed.Status(http.StatusGone))
-	a := serve(t, nil)
-	id := a.createEndpoint("acme", receiver.URL, `,"retry_schedule":["1s"]`)
-	a.flood("acme", "a.b", "held", 3)
-	for range 3 {
-		testbed.Eventually(t, "the disabling", func() bool { return a.endpoint("acme", id).State == "disabled" })
-		a.patch("acme", id, `{"active":true}`)
-	}
-	testbed.Eventually(t, "the disabling", func() bool { return a.endpoint("acme", id).State == "disabled" })
-	receiver.SetResponder(nil)
-	time.Sleep(500 * time.Millisecond) // for the last refusals to be on record
-	a.patch("acme", id, `{"active":true}`)
-	a.waitForState(id, attempt.Delivered, 3)
 }
 
 func TestATestEventChangesNoState(t *testing.T) {

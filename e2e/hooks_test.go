@@ -136,32 +136,6 @@ func TestAHookIsJudgedByItsStatusAndTriedOnceMoreThanItsRetryCount(t *testing.T)
 	assert.WithinRange(t, a.hook(failingID).LastRun, requests[3].At, requests[4].At)
 }
 
-func TestLastRunCostsNoWritePerDeliveryAndOutlivesTheRecords(t *testing.T) {
-	t.Parallel()
-	receiver := testbed.NewReceiver(t, nil)
-	a := serve(t, nil)
-	id := a.createHook(hookBody(receiver.URL, hook.Pre, ""))
-	a.flood("", "transaction.queued", "x", 300)
-	a.waitForState(id, attempt.Delivered, 300)
-	before := a.hook(id)
-	writes := func(bucket string) uint64 {
-		info, err := store.NewStream(a.nats(), "KV_"+bucket).Info(t.Context())
-		require.NoError(t, err)
-		return info.State.LastSeq
-	}
-	testbed.Within(t, 90*time.Second, "the position", func() bool { return writes(streams.Positions) > 0 })
-	assert.Less(t, writes(streams.Positions)+writes(streams.Endpoints), uint64(5))
-
-	records, err := a.nats().Stream(t.Context(), streams.Attempts)
-	require.NoError(t, err)
-	config := records.CachedInfo().Config
-	config.MaxAge, config.Duplicates = time.Second, time.Second
-	_, err = a.nats().UpdateStream(t.Context(), config)
-	require.NoError(t, err)
-	testbed.Eventually(t, "the records to go", func() bool { return len(a.attempts(id)) == 0 })
-	assert.Equal(t, before, a.hook(id))
-}
-
 func TestAChangeToAHookAppliesOnEveryReplicaAsSoonAsItReturns(t *testing.T) {
 	t.Parallel()
 	server, receiver := testbed.StartNATS(t), testbed.NewReceiver(t, nil)

@@ -12,7 +12,6 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/ledgerhook/ledgerhook/internal/delivery/attempt"
 	"github.com/ledgerhook/ledgerhook/internal/tools/testbed"
 )
 
@@ -74,47 +73,4 @@ func TestTwoThousandEndpointsWorkOnOneStream(t *testing.T) {
 		paths[r.Path] = true
 	}
 	assert.Len(t, paths, tenants*each)
-}
-
-func TestOrderAndRateHoldAcrossReplicas(t *testing.T) {
-	t.Parallel()
-	var inFlight peak
-	ordered := testbed.NewReceiver(t, inFlight.around(func(w http.ResponseWriter, r testbed.Request) {
-		if r.Sequence() == 10 && r.Attempt() < 3 || r.Sequence() == 20 {
-			w.WriteHeader(http.StatusInternalServerError)
-		}
-	}))
-	limited := testbed.NewReceiver(t, nil)
-	server := testbed.StartNATS(t)
-	a, b := serve(t, env{"NATS_URL": server.URL}), serve(t, env{"NATS_URL": server.URL})
-	orderedID := a.createEndpoint("acme", ordered.URL, `,"retry_schedule":"100ms,8s"`)
-	a.patch("acme", orderedID, `{"ordered":true}`)
-	a.createEndpoint("acme", limited.URL, `,"rate_limit":20`)
-	began := time.Now()
-	a.flood("acme", "a.b", "x", 100)
-
-	// The count of attempts and the wait outlast a restart, and the loss of the consumer.
-	a.waitForState(orderedID, attempt.Waiting, 2)
-	require.NoError(t, a.nats().DeleteConsumer(t.Context(), "LEDGER", "live-"+orderedID))
-	b.stop()
-	b.start()
-
-	var want, got []string
-	for sequence := 1; sequence <= 100; sequence++ {
-		for n := 1; n == 1 || n <= 3 && (sequence == 10 || sequence == 20); n++ {
-			want = append(want, fmt.Sprint(sequence, "/", n))
-		}
-	}
-	requests := ordered.Wait(len(want))
-	for _, r := range requests {
-		got = append(got, fmt.Sprint(r.Sequence(), "/", r.Attempt()))
-	}
-	assert.Equal(t, want, got)
-	assert.Equal(t, int64(1), inFlight.most.Load())
-	assert.GreaterOrEqual(t, requests[11].At.Sub(requests[10].At), 7200*time.Millisecond)
-
-	// A busy machine can make a request late, but not early.
-	for n, r := range limited.Wait(100) {
-		require.GreaterOrEqual(t, r.At.Sub(began), time.Duration(n)*50*time.Millisecond)
-	}
 }

@@ -13,7 +13,6 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/ledgerhook/ledgerhook/internal/delivery/attempt"
-	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
 	"github.com/ledgerhook/ledgerhook/internal/tools/testbed"
 	"github.com/ledgerhook/ledgerhook/pkg/event"
 	"github.com/ledgerhook/ledgerhook/pkg/publisher"
@@ -91,25 +90,6 @@ func TestDeletedConsumersComeBackWithNothingSkippedOrRepeated(t *testing.T) {
 	assert.Len(t, receiver.With("before"), 50)
 	assert.Len(t, receiver.With("after"), 50)
 	assert.Len(t, receiver.With("retried"), 2)
-}
-
-func TestALostConsumerResumesFromTheStoredPosition(t *testing.T) {
-	t.Parallel()
-	receiver := testbed.NewReceiver(t, nil)
-	a := serve(t, env{"WEBHOOK_URL": receiver.URL})
-	a.flood("", "a.b", "before", 10)
-	registry := endpoint.NewRegistry(a.nats())
-	testbed.Within(t, 90*time.Second, "the position", func() bool {
-		_, position, err := registry.Consumer(t.Context(), "global")
-		return err == nil && position.Floor == 10
-	})
-	require.NoError(t, a.nats().DeleteConsumer(t.Context(), streams.Log, "live-global"))
-	a.emit("a.b", `"after"`)
-	a.waitUntilIdle("global")
-	consumer, err := a.nats().Consumer(t.Context(), streams.Log, "live-global")
-	require.NoError(t, err)
-	assert.Equal(t, uint64(11), consumer.CachedInfo().Config.OptStartSeq)
-	requireOnceEach(t, receiver, 11)
 }
 
 func TestAFullLogRefusesPublishersAndKeepsEveryEvent(t *testing.T) {

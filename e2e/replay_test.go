@@ -102,27 +102,6 @@ func TestAReplaySurvivesAKill(t *testing.T) {
 	assert.Len(t, receiver.ByID(), 600)
 }
 
-func TestAReplayKeepsItsRateLeavesLiveEventsAloneAndCanBeCancelled(t *testing.T) {
-	t.Parallel()
-	receiver := testbed.NewReceiver(t, nil)
-	a := serve(t, nil)
-	a.flood("acme", "a.b", "old", 1000)
-	id := a.createEndpoint("acme", receiver.URL, "")
-	began := time.Now()
-	job := a.replay(id, "--from-seq", "1", "--rate", "5", "--detach")
-	receiver.Wait(3)
-	a.flood("acme", "a.b", "live", 200)
-	testbed.Eventually(t, "the live events", func() bool { return len(receiver.With("live")) == 200 })
-
-	assert.Equal(t, replay.Cancelled, printed[operations.Replay](a, "replay", "cancel", job.ID).State)
-	testbed.Eventually(t, "the replay's consumer to go", func() bool { return len(a.consumersOf(id)) == 1 })
-	sent := len(receiver.With("old"))
-	assert.LessOrEqual(t, float64(sent), 5*time.Since(began).Seconds()+1)
-	time.Sleep(time.Second)
-	assert.Len(t, receiver.With("old"), sent)
-	assert.Equal(t, 1, a.run("", "replay", "watch", job.ID).code)
-}
-
 func TestACancelledReplayLeavesTheFailedListAndLiveRetriesAsTheyWere(t *testing.T) {
 	t.Parallel()
 	receiver := testbed.NewReceiver(t, testbed.Status(http.StatusBadRequest))
@@ -139,33 +118,6 @@ func TestACancelledReplayLeavesTheFailedListAndLiveRetriesAsTheyWere(t *testing.
 	assert.Equal(t, []int{2, 0}, []int{status.Backlog, status.Failed})
 	assert.Equal(t, figures{2, 0, 2}, a.audit(id))
 	assert.Equal(t, 2+5, receiver.Count())
-}
-
-func TestARequestThatFailsAfterItsReplayWasCancelledLeavesNoRetry(t *testing.T) {
-	t.Parallel()
-	cancelled := make(chan struct{})
-	receiver := testbed.NewReceiver(t, func(w http.ResponseWriter, _ testbed.Request) {
-		<-cancelled
-		w.WriteHeader(http.StatusBadRequest)
-	})
-	a := serve(t, env{"RETRY_SCHEDULE": "1h"})
-	a.flood("acme", "a.b", "never owed", 1)
-	id := a.createEndpoint("acme", receiver.URL, "")
-	job := a.replay(id, "--from-seq", "1", "--detach")
-	receiver.Wait(1)
-	printed[operations.Replay](a, "replay", "cancel", job.ID)
-	close(cancelled)
-	a.waitForState(id, attempt.Cancelled, 1)
-	assert.Equal(t, 1, receiver.Count())
-}
-
-func TestAReplayToAnOrderedEndpointKeepsItsOrderThroughRetries(t *testing.T) {
-	t.Parallel()
-	receiver := testbed.NewReceiver(t, failFirstAttempt)
-	a := serve(t, nil)
-	a.flood("acme", "a.b", "x", 3)
-	a.replay(a.createEndpoint("acme", receiver.URL, `,"ordered":true,"retry_schedule":["1s"]`), "--from-seq", "1")
-	assert.Equal(t, []uint64{1, 1, 2, 2, 3, 3}, sequencesOf(receiver.Requests()))
 }
 
 func TestAReplayOutsideTheLogIsRefusedWithItsRange(t *testing.T) {

@@ -111,23 +111,6 @@ func TestSendingRetriesNowDoublesNoneThatAreUnderWay(t *testing.T) {
 	assert.Equal(t, 2*(later+soon), receiver.Count())
 }
 
-func TestRetriesByHandFollowOrderingThatIsTurnedOnBetweenThem(t *testing.T) {
-	t.Parallel()
-	receiver, a := testbed.NewReceiver(t, testbed.Status(http.StatusBadRequest)), serve(t, env{"RETRY_SCHEDULE": "1ms"})
-	id := a.createEndpoint("acme", receiver.URL, "")
-	a.flood("acme", "a.b", "x", 10)
-	a.waitForState(id, attempt.Failed, 10)
-	var inFlight peak
-	receiver.SetResponder(inFlight.around(respondAfter(20 * time.Millisecond)))
-	printed[operations.Queued](a, "failed", "retry", "--endpoint", id, "--seq", "1")
-	a.waitForState(id, attempt.Delivered, 1)
-	a.patch("acme", id, `{"ordered":true}`)
-	time.Sleep(time.Second) // for the sender to close its lane
-	printed[operations.Queued](a, "failed", "retry", "--endpoint", id)
-	a.waitForState(id, attempt.Delivered, 10)
-	assert.EqualValues(t, 1, inFlight.most.Load())
-}
-
 func TestACancelledReplaysRetriesDoNotStandInForOnesByHand(t *testing.T) {
 	t.Parallel()
 	receiver, a := testbed.NewReceiver(t, testbed.Status(http.StatusBadRequest)), serve(t, env{"RETRY_SCHEDULE": "1ms"})

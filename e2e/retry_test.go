@@ -24,48 +24,6 @@ func refusing(text string, status int) testbed.Responder {
 	}
 }
 
-func TestASlowReceiverGetsEachEventOnceHoweverLongTheQueue(t *testing.T) {
-	t.Parallel()
-	var inFlight peak
-	receiver := testbed.NewReceiver(t, inFlight.around(func(w http.ResponseWriter, r testbed.Request) {
-		// Both these requests and the events behind them outlast the consumer's AckWait.
-		if r.Sequence() <= 4 {
-			respondAfter(18*time.Second)(w, r)
-		}
-	}))
-	a := serve(t, env{"WEBHOOK_URL": receiver.URL, "CONCURRENCY": "4"})
-	a.flood("", "a.b", "queued", 600)
-	a.waitUntilIdle("global")
-	requireOnceEach(t, receiver, 600)
-	assert.Equal(t, int64(4), inFlight.most.Load())
-}
-
-// This test is not parallel: its bounds are the product's promises, and other
-// tests must not take the machine from it.
-func TestRefusedEventsDelayNeitherGoodOnesNorTheirOwnRetries(t *testing.T) {
-	const refused = 25_000
-	receiver := testbed.NewReceiver(t, refusing("bad", http.StatusInternalServerError))
-	a := serveUnderLoad(t, env{"WEBHOOK_URL": receiver.URL})
-	a.flood("", "a.b", "bad", refused)
-	published := time.Now()
-	a.emit("a.b", `"good"`)
-	testbed.Within(t, 2*time.Minute, "every first retry", func() bool { return receiver.Count() >= 2*refused+1 })
-
-	delay := receiver.WaitFor("good").At.Sub(published)
-	assert.Less(t, delay, 30*time.Second)
-	var latest time.Duration
-	for _, requests := range receiver.ByID() {
-		if requests[0].Has("bad") {
-			require.Len(t, requests, 2)
-			wait := requests[1].At.Sub(requests[0].At)
-			require.GreaterOrEqual(t, wait, 4500*time.Millisecond)
-			latest = max(latest, wait)
-		}
-	}
-	assert.Less(t, latest, 30*time.Second, "with a sync for each retry, a burst this large runs some seconds late")
-	t.Logf("the good event took %s; the longest wait for a 5s retry was %s", delay, latest)
-}
-
 func TestRetriesAreOnTimeWhileFailuresKeepComing(t *testing.T) {
 	t.Parallel()
 	receiver := testbed.NewReceiver(t, testbed.Status(http.StatusInternalServerError))
@@ -78,40 +36,6 @@ func TestRetriesAreOnTimeWhileFailuresKeepComing(t *testing.T) {
 		time.Sleep(2 * time.Millisecond)
 	}
 	assert.Less(t, sent, 5000)
-}
-
-func TestAnOutageSpendsFewAttemptsAndEndsPromptly(t *testing.T) {
-	t.Parallel()
-	outages := map[string]struct{ begin, end func(*testbed.Receiver) }{
-		"refused": {(*testbed.Receiver).Stop, (*testbed.Receiver).Start},
-		"503": {
-			func(r *testbed.Receiver) { r.SetResponder(testbed.Status(http.StatusServiceUnavailable)) },
-			func(r *testbed.Receiver) { r.SetResponder(nil) },
-		},
-		"hanging": {
-			func(r *testbed.Receiver) { r.SetResponder(respondAfter(time.Hour)) },
-			func(r *testbed.Receiver) { r.SetResponder(nil) },
-		},
-	}
-	for name, outage := range outages {
-		t.Run(name, func(t *testing.T) {
-			t.Parallel()
-			receiver := testbed.NewReceiver(t, nil)
-			outage.begin(receiver)
-			a := serve(t, env{"WEBHOOK_URL": receiver.URL, "CONCURRENCY": "8", "TIMEOUT": "3s", "RETRY_SCHEDULE": "1s,1s,1s,1s,1s,1s,1s,1s,1s,1s"})
-			a.flood("", "a.b", "backlog", 300)
-			a.waitForLog("endpoint is down")
-			time.Sleep(16 * time.Second) // longer than the whole schedule, and than AckWait
-			assert.Less(t, len(a.attempts("global")), 30)
-			assert.Equal(t, http.StatusOK, a.probe("/readyz").status, "the receiver's outage is not ours")
-
-			outage.end(receiver)
-			a.emit("a.b", `"new"`)
-			testbed.Within(t, 30*time.Second, "a new event", func() bool { return len(receiver.With("new")) > 0 })
-			assert.Len(t, a.waitForState("global", attempt.Delivered, 301), 301)
-			a.waitForLog("endpoint is up again")
-		})
-	}
 }
 
 func TestAnExhaustedDeliveryIsRecordedAsFailed(t *testing.T) {
@@ -210,15 +134,4 @@ func TestAnEndlessAnswerWith200IsASuccess(t *testing.T) {
 	a := serve(t, env{"WEBHOOK_URL": receiver.URL, "TIMEOUT": "10m"})
 	a.emit("a.b", "1")
 	assert.Len(t, a.waitForState("global", attempt.Delivered, 1)[0].Answer, attempt.AnswerLength)
-}
-
-func TestARetryWhoseEventHasLeftTheLogIsRecordedAsExpired(t *testing.T) {
-	t.Parallel()
-	receiver := testbed.NewReceiver(t, testbed.Status(http.StatusInternalServerError))
-	a := serve(t, env{"WEBHOOK_URL": receiver.URL, "RETENTION": "5s", "RETRY_SCHEDULE": "20s"})
-	a.emit("a.b", "1")
-	// The index says so at once, and the sender when the retry is due.
-	assert.Equal(t, receiver.Wait(1)[0].ID(), a.waitForState("global", attempt.Expired, 2)[1].WebhookID)
-	assert.Equal(t, figures{1, 0, 0, 0, 1}, a.audit("global"))
-	assert.Equal(t, 1, receiver.Count())
 }

@@ -140,7 +140,7 @@ func (o *operator) finishReplay(job operations.Replay) error {
 		return fmt.Errorf("not every event of the replay %s was delivered", job.ID)
 	}
 	if job.Sent < job.Total {
-		return fmt.Errorf("%d of the replay's events were not sent: they cannot be read, retention has removed them, or the subscription has changed", job.Total-job.Sent)
+		return fmt.Errorf("%d of the replay's events were not sent: they cannot be read, or retention has removed them", job.Total-job.Sent)
 	}
 	return nil
 }

@@ -16,7 +16,7 @@ import (
 type verdict struct {
 	faults                         []string
 	deliveries, duplicates, alerts int
-	// late are duplicates at the ordered endpoint that came after a newer event.
+	// late are duplicates at an endpoint with an order that came after a newer event of their key.
 	late int
 }
 
@@ -35,7 +35,7 @@ func (l *load) judge(receipts []receipt) (v verdict) {
 	var published, arrived []string
 	alerts := map[string]int{l.edge: 1}
 	for _, p := range l.payments {
-		paths := []string{global, hook, tenant}
+		paths := []string{global, hook, tenant, keyed}
 		if p.tenant == "serial" {
 			paths, published = []string{global, ordered}, append(published, p.data)
 		} else if p.account == 0 {
@@ -45,6 +45,7 @@ func (l *load) judge(receipts []receipt) (v verdict) {
 			ids[delivery{path, "transaction.applied", p.data}] = ""
 		}
 	}
+	newest := map[string]uint64{} // of each account at the keyed endpoint
 	for _, r := range receipts {
 		if !r.signed || r.id == "" {
 			v.fault("a wrong signature at %s: %s", r.path, r.id)
@@ -55,15 +56,29 @@ func (l *load) judge(receipts []receipt) (v verdict) {
 		bodies[[2]string{r.path, r.id}] = r.data
 		d := delivery{r.path, r.event, r.data}
 		id, known := ids[d]
+		if r.path == keyed {
+			var data struct{ Destination string }
+			_ = json.Unmarshal([]byte(r.data), &data) // other data is reported as altered
+			switch overtaken := r.sequence < newest[data.Destination]; {
+			case overtaken && id == r.id:
+				v.late++
+			case overtaken || r.sequence == 0:
+				v.fault("out of order at %s: sequence %d came after %d", keyed, r.sequence, newest[data.Destination])
+			default:
+				newest[data.Destination] = r.sequence
+			}
+		}
 		switch {
 		case id == r.id:
-			if v.duplicates++; r.path == ordered && arrived[len(arrived)-1] != r.data {
+			v.duplicates++
+			if r.path == ordered && arrived[len(arrived)-1] != r.data {
 				v.late++
 			}
 		case id != "":
 			v.fault("two ids at %s: %.80s", r.path, r.data)
 		case known:
-			if ids[d] = r.id; r.path == ordered {
+			ids[d] = r.id
+			if r.path == ordered {
 				arrived = append(arrived, r.data)
 			}
 			v.deliveries++
@@ -125,7 +140,7 @@ func (l *load) settle() verdict {
 			Endpoints   []struct{ Owed, Delivered int }
 		}](l.c, http.MethodGet, "/v1/audit", "")
 		require.Zero(t, report.Unaccounted)
-		require.Len(t, report.Endpoints, 4)
+		require.Len(t, report.Endpoints, 5)
 		return !slices.ContainsFunc(report.Endpoints, func(e struct{ Owed, Delivered int }) bool { return e.Owed != e.Delivered })
 	})
 	v = l.judge(l.receivers.since(0))
@@ -143,14 +158,16 @@ func (l *load) requireCheckerCanFail() {
 		return slices.DeleteFunc(slices.Clone(receipts), func(r receipt) bool { return r == gone })
 	}
 	one, first, alert := find(tenant, "txn_"), find(ordered, "txn_"), find(global, l.edge)
+	firstKeyed := find(keyed, "txn_")
 	for want, spoiled := range map[string][]receipt{
-		"lost at /tenant":         without(one),
-		"out of order":            append(without(first), first),
-		"1 alerts too few":        without(alert),
-		"two ids":                 append(slices.Clone(receipts), receipt{global, "msg_other", alert.event, alert.data, true}),
-		"two events under one id": append(slices.Clone(receipts), receipt{tenant, one.id, one.event, first.data, true}),
-		"a wrong signature":       append(slices.Clone(receipts), receipt{tenant, one.id, one.event, one.data, false}),
-		"altered or misdirected":  append(slices.Clone(receipts), receipt{ordered, one.id, one.event, one.data, true}),
+		"lost at /tenant":          without(one),
+		"out of order at /ordered": append(without(first), first),
+		"out of order at /keyed":   append(without(firstKeyed), firstKeyed),
+		"1 alerts too few":         without(alert),
+		"two ids":                  append(slices.Clone(receipts), receipt{path: global, id: "msg_other", event: alert.event, data: alert.data, signed: true}),
+		"two events under one id":  append(slices.Clone(receipts), receipt{path: tenant, id: one.id, event: one.event, data: first.data, signed: true}),
+		"a wrong signature":        append(slices.Clone(receipts), receipt{path: tenant, id: one.id, event: one.event, data: one.data, signed: false}),
+		"altered or misdirected":   append(slices.Clone(receipts), receipt{path: ordered, id: one.id, event: one.event, data: one.data, signed: true}),
 	} {
 		assert.Contains(l.c.t, strings.Join(l.judge(spoiled).faults, "\n"), want)
 	}

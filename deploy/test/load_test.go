@@ -23,7 +23,7 @@ type payment struct {
 }
 
 // A load is a ledger that pays into accounts. The tenant default publishes over NATS
-// and HTTP, and has a hook, an endpoint and monitors. The tenant serial publishes
+// and HTTP, and has a hook, monitors and two endpoints, one of them in order by account. The tenant serial publishes
 // one event at a time, to an ordered endpoint.
 type load struct {
 	c         *cluster
@@ -62,8 +62,9 @@ func newLoad(c *cluster, seed uint64) *load {
 	l := &load{c: c, receivers: startReceivers(c), js: js, random: rand.New(rand.NewPCG(seed, 0))}
 	url := "http://" + c.receiverAt
 	call[created](c, http.MethodPost, "/hooks", fmt.Sprintf(`{"url":%q,"type":"POST_TRANSACTION","active":true,"retry_count":10}`, url+hook))
-	for path, owner := range map[string]string{tenant: "default", ordered: "serial"} {
-		id := call[created](c, http.MethodPost, endpointsOf(owner), fmt.Sprintf(`{"url":%q,"events":["transaction.*"],"ordered":%t}`, url+path, path == ordered)).ID
+	for path, owner := range map[string]string{tenant: "default", keyed: "default", ordered: "serial"} {
+		order := map[string]string{ordered: `,"ordered":true`, keyed: `,"order_by":["data.destination"]`}[path]
+		id := call[created](c, http.MethodPost, endpointsOf(owner), fmt.Sprintf(`{"url":%q,"events":["transaction.*"]%s}`, url+path, order)).ID
 		secret := call[created](c, http.MethodGet, endpointsOf(owner)+"/"+id+"/secret", "").Key
 		l.receivers.mu.Lock()
 		l.receivers.secrets[path] = secret
@@ -169,7 +170,7 @@ func (l *load) probe() time.Duration {
 	both.Go(func() { plain = l.pay("default", false) })
 	both.Go(func() { serial = l.pay("serial", true) })
 	both.Wait()
-	wanted := map[string]string{global: plain, hook: plain, tenant: plain, ordered: serial}
+	wanted := map[string]string{global: plain, hook: plain, tenant: plain, keyed: plain, ordered: serial}
 	within(l.c.t, 3*time.Minute, "deliveries to resume", func() bool {
 		for _, r := range l.receivers.since(from) {
 			if from++; wanted[r.path] == r.data {

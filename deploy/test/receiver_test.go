@@ -11,6 +11,7 @@ import (
 	"net"
 	"net/http"
 	"slices"
+	"strconv"
 	"strings"
 	"sync"
 	"time"
@@ -24,6 +25,7 @@ const (
 	hook    = "/hook"
 	tenant  = "/tenant"
 	ordered = "/ordered"
+	keyed   = "/keyed"
 )
 
 // How the receivers behave.
@@ -38,6 +40,7 @@ const (
 type receipt struct {
 	path, id, event, data string
 	signed                bool
+	sequence              uint64
 }
 
 type receivers struct {
@@ -103,9 +106,10 @@ func (r *receivers) ServeHTTP(w http.ResponseWriter, request *http.Request) {
 	}
 	_ = json.Unmarshal(body, &envelope) // the checker finds data that is missing
 	path := request.URL.Path
+	sequence, _ := strconv.ParseUint(request.Header.Get("X-Ledgerhook-Sequence"), 10, 64) // 0 would fail the check of the order
 	r.receipts = append(r.receipts, receipt{
-		path, request.Header.Get("Webhook-Id"), cmp.Or(envelope.Event, envelope.Type), string(envelope.Data),
-		signed(r.secrets[path], request.Header, body),
+		path: path, id: request.Header.Get("Webhook-Id"), event: cmp.Or(envelope.Event, envelope.Type), data: string(envelope.Data),
+		sequence: sequence, signed: signed(r.secrets[path], request.Header, body),
 	})
 }
 

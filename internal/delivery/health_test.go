@@ -119,3 +119,22 @@ func TestAnOldURLsResponseDoesNotDisableTheNewOne(t *testing.T) {
 		assert.Empty(w.t, w.notices())
 	})
 }
+
+func TestTheLastRunCostsNoWritePerDeliveryAndOutlivesTheRecords(t *testing.T) {
+	simulate(t, func(w *world) {
+		w.changeStream(streams.Attempts, func(c *streamConfig) { c.MaxAge, c.Duplicates = time.Minute, time.Second })
+		w.start()
+		id := w.create("")
+		w.publish(repeat(300, "1")...)
+		last := w.await(time.Second, 300)[299]
+		time.Sleep(2 * time.Minute)
+		require.Empty(w.t, w.records(id))
+		run, err := w.registry.LastRun(w.ctx, id)
+		require.NoError(w.t, err)
+		assert.True(w.t, run.Success)
+		assert.WithinDuration(w.t, last.at, run.Time, 100*time.Millisecond)
+		positions, err := store.NewStream(w.js, "KV_"+streams.Positions).Info(w.ctx)
+		require.NoError(w.t, err)
+		assert.Less(w.t, positions.State.LastSeq, uint64(3))
+	})
+}

@@ -103,15 +103,15 @@ func (s *sequencer) isFull() bool {
 	return s.scheduler(attempt.LiveSeries).Size() >= s.maxUnfinished && len(s.beyondHorizon) == 0
 }
 
-func (s *sequencer) liveSize() int {
+func (s *sequencer) size(series attempt.Series) int {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return s.scheduler(attempt.LiveSeries).Size()
+	return s.scheduler(series).Size()
 }
 
 // releaseSkipped lets the tasks of skipped deliveries go ahead of their turn, since they make no request.
 func (s *sequencer) releaseSkipped(ctx context.Context) {
-	if s.liveSize() == 0 {
+	if s.size(attempt.LiveSeries) == 0 {
 		return
 	}
 	target, err := s.targets.current(ctx)

@@ -26,6 +26,8 @@ type replayConsumer struct {
 	storage *storage
 	targets *targets
 	job     *replay.Job
+	// sequencer is nil if the endpoint has no order.
+	sequencer *sequencer
 
 	// The rest is used only by the pull loop's goroutine.
 	endpoint *endpoint.Endpoint
@@ -124,8 +126,14 @@ func (r *replayConsumer) watch(ctx context.Context) replay.State {
 	return replay.Running
 }
 
-// finished reports whether nothing up to the job's end is left on its consumer.
+// finished reports whether each of the job's events has had its first attempt.
+// With an order, those that have a key must also have had their last.
 func (r *replayConsumer) finished(ctx context.Context) bool {
+	return r.consumed(ctx) && (r.sequencer == nil || r.sequencer.size(attempt.Series(r.job.ID)) == 0)
+}
+
+// consumed reports whether nothing up to the job's end is left on its consumer.
+func (r *replayConsumer) consumed(ctx context.Context) bool {
 	info, err := consumerInfo(ctx, r.storage.js, streams.Log, r.name())
 	if err != nil {
 		return false
@@ -174,7 +182,7 @@ func (s *sender) needReplayLoop(job *replay.Job) {
 
 // pullReplay works on the job until it has ended or the sender stops.
 func (s *sender) pullReplay(job *replay.Job) {
-	r := &replayConsumer{storage: s.shared.storage, targets: s.targets, job: job}
+	r := &replayConsumer{storage: s.shared.storage, targets: s.targets, job: job, sequencer: s.sequencer}
 	limiter := newRateLimiter(s.shared.bookings, s.id+"."+job.ID)
 	loop := s.newPullLoop(r, func(ctx context.Context, t *task) bool {
 		if job.Rate > 0 && backoff.Until(ctx, s.shared.faults.recording, func() error { return limiter.await(ctx, job.Rate) }) != nil {

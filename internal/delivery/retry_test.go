@@ -337,3 +337,31 @@ func TestACallIsRecordedKeepsTheRateLimitAndIsNotRetried(t *testing.T) {
 		assert.Equal(w.t, endpoint.Active, w.status(id).State)
 	})
 }
+
+func TestAPositionThatARecreatedConsumerStoresForgetsNoRecordAheadOfIt(t *testing.T) {
+	simulate(t, func(w *world) {
+		first := w.start()
+		w.receiver.set(func(r request) reply {
+			if r.seq <= 10 && r.from == first {
+				return reply{after: never}
+			}
+			return reply{}
+		})
+		id := w.create("")
+		w.publish(repeat(30, "1")...)
+		time.Sleep(time.Second)
+		first.crash()
+		deleteConsumer := func() { require.NoError(w.t, w.js.DeleteConsumer(w.ctx, streams.Log, streams.LiveConsumerName(id))) }
+		deleteConsumer()
+		// The next consumer gets through only some of the first ten, and its position is stored.
+		w.patch(id, `"ordered":true,"rate_limit":0.05`)
+		second := w.start()
+		time.Sleep(130 * time.Second)
+		second.stop()
+		w.patch(id, `"rate_limit":0`)
+		deleteConsumer()
+		w.start()
+		time.Sleep(20 * time.Second)
+		assert.ElementsMatch(w.t, upTo(1, 30), sequencesOf(accepted(w.receiver.all())))
+	})
+}

@@ -55,6 +55,7 @@ func cases() []benchCase {
 		{"replay", ofLimit(replay)},
 		{"latency", latency},
 		{"fan-out", ofLimit(fanOut)},
+		{"order-by", orderBy},
 		{"idle-endpoints", idleEndpoints},
 		{"hanging-endpoints", hangingEndpoints},
 		{"slow-receiver", func(t *trial) Result {
@@ -197,4 +198,34 @@ func hangingEndpoints(t *trial) Result {
 	}
 	backoff.Sleep(t.ctx, endpointStart)
 	return Result{Measured: t.p99(publishers*events, events, send), Baseline: alone, Unit: atP99, Against: "its latency alone"}
+}
+
+// orderBy drains the same backlog to an endpoint without an order, then to one that is in order by
+// 1,000 accounts, and then to the first kind again, since a shared machine's speed drifts.
+func orderBy(t *trial) Result {
+	drain := func(paths ...string) float64 {
+		defer t.cleanUp()
+		s := t.serve("", "SYNC="+lazily)
+		id := s.addEndpoint(event.DefaultTenant, 0)
+		change := func(spec client.EndpointSpec) {
+			s.as(event.DefaultTenant, func(api *client.Client) error {
+				_, err := api.UpdateEndpoint(t.ctx, id, spec)
+				return err
+			})
+		}
+		change(client.EndpointSpec{Active: new(false), OrderBy: new(append([]string{}, paths...))})
+		t.inBatches(s.nats, t.config.Events)
+		s.waitUntilFolded()
+		r := t.receiver.expect(t.config.Events, 1, 0)
+		change(client.EndpointSpec{Active: new(true)})
+		rate := t.rateOfArrivals(r)
+		for n := balances; len(paths) > 0 && n < r.events; n++ {
+			if r.arrived[n].Load() < r.arrived[n-balances].Load() {
+				t.fail(fmt.Errorf("event %d arrived before an earlier one from its account", n))
+			}
+		}
+		return rate
+	}
+	before, ordered := drain(), drain("data.source", "data.destination")
+	return Result{Measured: ordered, Baseline: (before + drain()) / 2, Unit: perSecond, Against: "its rate without an order"}
 }
