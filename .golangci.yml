@@ -42,8 +42,24 @@ linters:
           files: ["${base-path}/services/**", "${base-path}/internal/**", "${base-path}/pkg/**", "${base-path}/streams/**", "!$test"]
           deny:
             - { pkg: github.com/ledgerhook/ledgerhook/services, desc: only cmd imports a service }
+        below-the-engine:
+          files: ["${base-path}/internal/{events,endpoints,balances,platform}/**", "${base-path}/internal/delivery/*/**", "!$test"]
+          deny:
+            - { pkg: "github.com/ledgerhook/ledgerhook/internal/delivery$", desc: only services and tools use the engine }
+        below-ops:
+          files: ["${base-path}/internal/{events,endpoints,balances,platform,delivery}/**", "!$test"]
+          deny:
+            - { pkg: github.com/ledgerhook/ledgerhook/internal/ops, desc: nothing that sends or stores may depend on the index or the audit }
+        below-web:
+          files: ["${base-path}/internal/{events,endpoints,balances,platform,delivery,ops}/**", "!$test"]
+          deny:
+            - { pkg: github.com/ledgerhook/ledgerhook/internal/web, desc: only the api service uses the portal and its keys }
+        below-tools:
+          files: ["${base-path}/internal/{events,endpoints,balances,platform,delivery,ops,web}/**", "${base-path}/services/**", "!$test"]
+          deny:
+            - { pkg: github.com/ledgerhook/ledgerhook/internal/tools, desc: only cmd and tests use the tools }
         deploy:
-          files: ["${base-path}/deploy/**"]
+          files: ["${base-path}/deploy/**", "${base-path}/compat/**"]
           deny:
             - { pkg: github.com/ledgerhook/ledgerhook, desc: the deployment's checker shares no code with the product }
         testbed:
