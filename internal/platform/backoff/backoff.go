@@ -1,5 +1,5 @@
-// Package backoff keeps trying work that depends on NATS, without using the CPU
-// or filling the log while NATS is away.
+// Package backoff retries work that depends on NATS, without wasting CPU or flooding the logs while NATS is
+// unavailable.
 package backoff
 
 import (
@@ -29,8 +29,8 @@ func (b *Exponential) Wait(ctx context.Context) bool {
 	return Sleep(ctx, b.last/2+rand.N(b.last/2))
 }
 
-// Until calls try until it succeeds, and tells fault how each call went. It
-// returns an error only if ctx ends first.
+// Until calls try until it succeeds, and reports the result of each call to fault. It returns an error only if ctx
+// ends first.
 func Until(ctx context.Context, fault *Fault, try func() error) error {
 	var pauses Exponential
 	for {

@@ -8,15 +8,15 @@ import (
 )
 
 const (
-	// logAfter is how long work must keep failing before that is worth a line in the log.
+	// logAfter is how long work must keep failing before a warning is logged.
 	logAfter = 3 * time.Second
-	// memory is how long a failure counts. Work that still fails says so again
-	// sooner, and work that was given up no longer matters.
-	memory = 20 * time.Second
+	// failureExpiry is how long Err keeps returning a failure. Work that is still failing reports again sooner
+	// than this, and the failure of work that was abandoned no longer matters.
+	failureExpiry = 20 * time.Second
 )
 
-// A Fault tracks whether some work is failing. It logs once when the failure
-// has lasted, and once when it ends. It is safe for concurrent use.
+// A Fault tracks whether some work is failing. It logs once when the work has been failing for logAfter, and once
+// more when the work succeeds again. It is safe for concurrent use.
 type Fault struct {
 	log  *slog.Logger
 	work string
@@ -33,7 +33,7 @@ func NewFault(log *slog.Logger, work string) *Fault {
 	return &Fault{log: log, work: work}
 }
 
-// Report notes how the work went just now.
+// Report records the result of the latest try of the work. A nil err means success.
 func (f *Fault) Report(err error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -50,11 +50,12 @@ func (f *Fault) Report(err error) {
 	f.err, f.latest = err, time.Now()
 }
 
-// Err returns the latest failure, or nil if the work has succeeded since.
+// Err returns the latest failure. It returns nil if the work has succeeded since, or if the failure is older than
+// failureExpiry.
 func (f *Fault) Err() error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if f.err == nil || time.Since(f.latest) > memory {
+	if f.err == nil || time.Since(f.latest) > failureExpiry {
 		return nil
 	}
 	return fmt.Errorf("cannot %s: %w", f.work, f.err)

@@ -16,7 +16,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/streams"
 )
 
-// ErrUnreachable is wrapped by the error for a server that does not answer.
+// ErrUnreachable is wrapped by the error for a server that does not respond.
 var ErrUnreachable = errors.New("cannot reach NATS")
 
 // A Broker is a connection to NATS, with the embedded server if there is one.
@@ -28,8 +28,8 @@ type Broker struct {
 	embedded *embedded
 }
 
-// Open is for a service. It starts the embedded server, or connects to the one
-// that is named; if that is away, it returns at once and keeps trying.
+// Open returns the Broker for a service. It starts the embedded server, or connects to the server at config.URL.
+// If that server is unreachable, Open returns without waiting and the connection keeps trying in the background.
 func Open(config *Config, log *slog.Logger) (*Broker, error) {
 	if config.Embedded() {
 		return openEmbedded(config, log)
@@ -55,8 +55,8 @@ func openEmbedded(config *Config, log *slog.Logger) (*Broker, error) {
 	return b, nil
 }
 
-// Listen lets other processes reach the embedded server, if there is one, and
-// returns where the server is.
+// Listen opens the embedded server's port to other processes, and returns its address. Without an embedded server,
+// it only returns the address of the external one.
 func (b *Broker) Listen() (address string, err error) {
 	if b.embedded == nil {
 		return b.address, nil
@@ -64,8 +64,8 @@ func (b *Broker) Listen() (address string, err error) {
 	return b.embedded.listen()
 }
 
-// Dial connects to a server that is running: the one that is named, or the one
-// that another process has embedded.
+// Dial connects to a server that is already running: the one at config.URL or, if that is empty, the one that
+// another process has embedded.
 func Dial(config *Config, log *slog.Logger, extra ...nats.Option) (*Broker, error) {
 	address, err := config.servers()
 	if err != nil {
@@ -96,7 +96,8 @@ func Dial(config *Config, log *slog.Logger, extra ...nats.Option) (*Broker, erro
 	return &Broker{Conn: nc, JetStream: js, address: address}, nil
 }
 
-// isUnreachable tells a server that is away from one that refuses us.
+// isUnreachable reports whether err means that the server could not be reached, as opposed to the server rejecting
+// us.
 func isUnreachable(err error) bool {
 	if failure, ok := errors.AsType[*net.OpError](err); ok {
 		return failure.Op != "remote error" // a TLS alert
@@ -105,27 +106,27 @@ func isUnreachable(err error) bool {
 }
 
 func connectionOptions(log *slog.Logger) []nats.Option {
-	complaints := &rate.Sometimes{Interval: 10 * time.Second}
+	errorLogLimit := &rate.Sometimes{Interval: 10 * time.Second}
 	return []nats.Option{
 		nats.Name("ledgerhook"),
 		nats.MaxReconnects(-1),
 		nats.ReconnectWait(500 * time.Millisecond),
 		nats.IgnoreAuthErrorAbort(),
-		// A write during an outage fails at once. Buffered, it would arrive late,
+		// Without a reconnect buffer, a write during an outage fails at once. A buffered write would arrive late,
 		// after its caller had been told that it failed.
 		nats.ReconnectBufSize(-1),
-		// A server that hangs or is cut off is left within about 9s.
+		// With these pings, the client disconnects within about 9s from a server that hangs or is cut off.
 		nats.PingInterval(3 * time.Second),
 		nats.MaxPingsOutstanding(2),
 		nats.FlusherTimeout(10 * time.Second),
 		nats.Timeout(10 * time.Second),
-		// Each batched read allocates a queue of this length, and gets up to 1,001 answers.
+		// Each batched read allocates a queue of this length, and gets up to 1,001 responses.
 		nats.SyncQueueLen(2048),
 		nats.NoCallbacksAfterClientClose(),
 		nats.DisconnectErrHandler(func(_ *nats.Conn, err error) { log.Warn("lost the connection to NATS", "error", err) }),
 		nats.ReconnectHandler(func(nc *nats.Conn) { log.Info("connected to NATS", "server", nc.ConnectedAddr()) }),
 		nats.ErrorHandler(func(_ *nats.Conn, _ *nats.Subscription, err error) {
-			complaints.Do(func() { log.Warn("NATS reports an error", "error", err) })
+			errorLogLimit.Do(func() { log.Warn("NATS reports an error", "error", err) })
 		}),
 	}
 }
@@ -146,8 +147,8 @@ func credentialOptions(config *Config) (options []nats.Option) {
 	return options
 }
 
-// Probe returns nil if JetStream answers. A cluster that has no leader yet leaves
-// requests unanswered for good, so this short one goes before those that may take long.
+// Probe returns nil if JetStream responds within 2 seconds. A cluster that has no leader yet never responds to the
+// requests that it gets in that time, so call Probe before making a request that has a long timeout.
 func (b *Broker) Probe(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, 2*time.Second)
 	defer cancel()
@@ -168,7 +169,8 @@ func (b *Broker) Storage() (dir string, limit int64) {
 	return b.embedded.dir, b.embedded.server.JetStreamConfig().MaxStore
 }
 
-// MaxCommit is how many messages an atomic batch may have. Another server does not tell, so it is taken to have the default.
+// MaxCommit returns how many messages an atomic batch may have. An external server does not report its limit, so
+// it is assumed to have the default.
 func (b *Broker) MaxCommit() int {
 	if b.embedded == nil {
 		return streams.MaxAtomic
@@ -191,7 +193,7 @@ func (b *Broker) Alive() error {
 // Close sends what is buffered, disconnects, and stops the embedded server.
 func (b *Broker) Close() error {
 	if b.Conn.IsConnected() {
-		_ = b.Conn.FlushTimeout(2 * time.Second) // whatever needed an answer has had it
+		_ = b.Conn.FlushTimeout(2 * time.Second) // every write that needed a response has already had one
 	}
 	b.Conn.Close()
 	if b.embedded != nil {

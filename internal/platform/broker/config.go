@@ -1,5 +1,5 @@
-// Package broker connects to NATS, and runs a server inside the process when no
-// other is named. A connection that it returns reconnects for as long as it takes.
+// Package broker connects to NATS, and runs a server inside the process when no external one is configured. A
+// connection that it returns keeps reconnecting for as long as it takes.
 package broker
 
 import (
@@ -17,7 +17,7 @@ import (
 
 // Config says which NATS to use, and what its streams should be.
 type Config struct {
-	// URL may hold a password, and several servers with commas between them.
+	// URL may contain a password, and may list several servers separated by commas.
 	URL settings.Secret `env:"NATS_URL"`
 	// User and Password are also the ones that the embedded server demands.
 	User     string          `env:"NATS_USER"`
@@ -109,7 +109,7 @@ func (c *Config) validateFiles() error {
 		if c.Embedded() {
 			return settings.Invalid(key, "applies to another server, so set LEDGERHOOK_NATS_URL too")
 		}
-		// The value is not repeated: it may be the key itself, given by mistake.
+		// The error does not quote the value, which may be the key itself, given by mistake instead of its path.
 		if info, err := os.Stat(path); err != nil || info.IsDir() {
 			return settings.Invalid(key, "must be the path of a file that can be read")
 		}
@@ -117,14 +117,16 @@ func (c *Config) validateFiles() error {
 	return nil
 }
 
-// servers returns the hosts of the URL, which unlike it are safe to show.
+// servers returns the hosts in c.URL, or the embedded server's address. Unlike c.URL, the result has no password
+// and is safe to show.
 func (c *Config) servers() (string, error) {
 	if c.Embedded() {
 		return string(c.Listen), nil
 	}
 	var hosts []string
 	for server := range strings.SplitSeq(string(c.URL), ",") {
-		if server = strings.TrimSpace(server); !strings.Contains(server, "://") {
+		server = strings.TrimSpace(server)
+		if !strings.Contains(server, "://") {
 			server = "nats://" + server
 		}
 		parsed, err := url.Parse(server)

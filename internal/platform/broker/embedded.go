@@ -16,7 +16,7 @@ const (
 	embeddedMaxCommit = 10_000
 )
 
-// An embedded server holds its data folder until it is stopped.
+// An embedded is a NATS server inside this process. It keeps its data folder locked until it is stopped.
 type embedded struct {
 	server *server.Server
 	dir    string
@@ -48,7 +48,7 @@ func startEmbedded(config *Config, log *slog.Logger) (*embedded, error) {
 		NoSigs:       true,
 
 		JetStreamLimits: server.JSLimitOpts{MaxBatchSize: embeddedMaxCommit},
-		// Every acknowledgement has a subject of its own, so the cache would only churn.
+		// Every ack is sent to a subject of its own, so the server's cache of subject matches would only churn.
 		NoSublistCache: true,
 	})
 	if err != nil {
@@ -91,7 +91,8 @@ func (e *embedded) stop() error {
 	return e.unlock()
 }
 
-// serverLog passes the server's troubles to slog, and its chatter at debug level.
+// serverLog passes the NATS server's warnings and errors to slog, and its notices at debug level. It also sends a
+// fatal error to the channel fatal.
 type serverLog struct {
 	log   *slog.Logger
 	fatal chan string

@@ -22,8 +22,8 @@ import (
 // A Dir is the path of a data folder.
 type Dir string
 
-// Lock creates the folder if need be and claims it for this process. The system
-// releases the claim if the process dies.
+// Lock creates the folder if necessary and locks it for this process. The operating system releases the lock if
+// the process dies.
 func (d Dir) Lock() (unlock func() error, err error) {
 	if err := os.MkdirAll(string(d), 0o700); err != nil {
 		return nil, d.failed(err)
@@ -68,7 +68,8 @@ func (d Dir) Generate(key string) (text, origin string, err error) {
 	return text, d.path(name), nil
 }
 
-// Generated is a settings fallback for the secrets that Generate has made.
+// Generated is a settings fallback that reads a secret that Generate has made, and never creates one. It returns
+// "" if there is none.
 func (d Dir) Generated(key string) (text, origin string, err error) {
 	if newSecret(key) == "" {
 		return "", "", nil
@@ -97,8 +98,8 @@ func newSecret(key string) string {
 	}
 }
 
-// readOrCreate returns a file's text, writing it first if there is none. The
-// file appears whole or not at all, and two writers end up with the same text.
+// readOrCreate returns the content of the named file. If the file does not exist, it is first created with text.
+// The file appears whole or not at all, and two concurrent writers end up with the same content.
 func (d Dir) readOrCreate(name, text string) (string, error) {
 	existing, err := settings.ReadValue(d.path(name))
 	if !errors.Is(err, fs.ErrNotExist) {

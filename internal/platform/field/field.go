@@ -1,4 +1,4 @@
-// Package field blames one field of a request.
+// Package field builds errors that say which field of a request is invalid.
 package field
 
 import (
@@ -8,13 +8,14 @@ import (
 	"github.com/ledgerhook/ledgerhook/pkg/event"
 )
 
-// Invalid returns the error, an *event.FieldError, that the API answers with 400.
-// An empty name blames the request as a whole.
+// Invalid returns an *event.FieldError for the named field, to which the API responds with 400. An empty name
+// means that the request as a whole is invalid.
 func Invalid(name, format string, args ...any) error {
 	return &event.FieldError{Field: name, Err: fmt.Errorf(format, args...)}
 }
 
-// Rename makes an error speak of a field by the name that the caller used.
+// Rename changes the field of an *event.FieldError whose field is from into to, so that the error uses the name
+// that the API caller wrote. It returns any other error unchanged.
 func Rename(err error, from, to string) error {
 	if wrong, ok := errors.AsType[*event.FieldError](err); ok && wrong.Field == from {
 		return &event.FieldError{Field: to, Err: wrong.Err}

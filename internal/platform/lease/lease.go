@@ -21,9 +21,10 @@ import (
 )
 
 const (
-	// Timeout is how long a session must stay unchanged before it is taken for dead.
+	// Timeout is how long a session must stay unchanged before other processes consider it dead.
 	Timeout = 10 * time.Second
-	// A process acts on its leases for validFor after the start of its last renewal, which leaves a margin.
+	// A process may act on its leases for validFor after its last successful renewal began. validFor is shorter
+	// than Timeout, which leaves a safety margin before another process can take over.
 	validFor, renewEvery = 7 * time.Second, 2 * time.Second
 	pollEvery            = 200 * time.Millisecond
 )
@@ -35,7 +36,8 @@ var (
 	ErrNotRenewed = errors.New("the lease has not been renewed in time")
 )
 
-// A record is a claim, or the sign of life of the session that it names.
+// A record is the value of both kinds of key. Under a claimKey, it names the session that has the lease. Under a
+// sessionKey, it is the session's heartbeat, which each renewal writes again.
 type record struct {
 	Session string `json:"session"`
 }
@@ -48,8 +50,8 @@ type Holder struct {
 	bucket *store.Bucket[record]
 	mirror *store.Mirror[record]
 	fault  *backoff.Fault
-	// turn is held, also during writes to NATS, to change session and held.
-	turn    chan struct{}
+	// mutex guards session and held, and stays locked during writes to NATS. Use the method lock to take it.
+	mutex   chan struct{}
 	session *session
 	held    map[string]bool
 }
@@ -59,14 +61,14 @@ func NewHolder(js jetstream.JetStream, log *slog.Logger) *Holder {
 	bucket := store.NewSection[record](js, streams.State, "lease")
 	return &Holder{
 		bucket: bucket, mirror: store.NewMirror(bucket), fault: backoff.NewFault(log, "take or renew a lease"),
-		turn: make(chan struct{}, 1), held: map[string]bool{},
+		mutex: make(chan struct{}, 1), held: map[string]bool{},
 	}
 }
 
-// Err returns the latest failure to take or renew a lease, unless that has worked since.
+// Err returns the latest failure to take or renew a lease, or nil if a later try has succeeded.
 func (h *Holder) Err() error { return h.fault.Err() }
 
-// A Lease is one that this process has taken. The caller ends it with Release.
+// A Lease is a lease that this process has taken. The caller ends it with Release.
 type Lease struct {
 	holder   *Holder
 	session  *session
@@ -89,7 +91,8 @@ func (h *Holder) Acquire(ctx context.Context, name string) (*Lease, error) {
 		if claim := snapshot.Records[claimKey(name)]; claim != nil {
 			owner = snapshot.Records[sessionKey(claim.Session)]
 		}
-		// While NATS was away the owner could not renew either, so that time does not count.
+		// Restart the timer when the owner has renewed its session, and also after a gap in our polling: while
+		// NATS was unavailable the owner could not renew either, so that time does not count.
 		if owner != seen || time.Since(polled) > renewEvery {
 			seen, unchangedSince = owner, time.Now()
 		}
@@ -106,7 +109,8 @@ func (h *Holder) Acquire(ctx context.Context, name string) (*Lease, error) {
 		if errors.Is(err, store.ErrConflict) {
 			continue
 		}
-		if h.report(ctx, err); err == nil {
+		h.report(ctx, err)
+		if err == nil {
 			return lease, nil
 		}
 	}
@@ -120,8 +124,8 @@ func (h *Holder) report(ctx context.Context, err error) {
 }
 
 func (h *Holder) lock() (unlock func()) {
-	h.turn <- struct{}{}
-	return func() { <-h.turn }
+	h.mutex <- struct{}{}
+	return func() { <-h.mutex }
 }
 
 func (h *Holder) isOwn(id string) bool {
@@ -163,7 +167,8 @@ func (h *Holder) claim(ctx context.Context, name, dead string, asOf uint64) (*Le
 	return lease, nil
 }
 
-// endSession returns nil once the session no longer exists.
+// endSession deletes the session id if it is the one named by dead and has not been renewed after the revision
+// asOf. It returns nil if the session no longer exists, and store.ErrConflict if the session is still alive.
 func (h *Holder) endSession(ctx context.Context, id, dead string, asOf uint64) error {
 	_, revision, err := h.bucket.Get(ctx, sessionKey(id))
 	switch {
@@ -178,7 +183,8 @@ func (h *Holder) endSession(ctx context.Context, id, dead string, asOf uint64) e
 	}
 }
 
-// leave ends a session with its last lease. The caller has the turn.
+// leave removes one lease from the count of s, and ends s if that was its last lease. The caller must have locked
+// h.mutex.
 func (h *Holder) leave(s *session) {
 	s.leases--
 	if s.leases > 0 {
@@ -193,7 +199,7 @@ func (h *Holder) leave(s *session) {
 // Check returns nil if the lease may be acted on now, and otherwise ErrLost or ErrNotRenewed.
 func (l *Lease) Check() error { return l.session.check() }
 
-// Lost is closed once Check returns ErrLost, which is for good.
+// Lost returns a channel that is closed once Check returns ErrLost. A lost lease never becomes valid again.
 func (l *Lease) Lost() <-chan struct{} { return l.session.lost }
 
 // Release lets another process take the lease at once.

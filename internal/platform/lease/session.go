@@ -12,11 +12,12 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 )
 
-// A session is one process's sign of life, for as long as it has any lease.
+// A session is the heartbeat by which a process shows that it is alive. It lasts for as long as the process has
+// any lease.
 type session struct {
 	id     string
 	bucket *store.Bucket[record]
-	// leases counts those that name it. It is guarded by Holder.turn.
+	// leases counts the leases whose claims name this session. It is guarded by Holder.mutex.
 	leases int
 
 	// renewed is when the last successful write began.
@@ -93,5 +94,5 @@ func (s *session) check() error {
 func (s *session) end() {
 	s.stop()
 	<-s.stopped
-	_ = s.bucket.Forget(context.Background(), sessionKey(s.id)) // a record that is left expires like that of a crash
+	_ = s.bucket.Forget(context.Background(), sessionKey(s.id)) // if this fails, the session expires as it would after a crash
 }

@@ -17,10 +17,11 @@ const (
 	usualPercent, maxPercent = 100, 400
 )
 
-// paceCollector lets the heap grow further while it is small, until ctx ends. With NATS
-// embedded, collecting whenever it has doubled takes a tenth of a busy process's time,
-// and a fixed GOGC would multiply a large heap as well. An operator's own GOGC stands.
-func paceCollector(ctx context.Context) {
+// tuneGC adjusts GOGC every second until ctx ends, so that a small heap may grow further between garbage
+// collections. With NATS embedded, collecting whenever the heap has doubled takes a tenth of a busy process's
+// time, but a fixed higher GOGC would multiply a large heap as well. If the operator has set GOGC, tuneGC does
+// nothing.
+func tuneGC(ctx context.Context) {
 	if os.Getenv("GOGC") != "" {
 		return
 	}
@@ -35,7 +36,8 @@ func paceCollector(ctx context.Context) {
 	}
 }
 
-// percentFor goes in steps of 50, because each change stops the process for a moment.
+// percentFor returns the GOGC value for a live heap of the given size in bytes. The value moves in steps of 50,
+// because each change of GOGC stops the process for a moment.
 func percentFor(live uint64) int {
 	return max(int(min(2*heapRoom/max(live, 1)*50, maxPercent)), usualPercent)
 }

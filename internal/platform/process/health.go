@@ -12,8 +12,8 @@ import (
 
 var errStarting = errors.New("starting")
 
-// health answers the probes. Liveness fails only for what a restart would mend,
-// and readiness whenever a service could not do its work.
+// health serves the liveness and readiness probes. Liveness fails only for a problem that a restart would fix.
+// Readiness fails whenever a service could not do its work.
 type health struct {
 	stopping <-chan struct{}
 	alive    func() error
@@ -39,7 +39,8 @@ func (h *health) set(service string, check func() error) {
 	defer h.mu.Unlock()
 	h.checks[service] = check
 	if h.starting[service] {
-		if delete(h.starting, service); len(h.starting) == 0 {
+		delete(h.starting, service)
+		if len(h.starting) == 0 {
 			close(h.started)
 		}
 	}

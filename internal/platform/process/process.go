@@ -26,7 +26,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/platform/telemetry"
 )
 
-// Config holds the settings that every process has.
+// Config has the settings that are common to every process.
 type Config struct {
 	NATS       broker.Config
 	Log        telemetry.LogConfig
@@ -45,7 +45,7 @@ type Service struct {
 	Run  func(ctx context.Context, p *Process) error
 }
 
-// A Process is what a service gets from the process around it.
+// A Process gives a service the connections, stores and telemetry that the services of one process share.
 type Process struct {
 	Log       *slog.Logger
 	JetStream jetstream.JetStream
@@ -65,8 +65,7 @@ type Process struct {
 	health  *health
 }
 
-// WaitForStreams returns once the streams exist and are safe to use, or with
-// false if ctx ends first.
+// WaitForStreams returns true once the streams exist and are safe to use, or false if ctx ends first.
 func (p *Process) WaitForStreams(ctx context.Context) bool {
 	select {
 	case <-p.streams.prepared:
@@ -93,7 +92,7 @@ func (p *Process) Runs(service string) bool {
 	return p.health.checks[service] != nil
 }
 
-// Available returns an error while the process is starting, or NATS is known to be away.
+// Available returns an error while the process is starting, or while NATS is known to be unavailable.
 func (p *Process) Available() error {
 	select {
 	case <-p.health.started:
@@ -103,10 +102,10 @@ func (p *Process) Available() error {
 	}
 }
 
-// SetReadiness says that the service has started, and gives /readyz its check.
+// SetReadiness marks the service as started, and registers check as its readiness check for /readyz.
 //
-// The process takes no event until every service has started. One that came
-// sooner could be judged by the settings of the last run.
+// The process accepts no event until every service has started. An event that was accepted sooner could be handled
+// according to the settings of the previous run.
 func (p *Process) SetReadiness(check func() error) { p.health.set(p.service, check) }
 
 // Run runs the services until ctx ends or one fails.
@@ -160,7 +159,7 @@ func Run(ctx context.Context, config *Config, log *slog.Logger, version string, 
 	})
 	group.Go(func() error { return keeper.run(ctx) })
 	if config.NATS.Embedded() {
-		group.Go(func() error { paceCollector(ctx); return nil })
+		group.Go(func() error { tuneGC(ctx); return nil })
 	}
 	registry, replays, entries := endpoint.NewRegistry(nats.JetStream), replay.NewStore(nats.JetStream), new(eventlog.Cache)
 	dataDir, storageLimit := nats.Storage()

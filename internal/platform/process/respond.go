@@ -13,10 +13,10 @@ import (
 // maxRequests bounds the requests on one subject that a process works on at once.
 const maxRequests = 1024
 
-// Respond answers NATS requests until ctx ends, sharing them with the other
-// replicas. It then finishes those that it has begun. When too many are in
-// progress, it gives the busy answer at once.
-func (p *Process) Respond(ctx context.Context, subject string, answer func(*nats.Msg) []byte, busy []byte, listening func()) error {
+// Respond serves the NATS requests on subject until ctx ends, and then finishes those that it has begun. A queue
+// group shares the requests among the replicas. The response to a request is the result of handle or, while
+// maxRequests are in progress, busy, which is sent at once. Respond calls listening once it has subscribed.
+func (p *Process) Respond(ctx context.Context, subject string, handle func(*nats.Msg) []byte, busy []byte, listening func()) error {
 	var working sync.WaitGroup
 	slots := make(chan struct{}, maxRequests)
 	nc := p.JetStream.Conn()
@@ -24,12 +24,12 @@ func (p *Process) Respond(ctx context.Context, subject string, answer func(*nats
 		if !isInbox(msg.Reply) {
 			return
 		}
-		// A reply that is lost shows as a timeout to the one who asked.
+		// Publish errors are ignored, because the requester sees a lost response as a timeout.
 		select {
 		case slots <- struct{}{}:
 			working.Go(func() {
 				defer func() { <-slots }()
-				_ = nc.Publish(msg.Reply, answer(msg))
+				_ = nc.Publish(msg.Reply, handle(msg))
 			})
 		default:
 			_ = nc.Publish(msg.Reply, busy)
@@ -40,7 +40,7 @@ func (p *Process) Respond(ctx context.Context, subject string, answer func(*nats
 	}
 	closed := make(chan struct{})
 	sub.SetClosedHandler(func(string) { close(closed) })
-	_ = nc.FlushTimeout(time.Second) // while NATS is away, it subscribes on its return
+	_ = nc.FlushTimeout(time.Second) // if NATS is unavailable, the client subscribes when it reconnects
 	listening()
 
 	<-ctx.Done()
@@ -55,8 +55,9 @@ func (p *Process) Respond(ctx context.Context, subject string, answer func(*nats
 	return nil
 }
 
-// isInbox refuses a reply address in the server's subjects or ours. A publisher
-// with narrow permissions could otherwise have us write there in its stead.
+// isInbox reports whether subject is safe to send a response to. It refuses the NATS server's subjects and
+// Ledgerhook's own. Otherwise a publisher with narrow permissions could name one as its reply subject, and make us
+// write there on its behalf.
 func isInbox(subject string) bool {
 	return subject != "" && !strings.HasPrefix(subject, "$") &&
 		!strings.HasPrefix(subject, "ledger.") && !strings.HasPrefix(subject, "ledgerhook.")

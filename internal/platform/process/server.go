@@ -27,7 +27,8 @@ type Server struct {
 	done   chan struct{}
 }
 
-// Listen starts to serve on an address that came from the setting key.
+// Listen starts to serve handler on address. key is the name of the setting that address came from, which an error
+// mentions.
 func Listen(ctx context.Context, key string, address settings.Address, handler http.Handler, log *slog.Logger) (*Server, error) {
 	listener, err := new(net.ListenConfig).Listen(context.WithoutCancel(ctx), "tcp", string(address))
 	if err != nil {
@@ -36,7 +37,7 @@ func Listen(ctx context.Context, key string, address settings.Address, handler h
 	return Serve(listener, handler, log), nil
 }
 
-// Serve starts to serve on a listener, which becomes the Server's.
+// Serve starts to serve handler on listener. The Server takes ownership of listener, and closes it.
 func Serve(listener net.Listener, handler http.Handler, log *slog.Logger) *Server {
 	s := &Server{Address: listener.Addr().String(), done: make(chan struct{}), server: &http.Server{
 		Handler:           handler,
@@ -76,7 +77,7 @@ func (s *Server) Close() {
 	<-s.done
 }
 
-// TakeTime lifts a request's time limits to an hour, for work that may walk the whole log.
+// TakeTime extends a request's read and write timeouts to an hour, for work that may read the whole event log.
 func TakeTime(w http.ResponseWriter) {
 	control, deadline := http.NewResponseController(w), time.Now().Add(time.Hour)
 	_ = errors.Join(control.SetReadDeadline(deadline), control.SetWriteDeadline(deadline)) // at worst the usual limits apply

@@ -15,21 +15,23 @@ import (
 
 const (
 	probeInterval = time.Second
-	// ensureEvery is how many probes of the log pass between checks of every stream.
+	// ensureEvery is how many probes of the event log pass between two checks of all the streams.
 	ensureEvery = 15
-	// stuckAfter outlasts an election.
+	// stuckAfter is how long JetStream may fail through one server before we try another. It is longer than a
+	// leader election takes.
 	stuckAfter = 10 * time.Second
 )
 
-// A streamKeeper creates the streams that are missing, and knows whether the log answers.
+// A streamKeeper creates the streams that are missing, and keeps track of whether the event log responds.
 type streamKeeper struct {
 	nats     *broker.Broker
 	settings streams.Settings
 	log      *slog.Logger
 	fault    *backoff.Fault
 	prepared chan struct{}
-	// stuck is since when the server in use has had no answers, or zero.
-	stuck time.Time
+	// stuckSince is when JetStream requests through the current server began to fail. It is zero while they
+	// succeed.
+	stuckSince time.Time
 }
 
 func newStreamKeeper(nats *broker.Broker, settings streams.Settings, log *slog.Logger) *streamKeeper {
@@ -39,19 +41,22 @@ func newStreamKeeper(nats *broker.Broker, settings streams.Settings, log *slog.L
 	}
 }
 
-// run returns an error only for streams that are unusable at start-up. Later,
-// the same fault makes the process unready: stopping would not mend it.
+// run creates the missing streams, and then keeps checking them until ctx ends. It returns an error only if the
+// streams are unusable at start-up. If they become unusable later, the process only fails readiness, because
+// stopping would not fix them.
 func (k *streamKeeper) run(ctx context.Context) error {
 	var left streams.Plan
 	var fatal error
-	if backoff.Until(ctx, k.fault, func() (err error) {
-		if left, err = k.ensure(ctx); errors.Is(err, streams.ErrIncompatible) {
+	interrupted := backoff.Until(ctx, k.fault, func() (err error) {
+		left, err = k.ensure(ctx)
+		if errors.Is(err, streams.ErrIncompatible) {
 			fatal = err
 			return nil
 		}
 		k.leaveIfStuck(err)
 		return err
-	}) != nil || fatal != nil {
+	})
+	if interrupted != nil || fatal != nil {
 		return fatal
 	}
 	for _, change := range left {
@@ -77,24 +82,25 @@ func (k *streamKeeper) run(ctx context.Context) error {
 	return nil
 }
 
-// leaveIfStuck moves to another server. One that is cut off from its cluster
-// still answers pings, so the client would stay with it for good.
+// leaveIfStuck reconnects to another server once JetStream requests have been failing for stuckAfter. A server
+// that is cut off from its cluster still responds to pings, so the client would otherwise stay connected to it
+// forever.
 func (k *streamKeeper) leaveIfStuck(err error) {
 	switch nc := k.nats.Conn; {
 	case err == nil || errors.Is(err, streams.ErrIncompatible) || !nc.IsConnected() || len(nc.Servers()) < 2:
-		k.stuck = time.Time{}
-	case k.stuck.IsZero():
-		k.stuck = time.Now()
-	case time.Since(k.stuck) > stuckAfter:
+		k.stuckSince = time.Time{}
+	case k.stuckSince.IsZero():
+		k.stuckSince = time.Now()
+	case time.Since(k.stuckSince) > stuckAfter:
 		k.log.Warn("JetStream does not answer through this server; trying another", "server", nc.ConnectedAddr())
-		k.stuck = time.Time{}
+		k.stuckSince = time.Time{}
 		_ = nc.ForceReconnect() // it fails only if the connection is closed
 	}
 }
 
 func (k *streamKeeper) ensure(ctx context.Context) (streams.Plan, error) {
 	if !k.nats.Conn.IsConnected() {
-		return nil, errAway
+		return nil, errNotConnected
 	}
 	if err := k.nats.Probe(ctx); err != nil {
 		return nil, err
@@ -104,11 +110,11 @@ func (k *streamKeeper) ensure(ctx context.Context) (streams.Plan, error) {
 	return streams.Ensure(ctx, k.nats.JetStream, k.settings)
 }
 
-var errAway = errors.New("not connected to NATS")
+var errNotConnected = errors.New("not connected to NATS")
 
 func (k *streamKeeper) available() error {
 	if !k.nats.Conn.IsConnected() {
-		return errAway
+		return errNotConnected
 	}
 	select {
 	case <-k.prepared:

@@ -10,7 +10,8 @@ import (
 	"github.com/go-json-experiment/json/jsontext"
 )
 
-// Lenient lets through any JSON that an event's data may be.
+// Lenient is the set of options that accepts any JSON that is allowed as an event's data, including duplicate
+// names.
 var Lenient = json.JoinOptions(jsontext.AllowDuplicateNames(true), jsontext.AllowInvalidUTF8(true)) //nolint:gochecknoglobals // a constant
 
 // Valid reports whether text is one JSON value, by the rules for an event's data.
@@ -24,8 +25,8 @@ func IsAbsent(value []byte) bool {
 	return len(value) == 0 || string(value) == "null" || string(value) == `""`
 }
 
-// Members yields the names and values of an object in order, as parts of it. The
-// names are still quoted. Any other value has no members.
+// Members yields the names and values of an object in order, as slices of object. The names are still quoted. For
+// a value that is not an object, it yields nothing.
 func Members(object []byte) iter.Seq2[[]byte, []byte] {
 	return func(yield func(name, value []byte) bool) {
 		if !IsObject(object) {
@@ -33,10 +34,12 @@ func Members(object []byte) iter.Seq2[[]byte, []byte] {
 		}
 		for rest := object[bytes.IndexByte(object, '{')+1:]; ; {
 			var name, value []byte
-			if name, rest = next(rest); len(name) == 0 {
+			name, rest = next(rest)
+			if len(name) == 0 {
 				return
 			}
-			if value, rest = next(rest); !yield(name, value) {
+			value, rest = next(rest)
+			if !yield(name, value) {
 				return
 			}
 		}
@@ -71,7 +74,7 @@ func Text(value []byte) (text string, ok bool) {
 	return string(Name(value)), true
 }
 
-// next splits off the first name or value, which is empty at the end of an object.
+// next splits text into its first name or value, and the rest. At the end of an object, item is empty.
 func next(text []byte) (item, rest []byte) {
 	start := 0
 	for start < len(text) && (text[start] <= ' ' || text[start] == ',' || text[start] == ':') {
@@ -99,7 +102,7 @@ func next(text []byte) (item, rest []byte) {
 	return text[start:], nil
 }
 
-// closingQuote returns where the string ends that opens at a position.
+// closingQuote returns the index of the quote that closes the string whose opening quote is at the index at.
 func closingQuote(text []byte, at int) int {
 	for {
 		distance := bytes.IndexByte(text[at+1:], '"')

@@ -23,8 +23,9 @@ func blnkVariable(key string) string {
 	}
 }
 
-// BlnkKey returns the API key in Blnk's own settings, and where it came from. Both are empty
-// if there is none. Unlike the settings that fall back to this key, it is never a key of ours.
+// BlnkKey returns the API key in Blnk's own settings, and where it came from. Both are empty if there is none.
+// Unlike loading API_KEY or SIGNING_SECRET, which only fall back to Blnk's key, BlnkKey never returns a key of
+// Ledgerhook's.
 func (s *Source) BlnkKey() (key Secret, origin string) {
 	name := blnkVariable("API_KEY")
 	if s.env[name] != "" {
@@ -49,7 +50,7 @@ type blnkFile struct {
 	} `json:"notification"`
 }
 
-// readBlnkFile returns the settings in a blnk.json, by our keys.
+// readBlnkFile returns the settings in a blnk.json, keyed by Ledgerhook's names for them.
 func readBlnkFile(path string) (map[string]value, error) {
 	text, err := textfile.ReadFile(path, maxFile)
 	if err != nil {
@@ -60,23 +61,24 @@ func readBlnkFile(path string) (map[string]value, error) {
 	if err := json.Unmarshal(text, &file, json.MatchCaseInsensitiveNames(true), jsontext.AllowDuplicateNames(true)); err != nil {
 		return nil, describeJSON(text, err)
 	}
-	secret := value{file.Server.SecretKey, "server.secret_key in " + path}
+	secret := value{text: file.Server.SecretKey, origin: "server.secret_key in " + path}
 	values := map[string]value{
 		"API_KEY":        secret,
 		"SIGNING_SECRET": secret,
-		"WEBHOOK_URL":    {strings.TrimSpace(file.Notification.Webhook.URL), "notification.webhook.url in " + path},
+		"WEBHOOK_URL":    {text: strings.TrimSpace(file.Notification.Webhook.URL), origin: "notification.webhook.url in " + path},
 	}
 	if headers := file.Notification.Webhook.Headers; len(headers) > 0 {
 		encoded, err := json.Marshal(headers)
 		if err != nil {
 			return nil, fmt.Errorf("notification.webhook.headers: %w", err)
 		}
-		values["WEBHOOK_HEADERS"] = value{string(encoded), "notification.webhook.headers in " + path}
+		values["WEBHOOK_HEADERS"] = value{text: string(encoded), origin: "notification.webhook.headers in " + path}
 	}
 	return values, nil
 }
 
-// describeJSON says where a file is wrong. The library's own words may quote a secret.
+// describeJSON returns an error that says where in text the JSON error err is. It replaces the JSON library's own
+// message, which may quote a secret.
 func describeJSON(text []byte, err error) error {
 	if syntax, ok := errors.AsType[*jsontext.SyntacticError](err); ok {
 		return fmt.Errorf("line %d: this is not valid JSON; look for a missing or extra comma, quote or bracket, or a comment",

@@ -21,7 +21,8 @@ const Prefix = "LEDGERHOOK_"
 
 const maxFile = 1 << 20
 
-// A Validator checks what no single field can, once all are filled.
+// A Validator is a configuration with rules that no single field can check. Load calls Validate once all the
+// fields are filled.
 type Validator interface{ Validate() error }
 
 // A Source looks settings up. It is not safe for concurrent use.
@@ -57,8 +58,8 @@ func NewSource(environ []string) (*Source, error) {
 	return s, nil
 }
 
-// SetFallback adds a last place to look, before the defaults. It gives no text
-// for a key that it does not have.
+// SetFallback adds a last place to look for a setting, before its default applies. fallback must return an empty
+// text for a key that it does not have.
 func (s *Source) SetFallback(fallback func(key string) (text, origin string, err error)) {
 	s.fallback = fallback
 }
@@ -112,25 +113,25 @@ func (s *Source) find(key string) (value, error) {
 	case text != "" && path != "":
 		return value{}, fmt.Errorf("%s and %[1]s_FILE are both set; keep one", name)
 	case text != "":
-		return value{text, name}, nil
+		return value{text: text, origin: name}, nil
 	case path != "":
 		text, err := ReadValue(path)
 		if err != nil {
 			return value{}, fmt.Errorf("%s_FILE: %w", name, err)
 		}
-		return value{text, name + "_FILE"}, nil
+		return value{text: text, origin: name + "_FILE"}, nil
 	}
 	if name := blnkVariable(key); s.env[name] != "" {
-		return value{s.env[name], name}, nil
+		return value{text: s.env[name], origin: name}, nil
 	}
 	if found := s.blnk[key]; found.text != "" || s.fallback == nil {
 		return found, nil
 	}
 	text, origin, err := s.fallback(key)
-	return value{text, origin}, err
+	return value{text: text, origin: origin}, err
 }
 
-// ReadValue returns the text of a file that holds one setting, without the
+// ReadValue returns the text of a file that contains one setting, without the
 // white space around it.
 func ReadValue(path string) (string, error) {
 	text, err := textfile.ReadFile(path, maxFile)
@@ -147,7 +148,7 @@ type invalidError struct{ key, problem string }
 
 func (e *invalidError) Error() string { return Prefix + e.key + ": " + e.problem }
 
-// Invalid returns the error with which a Validator blames one setting.
+// Invalid returns the error with which a Validator reports that the setting key is invalid.
 func Invalid(key, format string, args ...any) error {
-	return &invalidError{key, fmt.Sprintf(format, args...)}
+	return &invalidError{key: key, problem: fmt.Sprintf(format, args...)}
 }

@@ -32,7 +32,7 @@ func (d *Duration) EnvDecode(text string) error {
 	return err
 }
 
-// ParseDuration reads a positive duration as Go spells it, or whole days such as "30d".
+// ParseDuration reads a positive duration in Go's format, or whole days such as "30d".
 func ParseDuration(text string) (time.Duration, error) {
 	text = strings.TrimSpace(text)
 	parsed, err := time.ParseDuration(text)
@@ -81,7 +81,8 @@ type Size int64
 
 // EnvDecode implements envconfig.Decoder.
 func (s *Size) EnvDecode(text string) error {
-	switch text = strings.TrimSpace(text); text {
+	text = strings.TrimSpace(text)
+	switch text {
 	case "":
 		return nil
 	case "-1", "unlimited":
@@ -125,7 +126,8 @@ func (a Address) Split() (host string, port int) {
 	return host, port
 }
 
-// IsLoopback reports whether a host is this machine's by its spelling alone.
+// IsLoopback reports whether host is a loopback address or a localhost name. It looks only at the text, and makes
+// no DNS lookup.
 func IsLoopback(host string) bool {
 	if ip, err := netip.ParseAddr(host); err == nil {
 		return ip.Unmap().IsLoopback()

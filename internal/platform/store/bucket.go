@@ -37,8 +37,8 @@ func NewSection[T any](js jetstream.JetStream, name, word string) *Bucket[T] {
 	return b
 }
 
-// Get returns a record and its revision. With ErrNotFound, the revision is the
-// one that Put needs to create the key.
+// Get returns a record and its revision. When it returns ErrNotFound, the revision is still valid: pass it to Put
+// to create the key.
 func (b *Bucket[T]) Get(ctx context.Context, key string) (record T, revision uint64, err error) {
 	// A key often comes from a URL, and must not become a wildcard.
 	if event.ValidateType(key) != nil {
@@ -52,8 +52,8 @@ func (b *Bucket[T]) Get(ctx context.Context, key string) (record T, revision uin
 	return record, msg.Sequence, err
 }
 
-// Put writes a record if the key is still at the revision, and returns the new
-// one. Otherwise it returns ErrConflict.
+// Put writes a record if the key is still at the given revision, and returns the new revision. Otherwise it
+// returns ErrConflict.
 func (b *Bucket[T]) Put(ctx context.Context, key string, record T, revision uint64) (uint64, error) {
 	text, err := Encode(record)
 	if err != nil {
@@ -80,7 +80,7 @@ func (b *Bucket[T]) Delete(ctx context.Context, key string, revision uint64) err
 	return err
 }
 
-// Below yields the records whose keys continue a key, in the order of their writing.
+// Below yields the records whose keys start with key and a dot, in the order in which they were written.
 func (b *Bucket[T]) Below(ctx context.Context, key string) iter.Seq2[T, error] {
 	return func(yield func(T, error) bool) {
 		for msg, err := range b.stream.Walk(ctx, b.prefix+key+".>") {
@@ -95,7 +95,8 @@ func (b *Bucket[T]) Below(ctx context.Context, key string) iter.Seq2[T, error] {
 	}
 }
 
-// Forget removes a key, and those below it, without a trace: a Mirror would not notice.
+// Forget purges key, and the keys that start with key and a dot. Unlike Delete, it leaves no delete marker, so a
+// Mirror does not notice the removal.
 func (b *Bucket[T]) Forget(ctx context.Context, key string) error {
 	return errors.Join(b.stream.Purge(ctx, b.prefix+key), b.stream.Purge(ctx, b.prefix+key+".>"))
 }

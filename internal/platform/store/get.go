@@ -55,7 +55,8 @@ func (s *Stream) Last(ctx context.Context, filter string) (*Message, error) {
 	return s.get(ctx, getRequest{Last: filter})
 }
 
-// get asks the leader. The client library would ask any replica, where the stream allows it.
+// get sends the request to the stream's leader. It does not use the client library, which would ask any replica if
+// the stream allows direct reads.
 func (s *Stream) get(ctx context.Context, request getRequest) (*Message, error) {
 	ctx, cancel := context.WithTimeout(ctx, RequestTimeout)
 	defer cancel()
@@ -64,39 +65,39 @@ func (s *Stream) get(ctx context.Context, request getRequest) (*Message, error) 
 		return nil, s.failed(err)
 	}
 	reply, err := s.js.Conn().RequestWithContext(ctx, "$JS.API.STREAM.MSG.GET."+s.name, text)
-	var answer getResponse
+	var response getResponse
 	if err == nil {
-		err = json.Unmarshal(reply.Data, &answer, rawjson.Lenient)
+		err = json.Unmarshal(reply.Data, &response, rawjson.Lenient)
 	}
 	switch {
 	case err != nil:
 		return nil, s.failed(err)
-	case answer.Error != nil && answer.Error.ErrorCode == jetstream.JSErrCodeMessageNotFound:
+	case response.Error != nil && response.Error.ErrorCode == jetstream.JSErrCodeMessageNotFound:
 		return nil, ErrNotFound
-	case answer.Error != nil:
-		return nil, s.failed(answer.Error)
+	case response.Error != nil:
+		return nil, s.failed(response.Error)
 	}
-	stored := answer.Message
+	stored := response.Message
 	msg := &Message{Subject: stored.Subject, Sequence: stored.Sequence, Data: stored.Data, Time: stored.Time}
 	if len(stored.Header) > 0 {
-		msg.Header, _ = nats.DecodeHeadersMsg(stored.Header) // a consumer too passes the message on without them
+		msg.Header, _ = nats.DecodeHeadersMsg(stored.Header) // like a consumer, drop headers that cannot be decoded
 	}
 	return msg, nil
 }
 
 // LastOfEach returns the newest message of each subject that has one, all as of
 // one moment and in the stream's order. It needs a stream with direct reads, and
-// any replica may answer: the caller must find out whether that one is behind.
+// any replica may respond, so the caller must find out whether the result is stale.
 func (s *Stream) LastOfEach(ctx context.Context, subjects []string) ([]*Message, error) {
 	ctx, cancel := context.WithTimeout(ctx, RequestTimeout)
 	defer cancel()
-	answers, err := jetstreamext.GetLastMsgsFor(ctx, s.js, s.name, subjects)
+	responses, err := jetstreamext.GetLastMsgsFor(ctx, s.js, s.name, subjects)
 	if err != nil {
 		return nil, s.failed(err)
 	}
 	var msgs []*Message
 	var previous uint64
-	for msg, err := range answers {
+	for msg, err := range responses {
 		if errors.Is(err, jetstreamext.ErrNoMessages) && len(msgs) == 0 {
 			return nil, nil
 		}
@@ -111,18 +112,19 @@ func (s *Stream) LastOfEach(ctx context.Context, subjects []string) ([]*Message,
 			return msgs, nil
 		}
 	}
-	// Taking a part of the answer for all of it would make a stored key look absent.
+	// The response is incomplete. Returning the part that arrived would make a stored key look absent.
 	return nil, s.failed(fmt.Errorf("the answer broke off after %d messages", len(msgs)))
 }
 
-// Walk is Scan without a consumer, and several times slower. It passes over what
-// is removed meanwhile.
+// Walk yields the messages that match the filter, like Scan from the start of the stream. It creates no consumer,
+// and is several times slower. It skips messages that are removed during the walk.
 func (s *Stream) Walk(ctx context.Context, filter string) iter.Seq2[*Message, error] {
 	return func(yield func(*Message, error) bool) {
 		last, err := s.Last(ctx, filter)
 		for from := uint64(1); err == nil && from <= last.Sequence; {
 			var msg *Message
-			if msg, err = s.Next(ctx, filter, from); err == nil {
+			msg, err = s.Next(ctx, filter, from)
+			if err == nil {
 				if msg.Sequence > last.Sequence || !yield(msg, nil) {
 					return
 				}

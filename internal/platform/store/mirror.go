@@ -9,7 +9,8 @@ import (
 	"time"
 )
 
-// scanAbove is how many writes are read one by one. More are worth a consumer.
+// scanAbove is the most writes that a Mirror catches up on with one request each. For more, it is worth creating a
+// consumer to scan them.
 const scanAbove = 200
 
 // A Mirror keeps a copy of a bucket in memory. Unlike a watch, it knows how
@@ -17,37 +18,37 @@ const scanAbove = 200
 type Mirror[T any] struct {
 	bucket   *Bucket[T]
 	snapshot atomic.Pointer[Snapshot[T]]
-	turn     chan struct{}
+	mutex    chan struct{} // lets one caller at a time read from NATS; a channel, so that the wait can be cancelled
 }
 
 // A Snapshot is a bucket at one moment. It must not be changed.
 type Snapshot[T any] struct {
 	// Records keeps the same pointer for a key until that key is written.
 	Records map[string]*T
-	// Revision is that of the bucket's latest write.
+	// Revision is the revision of the bucket's latest write.
 	Revision uint64
 
-	created time.Time // tells a bucket from one made anew under its name
+	created time.Time // distinguishes the bucket from one that was recreated with the same name
 	asOf    time.Time
 }
 
 // NewMirror returns an empty Mirror, which loads itself when first read.
 func NewMirror[T any](bucket *Bucket[T]) *Mirror[T] {
-	m := &Mirror[T]{bucket: bucket, turn: make(chan struct{}, 1)}
+	m := &Mirror[T]{bucket: bucket, mutex: make(chan struct{}, 1)}
 	m.snapshot.Store(&Snapshot[T]{})
 	return m
 }
 
-// Since returns a snapshot with every write that was acknowledged before the
-// moment. It asks NATS unless the one at hand is newer, and callers share that read. One from
-// the same tick of the clock is not newer, since a write may have come in between.
+// Since returns a snapshot that includes every write that was acknowledged before moment. It reads from NATS
+// unless the cached snapshot is newer than moment, and concurrent callers share that read. A snapshot from the
+// same clock tick as moment does not count as newer, because a write may have come between the two.
 func (m *Mirror[T]) Since(ctx context.Context, moment time.Time) (*Snapshot[T], error) {
 	if have := m.snapshot.Load(); have.asOf.After(moment) {
 		return have, nil
 	}
 	select {
-	case m.turn <- struct{}{}:
-		defer func() { <-m.turn }()
+	case m.mutex <- struct{}{}:
+		defer func() { <-m.mutex }()
 	case <-ctx.Done():
 		return nil, ctx.Err()
 	}
@@ -88,7 +89,8 @@ func (m *Mirror[T]) catchUp(ctx context.Context, s Snapshot[T]) (*Snapshot[T], e
 			}
 		}
 	}
-	// A key written again meanwhile moves past LastSeq, so read to the very end.
+	// A key that is written again during the catch-up moves to a sequence after LastSeq, so read to the very end
+	// of the stream instead of stopping at LastSeq.
 	for {
 		msg, err := m.bucket.stream.Next(ctx, filter, s.Revision+1)
 		if errors.Is(err, ErrNotFound) {

@@ -14,8 +14,9 @@ const (
 	// MaxBatch is the most messages that one Pull may ask for.
 	MaxBatch = 256
 
-	// Heartbeats show that a pull has gone with its consumer's leader. A lone server can
-	// only go with the connection, and they are most of what an idle endpoint costs.
+	// Heartbeats reveal that a pull request was lost together with its consumer's leader. They are less frequent
+	// with a single server, where a pull can only be lost together with the connection, because heartbeats are
+	// most of what an idle endpoint costs.
 	clusterHeartbeat, loneHeartbeat = 5 * time.Second, 15 * time.Second
 
 	pullExpiry = time.Minute
@@ -23,9 +24,9 @@ const (
 
 // A Puller takes messages from a pull consumer. One goroutine uses it at a time.
 //
-// It speaks the pull protocol itself, because the client library takes a stored
-// message with no body and a Status header for the server's own word, and then
-// drops the rest of the batch: one such message would hold up those behind it.
+// Puller implements the pull protocol itself. The client library mistakes a stored message that has no body and a
+// Status header for a status message from the server, and then drops the rest of the batch, so one such message
+// would block the messages behind it.
 type Puller struct {
 	nc          *nats.Conn
 	subject     string
@@ -52,8 +53,8 @@ func NewPuller(nc *nats.Conn, stream, consumer string) (*Puller, error) {
 	return p, nil
 }
 
-// Pull passes on up to n messages as they come. It returns once it has n, or
-// after a minute. After an error the consumer may be gone, and the Puller is spent.
+// Pull calls each for up to n messages, as they arrive. It returns once it has n, or after a minute. After an
+// error, the consumer may no longer exist, and the Puller must not be used for another pull.
 func (p *Puller) Pull(ctx context.Context, n int, each func(Pulled)) error {
 	heartbeat := clusterHeartbeat
 	if p.nc.IsConnected() && p.nc.ConnectedClusterName() == "" {
@@ -62,13 +63,14 @@ func (p *Puller) Pull(ctx context.Context, n int, each func(Pulled)) error {
 	return p.pull(ctx, n, heartbeat, fmt.Sprintf(`{"batch":%d,"expires":%d,"idle_heartbeat":%d}`, n, pullExpiry, heartbeat), each)
 }
 
-// PullWithin is Pull with a wait of its own, of at most 5 seconds. With 0 it
-// takes only the messages that are there already.
+// PullWithin is like Pull, but waits only for the given time, which must be at most 5 seconds. With a wait of 0,
+// it takes only the messages that are already available.
 func (p *Puller) PullWithin(ctx context.Context, n int, wait time.Duration, each func(Pulled)) error {
 	return p.pull(ctx, n, RequestTimeout, fmt.Sprintf(`{"batch":%d,"expires":%d,"no_wait":%t}`, n, wait, wait == 0), each)
 }
 
-// pull fails if the server is quiet for longer than the silence that is expected of it.
+// pull sends one pull request and receives its messages. silence is the longest time for which the server is
+// expected to send nothing, and pull fails if the server is quiet for longer.
 func (p *Puller) pull(ctx context.Context, n int, silence time.Duration, request string, each func(Pulled)) error {
 	p.requests++
 	reply := p.inbox + strconv.Itoa(p.requests)
@@ -114,7 +116,8 @@ func ended(status, description string) error {
 	}
 }
 
-// read tells a stored message from a status by its address for acknowledgements.
+// read converts msg to a Pulled. It returns false for a status message from the server, which, unlike a stored
+// message, has no reply subject for acks.
 func (p *Puller) read(msg *nats.Msg) (Pulled, bool) {
 	meta, err := msg.Metadata()
 	if err != nil {
@@ -128,8 +131,8 @@ func (p *Puller) read(msg *nats.Msg) (Pulled, bool) {
 	}, true
 }
 
-// Close ends the open pull, and hands back the messages that were on their way
-// so that they need not wait for the consumer's AckWait.
+// Close ends the open pull, and naks the messages that were already on their way, so that they are redelivered
+// without waiting for the consumer's AckWait.
 func (p *Puller) Close() {
 	p.nc.RemoveStatusListener(p.reconnected)
 	if p.nc.IsConnected() {

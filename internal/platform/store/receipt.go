@@ -18,27 +18,27 @@ type Pulled struct {
 	Again bool
 }
 
-// A Receipt tells a consumer what became of one message. Only Confirm waits
-// for an answer; a message whose word is lost comes back after AckWait. The zero
-// Receipt says nothing.
+// A Receipt acks or naks one message. Only Confirm waits for the server's response. If an ack or nak is lost, the
+// message is redelivered after AckWait. On the zero Receipt, Ack, Nak and Progress do nothing.
 type Receipt struct {
 	nc    *nats.Conn
 	reply string
 }
 
-// Ack says that the message is done with.
-func (r Receipt) Ack() error { return r.say(nil) }
+// Ack tells the consumer that the message has been processed.
+func (r Receipt) Ack() error { return r.send(nil) }
 
-// Nak asks for the message again after the delay. It always names one, because
-// a server that restarts forgets a plain nak and waits out AckWait.
+// Nak asks for the message to be redelivered after the delay. It always sends a delay, of at least a millisecond,
+// because a server that restarts forgets a nak without one and waits for the whole AckWait.
 func (r Receipt) Nak(delay time.Duration) error {
-	return r.say(fmt.Appendf(nil, `-NAK {"delay":%d}`, max(delay, time.Millisecond)))
+	return r.send(fmt.Appendf(nil, `-NAK {"delay":%d}`, max(delay, time.Millisecond)))
 }
 
-// Progress starts the message's AckWait afresh. After a Nak it would erase the delay.
-func (r Receipt) Progress() error { return r.say([]byte("+WPI")) }
+// Progress restarts the message's AckWait. Do not call it after Nak, because it would erase the nak's delay.
+func (r Receipt) Progress() error { return r.send([]byte("+WPI")) }
 
-// Confirm is Ack, and returns once the consumer has applied it and every word before it.
+// Confirm acks the message, and waits until the consumer has applied this ack and every ack, nak and progress
+// report that was sent before it.
 func (r Receipt) Confirm(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, RequestTimeout)
 	defer cancel()
@@ -48,9 +48,9 @@ func (r Receipt) Confirm(ctx context.Context) error {
 	return nil
 }
 
-func (r Receipt) say(word []byte) error {
+func (r Receipt) send(payload []byte) error {
 	if r.nc == nil {
 		return nil
 	}
-	return r.nc.Publish(r.reply, word)
+	return r.nc.Publish(r.reply, payload)
 }

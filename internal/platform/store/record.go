@@ -1,8 +1,8 @@
 // Package store reads and writes JetStream for the rest of Ledgerhook.
 //
-// Every read is answered by a stream's leader, so it sees every write that was
-// acknowledged before it. Every record carries the format version. A handle
-// dials nothing until it is used, and outlives restarts of NATS.
+// Every read is served by a stream's leader, so it sees every write that was acknowledged before it. Every record
+// carries the format version. A handle such as a Stream or a Bucket makes no request until it is used, and stays
+// valid when NATS restarts.
 package store
 
 import (
@@ -33,9 +33,9 @@ type envelope[T any] struct {
 	Record T   `json:"record"`
 }
 
-// Encode spells a record in the current format.
+// Encode serializes a record in the current format.
 func Encode[T any](record T) ([]byte, error) {
-	text, err := json.Marshal(envelope[T]{streams.Format, record}, rawjson.Lenient)
+	text, err := json.Marshal(envelope[T]{Format: streams.Format, Record: record}, rawjson.Lenient)
 	if err != nil {
 		return nil, fmt.Errorf("encode record: %w", err)
 	}

@@ -2,9 +2,10 @@ package store
 
 import "time"
 
-// A Ref names one message of a stream for good. A sequence alone does not, because a stream that is restored
-// from a backup, or that loses its end in a power cut, gives the same sequences to new messages. So whatever
-// remembers a message keeps a Ref, and compares it with == before it acts on the message that it finds.
+// A Ref identifies one message of a stream permanently. A sequence alone does not, because a stream that is
+// restored from a backup, or that loses its newest messages in a power cut, gives the same sequences to new
+// messages. So code that remembers a message keeps a Ref, and compares it with == before it acts on the message
+// that it finds at that sequence.
 type Ref struct {
 	Sequence uint64
 	// Stored is when the message was stored, in Unix nanoseconds.
@@ -19,7 +20,7 @@ func NewRef(sequence uint64, stored time.Time) Ref {
 // RefOf returns a message's Ref.
 func RefOf(msg *Message) Ref { return NewRef(msg.Sequence, msg.Time) }
 
-// Covers reports whether the other message was in the stream already when r was its last.
+// Covers reports whether the message other was already in the stream when r was the stream's last message.
 func (r Ref) Covers(other Ref) bool { return other.Sequence <= r.Sequence && other.Stored <= r.Stored }
 
 // Replaces reports whether r is a newer message with the other's sequence.

@@ -6,10 +6,9 @@ import (
 	"time"
 )
 
-// Relocate checks a place in the stream: the sequence of a message, and when that
-// was stored. It returns the same sequence, unless the stream has since lost its
-// end, to a restore or a power cut, and so uses that sequence again. It then
-// returns the last sequence from before the loss.
+// Relocate checks a saved position in the stream, given as a message's sequence and the time at which that message
+// was stored. Normally it returns the same sequence. If the stream has since lost its newest messages in a restore
+// or a power cut, and therefore reuses that sequence, Relocate returns the last sequence that survived the loss.
 func (s *Stream) Relocate(ctx context.Context, sequence uint64, stored time.Time) (uint64, error) {
 	if sequence == 0 {
 		return 0, nil

@@ -12,8 +12,8 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 )
 
-// A Follower reads a stream in order and misses nothing: where it might, it
-// fails instead, and its caller starts another. It keeps no place in NATS.
+// A Follower reads a stream in order and never skips a message. Whenever it may have missed one, it returns an
+// error, and its caller must start a new Follower. It stores no checkpoint in NATS.
 type Follower struct {
 	stream   *Stream
 	consumer string
@@ -55,7 +55,8 @@ func (f *Follower) Read(ctx context.Context, batch []Pulled, n int, wait time.Du
 		batch = append(batch, p)
 	}
 	err := f.puller.PullWithin(ctx, n, wait, take)
-	// In a cluster, the news of a new consumer reaches our server a moment after its creation.
+	// In a cluster, the server that we are connected to learns of a new consumer a moment after its creation, so
+	// retry the first pull.
 	for tries := 0; errors.Is(err, errNoConsumer) && f.ordinal == 0 && tries < 40 && backoff.Sleep(ctx, 50*time.Millisecond); tries++ {
 		err = f.puller.PullWithin(ctx, n, wait, take)
 	}
@@ -73,7 +74,7 @@ func (f *Follower) Close() {
 	f.puller.Close()
 	ctx, cancel := context.WithTimeout(context.Background(), time.Second)
 	defer cancel()
-	_ = f.stream.DeleteConsumer(ctx, f.consumer) // otherwise it lapses
+	_ = f.stream.DeleteConsumer(ctx, f.consumer) // if this fails, the consumer expires once it is inactive
 }
 
 // Scan yields, in order, the messages from a sequence on that match the filter,
@@ -89,7 +90,7 @@ func (s *Stream) Scan(ctx context.Context, filter string, from uint64) iter.Seq2
 
 func (s *Stream) scan(ctx context.Context, filter string, from uint64, yield func(*Message, error) bool) error {
 	last, err := s.Last(ctx, filter)
-	if errors.Is(err, ErrNotFound) || err == nil && last.Sequence < from {
+	if errors.Is(err, ErrNotFound) || (err == nil && last.Sequence < from) {
 		return nil
 	}
 	if err != nil {
@@ -101,16 +102,18 @@ func (s *Stream) scan(ctx context.Context, filter string, from uint64, yield fun
 	}
 	defer follower.Close()
 
-	// Small messages are read many at a time, and large ones few.
+	// The batch size adapts to the size of the messages, so that a batch has about targetBytes.
 	const targetBytes = 4 << 20
 	for n := 32; ; {
 		batch, err := follower.Read(ctx, nil, n, 0)
 		if err == nil && len(batch) == 0 {
-			// Retention may have taken the rest, or a replica may be behind its leader.
+			// The batch is empty although the scan has not reached last. Either retention has removed the
+			// remaining messages, or the consumer is on a replica that is behind its leader.
 			if _, err := s.Get(ctx, last.Sequence); errors.Is(err, ErrNotFound) {
 				return nil
 			}
-			if batch, err = follower.Read(ctx, nil, 1, RequestTimeout); err == nil && len(batch) == 0 {
+			batch, err = follower.Read(ctx, nil, 1, RequestTimeout)
+			if err == nil && len(batch) == 0 {
 				err = s.failed(fmt.Errorf("the server stopped short of sequence %d", last.Sequence))
 			}
 		}
@@ -120,7 +123,8 @@ func (s *Stream) scan(ctx context.Context, filter string, from uint64, yield fun
 		size := 1
 		for i := range batch {
 			msg := &batch[i].Message
-			if size += len(msg.Data); msg.Sequence > last.Sequence || !yield(msg, nil) || msg.Sequence == last.Sequence {
+			size += len(msg.Data)
+			if msg.Sequence > last.Sequence || !yield(msg, nil) || msg.Sequence == last.Sequence {
 				return nil
 			}
 		}

@@ -33,7 +33,7 @@ func NewStream(js jetstream.JetStream, name string) *Stream {
 // Headers returns a handle whose scans leave the messages' bodies out.
 func (s *Stream) Headers() *Stream { return &Stream{js: s.js, name: s.name, headersOnly: true} }
 
-// Info returns the stream's configuration and present state.
+// Info returns the stream's configuration and current state.
 func (s *Stream) Info(ctx context.Context) (*jetstream.StreamInfo, error) {
 	stream, err := s.open(ctx)
 	if err != nil {
@@ -57,8 +57,9 @@ func (s *Stream) Subjects(ctx context.Context, filter string) (map[string]uint64
 	return info.State.Subjects, nil
 }
 
-// Swap stores a message if the newest on its subject is still at the sequence
-// previous, which is 0 for none. Otherwise it returns ErrConflict.
+// Swap stores msg and returns its sequence, provided that the newest message on its subject is still at the
+// sequence previous. A previous of 0 means that the subject must have no message. Otherwise Swap returns
+// ErrConflict.
 func (s *Stream) Swap(ctx context.Context, msg *nats.Msg, previous uint64) (uint64, error) {
 	ctx, cancel := context.WithTimeout(ctx, RequestTimeout)
 	defer cancel()
@@ -72,8 +73,8 @@ func (s *Stream) Swap(ctx context.Context, msg *nats.Msg, previous uint64) (uint
 	return ack.Sequence, nil
 }
 
-// Commit stores all of the messages or none, and returns the sequence of the last.
-// It returns ErrConflict if one's Expect is not met.
+// Commit stores all of the messages or none, and returns the sequence of the last. It returns ErrConflict if the
+// Expect header of any message is not met.
 func (s *Stream) Commit(ctx context.Context, msgs []*nats.Msg) (uint64, error) {
 	ctx, cancel := context.WithTimeout(ctx, RequestTimeout)
 	defer cancel()
@@ -87,8 +88,8 @@ func (s *Stream) Commit(ctx context.Context, msgs []*nats.Msg) (uint64, error) {
 	return ack.Sequence, nil
 }
 
-// Expect is the header of a message that may be stored only while the newest on
-// its subject is at the sequence previous.
+// Expect returns the header that lets a message be stored only if the newest message on its subject is at the
+// sequence previous.
 func Expect(previous uint64) nats.Header {
 	return nats.Header{jetstream.ExpectedLastSubjSeqHeader: {strconv.FormatUint(previous, 10)}}
 }
@@ -119,7 +120,7 @@ func (s *Stream) Delete(ctx context.Context, sequence uint64) error {
 	ctx, cancel := context.WithTimeout(ctx, RequestTimeout)
 	defer cancel()
 	if err := stream.DeleteMsg(ctx, sequence); err != nil {
-		if _, gone := s.Get(ctx, sequence); !errors.Is(gone, ErrNotFound) {
+		if _, getErr := s.Get(ctx, sequence); !errors.Is(getErr, ErrNotFound) {
 			return fmt.Errorf("delete from %s: %w", s.name, err)
 		}
 	}
@@ -161,7 +162,8 @@ func isConflict(err error) bool {
 	return ok && (refusal.ErrorCode == wrongLastSequence || refusal.ErrorCode == writeInProcess)
 }
 
-// open returns a handle of the caller's own, with fresh information.
+// open returns a new client handle on the stream, whose CachedInfo is current. The handle is not shared with other
+// callers.
 func (s *Stream) open(ctx context.Context) (jetstream.Stream, error) {
 	ctx, cancel := context.WithTimeout(ctx, RequestTimeout)
 	defer cancel()
@@ -169,7 +171,7 @@ func (s *Stream) open(ctx context.Context) (jetstream.Stream, error) {
 	if err != nil {
 		return nil, s.failed(err)
 	}
-	// During an election a follower may answer, with a state that is behind.
+	// During an election a follower may respond, with a state that is out of date.
 	if cluster := stream.CachedInfo().Cluster; cluster != nil && len(cluster.Replicas) > 0 && cluster.Leader == "" {
 		return nil, s.failed(errors.New("it has no leader"))
 	}

@@ -44,15 +44,15 @@ func newMetricExporter(ctx context.Context) (sdkmetric.Exporter, error) {
 	}
 }
 
-// protocolFor says how to export a signal, or "" for not at all. The exporters
-// read the other variables themselves, from the process's environment.
+// protocolFor returns the protocol with which to export a signal ("TRACES" or "METRICS"), or "" if the signal is
+// not to be exported. The exporters read the other OTEL_ variables themselves, from the process's environment.
 func protocolFor(signal string) (string, error) {
 	name, endpoint := lookup(signal, "ENDPOINT")
 	if endpoint == "" || strings.EqualFold(os.Getenv("OTEL_SDK_DISABLED"), "true") || os.Getenv("OTEL_"+signal+"_EXPORTER") == "none" {
 		return "", nil
 	}
-	// An exporter that cannot read its endpoint falls back on localhost.
-	if parsed, err := url.Parse(endpoint); err != nil || parsed.Host == "" && parsed.Scheme != "unix" {
+	// Validate the endpoint here, because an exporter that cannot parse its endpoint falls back to localhost.
+	if parsed, err := url.Parse(endpoint); err != nil || (parsed.Host == "" && parsed.Scheme != "unix") {
 		return "", fmt.Errorf("%s: is not a URL such as http://collector:4318", name)
 	}
 	switch name, protocol := lookup(signal, "PROTOCOL"); protocol {
@@ -65,12 +65,12 @@ func protocolFor(signal string) (string, error) {
 	}
 }
 
-// lookup prefers a signal's own variable to the common one.
+// lookup returns the name and value of the OTLP variable for a setting. The signal's own variable takes precedence
+// over the one that is common to all signals.
 func lookup(signal, setting string) (name, value string) {
-	for _, name = range []string{"OTEL_EXPORTER_OTLP_" + signal + "_" + setting, "OTEL_EXPORTER_OTLP_" + setting} {
-		if value = os.Getenv(name); value != "" {
-			break
-		}
+	name = "OTEL_EXPORTER_OTLP_" + signal + "_" + setting
+	if os.Getenv(name) == "" {
+		name = "OTEL_EXPORTER_OTLP_" + setting
 	}
-	return name, value
+	return name, os.Getenv(name)
 }

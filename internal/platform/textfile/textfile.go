@@ -1,4 +1,5 @@
-// Package textfile reads text as editors and shells save it, and guesses nothing.
+// Package textfile reads text in the Unicode encodings in which editors and shells save it. It returns an error
+// for text that does not decode, instead of guessing.
 package textfile
 
 import (
@@ -22,7 +23,7 @@ func ReadFile(path string, limit int64) ([]byte, error) {
 	return Read(file, limit)
 }
 
-// Read reads up to limit bytes, and decodes them.
+// Read reads all of r and decodes it with Decode. It returns an error if r has more than limit bytes.
 func Read(r io.Reader, limit int64) ([]byte, error) {
 	raw, err := io.ReadAll(io.LimitReader(r, limit+1))
 	if err != nil {
@@ -34,13 +35,13 @@ func Read(r io.Reader, limit int64) ([]byte, error) {
 	return Decode(raw)
 }
 
-// Decode returns text in UTF-8, without a byte-order mark. It reads UTF-16 and
-// UTF-32 too, which a mark or the zeros in an ASCII first character give away.
+// Decode returns the text in UTF-8, without a byte-order mark. It also reads UTF-16 and UTF-32, which it
+// recognizes by a byte-order mark or by the zero bytes in an ASCII first character.
 //
-// It refuses what does not decode, where the libraries put in U+FFFD: that would
-// alter an event without a word.
+// Decode returns an error for invalid input. The usual libraries substitute U+FFFD instead, which would silently
+// alter an event.
 func Decode(raw []byte) ([]byte, error) {
-	if bytes.HasPrefix(raw, []byte{0xFF, 0xFE, 0, 0}) || len(raw) >= 4 && raw[0] != 0 && raw[1]|raw[2]|raw[3] == 0 {
+	if bytes.HasPrefix(raw, []byte{0xFF, 0xFE, 0, 0}) || (len(raw) >= 4 && raw[0] != 0 && raw[1]|raw[2]|raw[3] == 0) {
 		return decodeUnits(raw, 4, binary.LittleEndian)
 	}
 	switch {
@@ -98,7 +99,7 @@ func trimMarks(text []byte) []byte {
 	return []byte{}
 }
 
-// Line returns the number, from 1, of the line that holds the byte at offset.
+// Line returns the number, from 1, of the line that contains the byte at offset.
 // A line ends with LF, CRLF or CR.
 func Line(text []byte, offset int) int {
 	before := text[:min(offset, len(text))]
