@@ -20,7 +20,8 @@ import (
 
 // The readers that set messages aside.
 const (
-	// Unreadable is for a message that is no event, whichever service meets it first.
+	// Unreadable is for a message that is not a valid event. Every service uses this same reader name for such a
+	// message.
 	Unreadable = "log"
 	// Uncounted is for an event that is delivered, but that the balances leave out.
 	Uncounted = "balances"
@@ -59,11 +60,11 @@ func NewAside(js jetstream.JetStream, log *slog.Logger, meter metric.Meter) (*As
 
 // NewSetAside returns the record of a message that the reader could not use.
 func NewSetAside(reader string, msg *store.Message, reason error) SetAside {
-	return SetAside{msg.Sequence, msg.Subject, reader, reason.Error(), time.Now().UTC()}
+	return SetAside{Sequence: msg.Sequence, Subject: msg.Subject, Reader: reader, Reason: reason.Error(), Time: time.Now().UTC()}
 }
 
-// Add stores and counts records. A message is set aside once for each reader,
-// however many endpoints and replicas meet it.
+// Add stores the records and counts them in a metric. A message is set aside only once for each reader, no matter
+// how many endpoints and replicas report it.
 func (a *Aside) Add(ctx context.Context, records ...SetAside) error {
 	for batch := range slices.Chunk(records, streams.MaxAtomic) {
 		if err := a.add(ctx, batch); err != nil {
@@ -82,13 +83,13 @@ func (a *Aside) add(ctx context.Context, records []SetAside) error {
 		}
 		msgs[i] = &nats.Msg{Subject: streams.AsideSubject(record.Reader, record.Sequence), Header: store.Expect(0), Data: text}
 	}
-	together := false
+	committed := false
 	if len(msgs) > 1 {
 		_, err := a.stream.Commit(ctx, msgs)
-		together = err == nil
+		committed = err == nil
 	}
 	for i, record := range records {
-		if !together {
+		if !committed {
 			if _, err := a.stream.Swap(ctx, msgs[i], 0); errors.Is(err, store.ErrConflict) {
 				continue
 			} else if err != nil {

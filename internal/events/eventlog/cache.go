@@ -7,14 +7,15 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 )
 
-// Together these bound a Cache at about 10 MB.
+// Together, cacheSlots and maxCached (the size in bytes of the largest cached message) limit a Cache to about 10
+// MB.
 const (
 	cacheSlots = 4096
 	maxCached  = 2048
 )
 
-// A Cache lets the readers in one process, which get an event at about the same
-// time, parse it once. Its zero value is ready, and safe for concurrent use.
+// A Cache keeps recently parsed events. The readers in one process get each event at about the same time, and with
+// a shared Cache only the first has to parse it. The zero value is ready to use, and safe for concurrent use.
 type Cache struct {
 	slots [cacheSlots]atomic.Pointer[parsed]
 }
@@ -25,7 +26,8 @@ type parsed struct {
 	entry   *Entry
 }
 
-// Read is the function Read, but its Entry is shared and must not be changed.
+// Read is like the package's function Read, but may return a cached Entry. Other readers share that Entry, so the
+// caller must not change it.
 func (c *Cache) Read(msg *store.Message) (*Entry, error) {
 	slot := &c.slots[msg.Sequence%cacheSlots]
 	have := slot.Load()
@@ -33,9 +35,10 @@ func (c *Cache) Read(msg *store.Message) (*Entry, error) {
 		return have.entry, nil
 	}
 	entry, err := Read(msg)
-	// A reader that is far behind must not push out what the others are about to ask for.
+	// Never replace a newer entry with an older one: a reader that is far behind must not evict the events that
+	// the other readers are about to ask for.
 	if err == nil && sizeOf(msg) <= maxCached && (have == nil || !msg.Time.Before(have.entry.Stored)) {
-		slot.Store(&parsed{msg.Subject, msg.Data, entry})
+		slot.Store(&parsed{subject: msg.Subject, data: msg.Data, entry: entry})
 	}
 	return entry, err
 }

@@ -57,7 +57,7 @@ func Read(msg *store.Message) (*Entry, error) {
 	}
 	var generation int64
 	if text := msg.Header.Get(GenerationHeader); text != "" {
-		generation, _ = strconv.ParseInt(text, 10, 64) // a value that is not ours counts as none
+		generation, _ = strconv.ParseInt(text, 10, 64) // a value that is not a number counts as 0
 	}
 	return &Entry{
 		Generation: max(generation, 0),
@@ -70,10 +70,10 @@ func Read(msg *store.Message) (*Entry, error) {
 	}, nil
 }
 
-// Ref names the entry's message.
+// Ref returns the store.Ref that identifies the entry's message in the log.
 func (e *Entry) Ref() store.Ref { return store.NewRef(e.Sequence, e.Stored) }
 
-// Time is when the event happened or, if it does not say, when it was stored.
+// Time returns when the event happened. For an event without a time, it returns when the event was stored.
 func (e *Entry) Time() time.Time {
 	if e.Event.Time.IsZero() {
 		return e.Stored
@@ -87,7 +87,8 @@ func (e *Entry) TransactionID() string {
 	return id
 }
 
-// traceOf prefers the message's own headers to the event's tracing extension.
+// traceOf returns the trace context in the message's headers or, if they have no valid one, in the event's tracing
+// extension.
 func traceOf(msg *store.Message, e event.Event) trace.SpanContext {
 	if found := TraceIn(msg.Header); found.IsValid() {
 		return found
@@ -115,14 +116,16 @@ func TraceOf(e event.Event) trace.SpanContext {
 	return ParseTrace(e.Extension("traceparent"), e.Extension("tracestate"))
 }
 
-// Traceparent spells a span for ParseTrace, and is "" for one that is not valid.
+// Traceparent formats span as a W3C traceparent value, which ParseTrace can read. It returns "" if span is not
+// valid.
 func Traceparent(span trace.SpanContext) string {
 	carrier := propagation.MapCarrier{}
 	propagation.TraceContext{}.Inject(trace.ContextWithSpanContext(context.Background(), span), carrier)
 	return carrier["traceparent"]
 }
 
-// ParseTrace reads W3C trace context. What it cannot read gives a context that is not valid.
+// ParseTrace parses W3C traceparent and tracestate values. If parent cannot be parsed, the result's IsValid is
+// false.
 func ParseTrace(parent, state string) trace.SpanContext {
 	if parent == "" {
 		return trace.SpanContext{}
