@@ -19,8 +19,8 @@ const (
 // ErrBatchTooLarge is wrapped by the error for a batch of more than MaxBatch events.
 var ErrBatchTooLarge = errors.New("a batch holds at most 1,000 events and 8 MiB")
 
-// Batch reads a JSON array of what Event reads. Its error is an
-// *event.FieldError whose field starts with the index, as in "[2].type".
+// Batch reads a JSON array of events, each in a form that Event accepts. Its error is an *event.FieldError whose
+// field starts with the index of the bad event, as in "[2].type".
 func Batch(text []byte) ([]event.Event, error) {
 	decoder := newDecoder(text)
 	if token, err := decoder.ReadToken(); err != nil || token.Kind() != '[' {

@@ -15,14 +15,16 @@ import (
 // Blnk reads the body of a stock Blnk's global webhook or hook request. Its
 // error is an *event.FieldError.
 //
-// Blnk sends no id, so one is derived, such that Blnk's retries, its doubled
-// rejections, and a hook and a webhook about one transaction are duplicates.
+// Blnk sends no event id, so this function derives one. The id is chosen so that the log treats these as
+// duplicates: a request that Blnk retries, a rejection that Blnk sends twice, and a hook and a webhook about the
+// same transaction.
 func Blnk(body []byte) (event.Event, error) {
 	fields, err := readObject(body)
 	if err != nil {
 		return event.Event{}, err
 	}
-	// Data that is no object, or lacks a field, just has no transaction to speak of.
+	// Errors are ignored here: data that is not an object, or that has no transaction_id, is simply not about a
+	// transaction.
 	data, _ := readObject(fields["data"])
 	transaction, _ := data.text("transaction_id")
 
@@ -43,7 +45,8 @@ func Blnk(body []byte) (event.Event, error) {
 	e.Source = eventlog.BlnkSource
 	switch {
 	case e.Type == monitor.AlertType:
-		// Each alert of a monitor has the same body, and each is news.
+		// Every alert of a monitor has the same body, but each is a new event, so the id cannot be derived from
+		// the body.
 		e.ID = randomID()
 	case strings.HasPrefix(e.Type, "transaction.") && transaction != "":
 		e.ID = e.Type + ":" + transaction

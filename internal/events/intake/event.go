@@ -41,7 +41,7 @@ func Event(text []byte) (event.Event, error) {
 	if err != nil {
 		return event.Event{}, err
 	}
-	if fields["specversion"] != nil || fields["event"] == nil && (fields["type"] != nil || fields["source"] != nil) {
+	if fields["specversion"] != nil || (fields["event"] == nil && (fields["type"] != nil || fields["source"] != nil)) {
 		return event.Parse(text)
 	}
 
@@ -50,7 +50,7 @@ func Event(text []byte) (event.Event, error) {
 		return event.Event{}, err
 	}
 	for _, name := range slices.Sorted(maps.Keys(fields)) {
-		// A misspelt eventId would otherwise switch deduplication off in silence.
+		// Refuse unknown fields. Otherwise a misspelt eventId would silently turn deduplication off.
 		if !slices.Contains([]string{"event", "data", "eventId", "timestamp"}, name) {
 			return event.Event{}, field.Invalid("", "the field %.80q is unknown; the fields are event, data, eventId and timestamp", name)
 		}
@@ -70,14 +70,15 @@ func Event(text []byte) (event.Event, error) {
 
 func randomID() string { return "evt_" + rand.Text() }
 
-// An object has the members of a JSON object, as they were spelled.
+// An object maps the member names of a JSON object to their values, byte for byte as they were written.
 type object map[string]json.RawMessage
 
 func newDecoder(text []byte) *jsontext.Decoder {
 	return jsontext.NewDecoder(bytes.NewBuffer(text), rawjson.Lenient)
 }
 
-// readValue returns the next value as a part of text, which the decoder reads.
+// readValue returns the decoder's next value as a slice of text, without copying. The decoder must be reading
+// text.
 func readValue(decoder *jsontext.Decoder, text []byte) ([]byte, error) {
 	value, err := decoder.ReadValue()
 	end := int(decoder.InputOffset())
@@ -112,7 +113,8 @@ func readObject(text []byte) (object, error) {
 	return fields, nil
 }
 
-// event starts an event from the data, the timestamp and the field that names the type.
+// event returns a partly filled event, with the object's data and timestamp, and the type from the member named
+// typeField.
 func (o object) event(typeField string) (e event.Event, err error) {
 	if e.Type, err = o.text(typeField); err != nil {
 		return e, err
@@ -120,17 +122,18 @@ func (o object) event(typeField string) (e event.Event, err error) {
 	if err := event.ValidateType(e.Type); err != nil {
 		return e, field.Rename(err, "type", typeField)
 	}
-	if e.Data = o["data"]; e.Data == nil {
+	e.Data = o["data"]
+	if e.Data == nil {
 		return e, field.Invalid("data", "is required")
 	}
 	when, err := o.text("timestamp")
-	if err == nil && when != "" && (e.Time.UnmarshalText([]byte(when)) != nil || !spellable(e.Time)) {
+	if err == nil && when != "" && (e.Time.UnmarshalText([]byte(when)) != nil || !isSerializable(e.Time)) {
 		err = field.Invalid("timestamp", "%.80q is not an RFC 3339 time such as 2026-01-02T15:04:05Z", when)
 	}
 	return e, err
 }
 
-func spellable(t time.Time) bool {
+func isSerializable(t time.Time) bool {
 	_, err := t.MarshalText()
 	return err == nil
 }
@@ -151,7 +154,8 @@ func (o object) text(name string) (string, error) {
 func notJSON(decoder *jsontext.Decoder, err error) error {
 	offset := decoder.InputOffset()
 	if syntax, ok := errors.AsType[*jsontext.SyntacticError](err); ok {
-		// The decoder has a nesting limit of its own, far beyond ours.
+		// The decoder has a nesting limit of its own, far above event.MaxDepth. For input that is nested too
+		// deeply, report our limit instead of the decoder's error.
 		if depth := bytes.Count([]byte(syntax.JSONPointer), []byte("/")); depth > event.MaxDepth+2 {
 			return field.Invalid("data", "nests more than %d levels deep", event.MaxDepth)
 		}

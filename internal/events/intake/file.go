@@ -13,7 +13,8 @@ import (
 )
 
 const (
-	// MaxFile is the size of the largest file. All of one is checked before any is published.
+	// MaxFile is the size in bytes of the largest file of events. The whole file is checked before any event is
+	// published.
 	MaxFile = 256 << 20
 
 	maxProblems = 20
@@ -46,7 +47,8 @@ type file struct {
 	events   []Numbered
 	problems []error
 
-	// line is the number of the line at the offset counted.
+	// counted is the offset in text up to which lines have been counted, and line is the line number at that
+	// offset.
 	line, counted int
 }
 
@@ -85,13 +87,15 @@ func (f *file) readEvent(decoder *jsontext.Decoder, text []byte, start int) erro
 	if e, err := Event(value); err != nil {
 		f.problems = append(f.problems, fmt.Errorf("line %d: %w", line, err))
 	} else {
-		f.events = append(f.events, Numbered{e, line})
+		f.events = append(f.events, Numbered{Event: e, Line: line})
 	}
 	return nil
 }
 
-// recover notes broken JSON in the value at start. In JSON Lines the fault is
-// that line's, even if it only shows on the next, and checking goes on there.
+// recover records the JSON syntax error in the value that begins at start, and returns the offset at which to
+// continue. In JSON Lines, the error is reported for the line on which the value starts, even if the decoder only
+// noticed it on the next line, and checking continues on that next line. After an error in an array, or in an
+// object that spans lines, the rest of the text is skipped.
 func (f *file) recover(start int, err error) int {
 	at := start
 	if syntax, ok := errors.AsType[*syntaxError](err); ok {
@@ -102,7 +106,8 @@ func (f *file) recover(start int, err error) int {
 		next = start + end
 	}
 	first, rest := bytes.TrimSpace(f.text[start:next]), bytes.TrimSpace(f.text[next:])
-	if spansLines := len(first) == 1 || len(rest) > 0 && rest[0] != '{'; first[0] == '[' || first[0] == '{' && spansLines {
+	spansLines := len(first) == 1 || (len(rest) > 0 && rest[0] != '{')
+	if first[0] == '[' || (first[0] == '{' && spansLines) {
 		f.problems = append(f.problems, fmt.Errorf("line %d: %w", textfile.Line(f.text, at), err))
 		return len(f.text)
 	}
@@ -113,7 +118,7 @@ func (f *file) recover(start int, err error) int {
 	return next
 }
 
-// lineAt returns the line of an offset, which is not before the last one asked for.
+// lineAt returns the line number of an offset. The offset must not be smaller than that of the previous call.
 func (f *file) lineAt(offset int) int {
 	f.line += textfile.Line(f.text[f.counted:], offset-f.counted) - 1
 	f.counted = offset

@@ -20,11 +20,11 @@ type Outcome struct {
 	publisher.Receipt
 }
 
-// NewReport returns the report on events of which none is published.
+// NewReport returns a Report in which none of the events has been published yet.
 func NewReport(events []Numbered) Report {
 	report := make(Report, len(events))
 	for i, e := range events {
-		report[i] = Outcome{e.Line, publisher.Receipt{ID: e.Event.ID}}
+		report[i] = Outcome{Line: e.Line, Receipt: publisher.Receipt{ID: e.Event.ID}}
 	}
 	return report
 }
@@ -57,7 +57,8 @@ func (r Report) String() string {
 		if outcome.Duplicate {
 			duplicates++
 		} else if outcome.Sequence != 0 {
-			if stored++; stored == 1 {
+			stored++
+			if stored == 1 {
 				first = outcome.Sequence
 			}
 			last = outcome.Sequence
@@ -73,12 +74,12 @@ func (r Report) String() string {
 		text += fmt.Sprintf("; duplicates that the log had already: %d", duplicates)
 	}
 	if stored+duplicates < len(r) {
-		text += "; not acknowledged: " + r.openLines()
+		text += "; not acknowledged: " + r.unacknowledgedLines()
 	}
 	return text
 }
 
-func (r Report) openLines() string {
+func (r Report) unacknowledgedLines() string {
 	var runs []string
 	for i := 0; i < len(r); i++ {
 		if r[i].Sequence != 0 {
