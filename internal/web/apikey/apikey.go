@@ -20,7 +20,8 @@ import (
 	"github.com/ledgerhook/ledgerhook/streams"
 )
 
-// A key is this, the rest of its id, an underscore and its secret part.
+// prefix starts the text of every key. It is followed by the key's id without "key_", an underscore, and the
+// secret part.
 const prefix = "lhk_"
 
 const (
@@ -28,7 +29,8 @@ const (
 	maxName      = 256
 )
 
-// A record has a plain SHA-256, which is enough for 128 random bits.
+// A record is a stored key. Hash is a plain SHA-256 of the key's text, which is enough because the text has 128
+// random bits.
 type record struct {
 	ID      string    `json:"id"`
 	Tenant  string    `json:"tenant"`
@@ -41,7 +43,7 @@ func (r *record) view() client.Key {
 	return client.Key{ID: r.ID, Tenant: r.Tenant, Name: r.Name, CreatedAt: r.Created}
 }
 
-// A Store keeps the keys. A key of another tenant is store.ErrNotFound.
+// A Store keeps the keys. Asking for a key that belongs to another tenant returns store.ErrNotFound.
 type Store struct {
 	bucket *store.Bucket[record]
 	mirror *store.Mirror[record]
@@ -50,10 +52,10 @@ type Store struct {
 // NewStore returns a handle on the keys.
 func NewStore(js jetstream.JetStream) *Store {
 	bucket := store.NewBucket[record](js, streams.Keys)
-	return &Store{bucket, store.NewMirror(bucket)}
+	return &Store{bucket: bucket, mirror: store.NewMirror(bucket)}
 }
 
-// Create makes a key. Its text is in the result, and nowhere else.
+// Create makes a key. The key's secret text is returned in the result, and is not stored anywhere.
 func (s *Store) Create(ctx context.Context, tenant, name string) (client.Key, error) {
 	if len(name) > maxName {
 		return client.Key{}, field.Invalid("name", "is longer than %d bytes", maxName)

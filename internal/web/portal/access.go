@@ -12,7 +12,8 @@ import (
 
 const cookieName = "ledgerhook_session"
 
-// Link makes a link for whoever has sent the request to the API.
+// Link creates a one-time portal link with the given grant, for the API request r. The link uses the public URL
+// or, if there is none, the host of r.
 func (p *Portal) Link(r *http.Request, grant session.Grant) (client.PortalLink, error) {
 	token, err := p.Sessions.Link(r.Context(), grant)
 	origin := "http://" + r.Host
@@ -61,12 +62,12 @@ func (p *Portal) signOut(v *visit) error {
 	return v.redirect("/endpoints")
 }
 
-// setCookie uses Lax, because a browser keeps a strict cookie from the redirect
-// that follows a link on another site.
+// setCookie sets the session cookie. It uses SameSite=Lax because, when a link is opened from another site, a
+// browser does not send a Strict cookie with the redirect that follows.
 func (v *visit) setCookie(value string, life time.Duration) {
 	public := v.portal.public
 	http.SetCookie(v.w, &http.Cookie{ //nolint:gosec // Secure wherever there is TLS
 		Name: cookieName, Value: value, Path: v.portal.base, MaxAge: int(life.Seconds()), HttpOnly: true, SameSite: http.SameSiteLaxMode,
-		Secure: public != nil && public.Scheme == "https" || v.Header.Get("X-Forwarded-Proto") == "https",
+		Secure: (public != nil && public.Scheme == "https") || v.Header.Get("X-Forwarded-Proto") == "https",
 	})
 }

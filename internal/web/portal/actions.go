@@ -14,8 +14,8 @@ import (
 	"github.com/ledgerhook/ledgerhook/pkg/event"
 )
 
-// act serves one of the small forms on an endpoint's page. If it fails, the page
-// comes again with the input and the error. A control is named ACTION.FIELD.
+// act wraps the handler of one of the small forms on an endpoint's page. If action fails, the page is shown again
+// with the input and the error. The controls of these forms are named ACTION.FIELD, such as "replay.since".
 func (p *Portal) act(action func(*visit) error) func(*visit) error {
 	return func(v *visit) error {
 		process.TakeTime(v.w)
@@ -33,7 +33,8 @@ func (p *Portal) act(action func(*visit) error) func(*visit) error {
 	}
 }
 
-// done goes back to the endpoint's page with a notice, unless there is an error.
+// done returns err if it is not nil. Otherwise it redirects to the endpoint's page, which shows the notice named
+// what with the count n.
 func (v *visit) done(err error, what string, n uint64) error {
 	if err != nil {
 		return err

@@ -9,7 +9,8 @@ import (
 	"github.com/ledgerhook/ledgerhook/pkg/event"
 )
 
-// types is the catalogue, without the notices about endpoints for a tenant that never gets them.
+// types returns the event types to show to the visitor. It leaves out the notices about endpoints, such as
+// endpoint.failing, for a tenant that never gets them.
 func (p *Portal) types(v *visit) (catalogue.Types, error) {
 	types, err := p.Catalogue.List(v.Context())
 	if v.grant.Operator || v.grant.Tenant == event.SystemTenant {
@@ -20,7 +21,7 @@ func (p *Portal) types(v *visit) (catalogue.Types, error) {
 	}), err
 }
 
-// A family is the types that start with one word.
+// A family is the event types whose names are the same up to the first dot.
 type family struct {
 	Name  string
 	Types catalogue.Types

@@ -11,7 +11,8 @@ import (
 type chart struct {
 	Bars              []bar
 	Successes, Errors int
-	// Most is the attempts of the busiest period, and Slowest the highest mean duration.
+	// Most is the number of attempts in the busiest period, and Slowest is the highest mean duration of any
+	// period.
 	Most          int
 	Slowest, Mean time.Duration
 	From          time.Time
@@ -19,7 +20,8 @@ type chart struct {
 
 type bar struct {
 	index.Activity
-	// The errors are stacked on the successes.
+	// Good, All and Slow are the heights for the successes, for all attempts and for the mean duration. The errors
+	// are stacked on the successes, so they fill the space between Good and All.
 	Good, All, Slow float64
 	Mean            time.Duration
 }
@@ -47,7 +49,8 @@ func newChart(periods []index.Activity) chart {
 	return c
 }
 
-// minHeight keeps one error among thousands of successes in sight.
+// minHeight is the smallest height of a bar that is not empty, so that one error among thousands of successes is
+// still visible.
 const minHeight = 3
 
 func height(value, most float64) float64 {
@@ -57,7 +60,7 @@ func height(value, most float64) float64 {
 	return max(100*value/most, minHeight)
 }
 
-// Attempts is how many were made.
+// Attempts returns the number of attempts in all periods.
 func (c chart) Attempts() int { return c.Successes + c.Errors }
 
 // Rate is the share of attempts that succeeded. It rounds down, so 100% means all.

@@ -17,7 +17,7 @@ import (
 
 type deliveryTable struct {
 	Rows []operations.Delivery
-	// Names has what to call each endpoint. Without it the table leaves that column out.
+	// Names maps each endpoint's id to the name to show for it. Without Names, the table has no endpoint column.
 	Names       map[string]string
 	Tenants     bool
 	Unavailable string
@@ -66,7 +66,7 @@ func (p *Portal) fillDeliveries(v *visit, scope operations.Scope, query operatio
 		return field.Invalid("", "there is no such endpoint")
 	}
 	if wrong, ok := errors.AsType[*event.FieldError](err); ok && (wrong.Field == "outcome" || wrong.Field == "cursor") {
-		return field.Invalid("", "%v", err) // neither is typed into a field
+		return field.Invalid("", "%v", err) // neither has a text field beside which to show the error
 	}
 	list.Table.Rows, list.Pager = found.Data, newPager(v, found.Next)
 	return err

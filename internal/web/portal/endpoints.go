@@ -31,7 +31,7 @@ func newPager(v *visit, next string) (links pager) {
 	return links
 }
 
-// pageOf cuts the page that was asked for out of a list that is at hand.
+// pageOf returns the requested page of a list that is already in memory, with the links to other pages.
 func pageOf[T any](v *visit, all []T) ([]T, pager) {
 	from, _ := strconv.Atoi(v.value("cursor"))
 	from = min(max(from, 0), len(all))
@@ -81,7 +81,7 @@ func (p *Portal) row(e *operations.EndpointStatus, byMinute bool) (endpointRow, 
 	if err != nil {
 		return endpointRow{}, err
 	}
-	return endpointRow{*e, newChart(activity)}, nil
+	return endpointRow{EndpointStatus: *e, Chart: newChart(activity)}, nil
 }
 
 // find returns the endpoint in the path, if the visitor may see it.
@@ -93,7 +93,8 @@ func (p *Portal) find(v *visit) (*operations.EndpointStatus, error) {
 	return &status.Endpoints[0], nil
 }
 
-// findOwn is find for a tenant's own endpoint, which has settings and a secret.
+// findOwn is like find, but only for an endpoint that a tenant has created, which has settings and a secret. For
+// the global webhook and for hooks, it returns store.ErrNotFound.
 func (p *Portal) findOwn(v *visit) (client.Endpoint, error) {
 	e, err := p.find(v)
 	if err != nil {
@@ -117,7 +118,7 @@ type endpointPage struct {
 	Test       *client.Attempt
 }
 
-// showEndpoint has the answer to a test event, if one was just sent.
+// showEndpoint renders an endpoint's page. test is the result of a test event that was just sent, or nil.
 func (p *Portal) showEndpoint(v *visit, test *client.Attempt) error {
 	ctx := v.Context()
 	e, err := p.find(v)
@@ -145,9 +146,10 @@ func (p *Portal) showEndpoint(v *visit, test *client.Attempt) error {
 		return err
 	}
 	data.Replays = data.Replays[:min(len(data.Replays), recent)]
-	// The page's controls are wanted most when the lists cannot be had.
+	// Render the page even if the deliveries cannot be listed, because that is when its controls are needed most.
 	latest, err := p.Ops.Deliveries(ctx, v.scope(), operations.Query{Endpoint: e.ID, Limit: strconv.Itoa(recent)})
-	if data.Deliveries.Rows = latest.Data; err != nil {
+	data.Deliveries.Rows = latest.Data
+	if err != nil {
 		_, data.Deliveries.Unavailable = p.Explain(err)
 	}
 	return render(v, "endpoint", cmp.Or(e.Description, e.URL), data)

@@ -14,11 +14,11 @@ import (
 )
 
 type endpointForm struct {
-	// Existing is nil on the form that adds one.
+	// Existing is the endpoint that is being edited. It is nil on the form that adds an endpoint.
 	Existing *client.Endpoint
 	Formats  []string
 	Families []family
-	// Advanced opens the settings that few need.
+	// Advanced is true if the section with the rarely needed settings starts expanded.
 	Advanced bool
 }
 
@@ -41,7 +41,7 @@ func (p *Portal) showForm(v *visit, existing *client.Endpoint) error {
 }
 
 func (p *Portal) newEndpointForm(v *visit) error {
-	// With the key, a form that is sent twice adds one endpoint.
+	// "key" is an idempotency key, so that a form that is submitted twice adds only one endpoint.
 	v.Form = url.Values{"format": {p.defaultFormat}, "which": {"all"}, "key": {rand.Text()}}
 	return p.showForm(v, nil)
 }

@@ -16,11 +16,12 @@ type input url.Values
 
 func (v input) value(name string) string { return strings.TrimSpace(url.Values(v).Get(name)) }
 
-// oneLine is a text as a browser's field gives it back.
+// oneLine removes the line breaks from text, as a browser does with the value of a single-line field.
 func oneLine(text string) string { return strings.NewReplacer("\r", "", "\n", "").Replace(text) }
 
-// changesOf is specOf for only what was edited, so that saving does not undo
-// what someone else has changed since the form was loaded.
+// changesOf is like specOf, but sets only the fields that the user edited, so that saving does not undo what
+// someone else has changed since the form was loaded. The form's field "was" carries the values that it was loaded
+// with.
 func changesOf(v input) (*client.EndpointSpec, error) {
 	now, err := specOf(v)
 	if err != nil {
@@ -50,7 +51,7 @@ func changed[T comparable](now, was *T) *T {
 	return now
 }
 
-// inputOf fills the form in, so that sending it unchanged changes nothing.
+// inputOf returns the values of the edit form for e. Submitting them unchanged does not change the endpoint.
 func inputOf(e *client.Endpoint, types catalogue.Types) url.Values {
 	values := url.Values{
 		"url": {e.URL}, "description": {oneLine(e.Description)}, "format": {e.Format}, "which": {"all"}, "retry_schedule": {string(e.RetrySchedule)},
@@ -86,7 +87,8 @@ func specOf(v input) (*client.EndpointSpec, error) {
 	}
 	chosen := append(slices.Clone(v["type"]), splitList(v.value("events"))...)
 	if v.value("which") != "all" {
-		if spec.Events = &chosen; len(chosen) == 0 {
+		spec.Events = &chosen
+		if len(chosen) == 0 {
 			return nil, field.Invalid("events", "tick at least one type, or choose all events")
 		}
 	}
@@ -103,7 +105,9 @@ func specOf(v input) (*client.EndpointSpec, error) {
 	return spec, err
 }
 
-// headersOf is nil to keep the stored ones, whose values the form cannot show.
+// headersOf parses the form's custom headers. It returns nil, which keeps the stored headers, if the user neither
+// typed any nor asked to remove them. The form cannot show the stored values, so an empty field does not mean
+// none.
 func headersOf(v input) (*map[string]string, error) {
 	if v.value("headers") == "" && v.value("no_headers") == "" {
 		return nil, nil
@@ -119,14 +123,15 @@ func headersOf(v input) (*map[string]string, error) {
 	return &headers, nil
 }
 
-// numberOf reads a control, which is 0 if it is empty. An error blames the API's field.
-func numberOf(v input, control, blamed string) (float64, error) {
+// numberOf parses the named control as a number, and returns 0 if it is empty. An error names apiField, the API's
+// name for the control.
+func numberOf(v input, control, apiField string) (float64, error) {
 	if v.value(control) == "" {
 		return 0, nil
 	}
 	n, err := strconv.ParseFloat(v.value(control), 64)
 	if err != nil {
-		return 0, field.Invalid(blamed, "must be a number, such as 10 or 0.5")
+		return 0, field.Invalid(apiField, "must be a number, such as 10 or 0.5")
 	}
 	return n, nil
 }

@@ -43,7 +43,8 @@ func (p *Portal) listMonitors(v *visit) error {
 	chosen, data.Pager = pageOf(v, chosen)
 	for _, m := range chosen {
 		row := monitorRow{Tenant: m.Tenant}
-		if row.View, err = p.Monitors.Get(ctx, m.Tenant, m.ID); errors.Is(err, store.ErrNotFound) {
+		row.View, err = p.Monitors.Get(ctx, m.Tenant, m.ID)
+		if errors.Is(err, store.ErrNotFound) {
 			continue
 		} else if err != nil {
 			return err
@@ -63,10 +64,11 @@ func (p *Portal) listSetAside(v *visit) error {
 	if err != nil {
 		return err
 	}
-	return render(v, "set-aside", "Set aside", list[eventlog.SetAside]{found.Data, newPager(v, found.Next)})
+	return render(v, "set-aside", "Set aside", list[eventlog.SetAside]{Rows: found.Data, Pager: newPager(v, found.Next)})
 }
 
-// showAudit runs one only when it is asked to, since that walks the log.
+// showAudit renders the audit page. It runs an audit only once the form has been submitted, because an audit reads
+// through the event log.
 func (p *Portal) showAudit(v *visit) error {
 	if !v.Form.Has("since") {
 		return render[*audit.Report](v, "audit", "Audit", nil)

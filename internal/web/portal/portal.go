@@ -1,13 +1,14 @@
-// Package portal is the pages on which customers manage and debug their webhooks.
+// Package portal serves the pages on which customers manage and debug their webhooks.
 //
-// It holds no rule of its own about endpoints or deliveries: it turns forms into
-// the calls that the API makes, and their results into HTML. Every page works
-// without its script, which only refreshes and copies.
+// The portal has no rules of its own about endpoints or deliveries: it turns forms into the same calls that the
+// API makes, and their results into HTML. Every page works without JavaScript, which is used only to refresh and
+// to copy.
 package portal
 
 import (
 	"cmp"
 	"embed"
+	"fmt"
 	"html/template"
 	"io/fs"
 	"net/http"
@@ -44,9 +45,9 @@ type Services struct {
 	Sessions  *session.Store
 
 	IsMasterKey func(string) bool
-	// Available returns an error while NATS is away.
+	// Available returns an error while NATS is unavailable.
 	Available func() error
-	// Explain says what a caller may hear of an error.
+	// Explain returns the HTTP status for an error, and a message that is safe to show to the visitor.
 	Explain func(error) (status int, message string)
 }
 
@@ -70,7 +71,7 @@ func New(public *url.URL, defaultFormat string, services Services) (*Portal, err
 	if public != nil {
 		p.base = strings.TrimSuffix(public.EscapedPath(), "/") + mount
 		if err := sameOrigin.AddTrustedOrigin(outbound.Origin(public)); err != nil {
-			return nil, err
+			return nil, fmt.Errorf("trust the public URL's origin: %w", err)
 		}
 	}
 	p.handler = http.MaxBytesHandler(sameOrigin.Handler(p.routes()), maxForm)
@@ -125,13 +126,13 @@ func (p *Portal) routes() http.Handler {
 	return mux
 }
 
-// Beside serves the portal, and leaves other requests to the API. A proxy may
-// strip the public URL's path, or keep it.
+// Beside returns a handler that serves the portal's paths, and passes every other request to api. It works whether
+// a proxy strips the public URL's path or keeps it.
 func (p *Portal) Beside(api http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		for _, prefix := range [...]string{p.base, mount} {
 			rest, found := strings.CutPrefix(r.URL.EscapedPath(), prefix)
-			if !found || rest != "" && rest[0] != '/' {
+			if !found || (rest != "" && rest[0] != '/') {
 				continue
 			}
 			header := w.Header()
@@ -140,8 +141,10 @@ func (p *Portal) Beside(api http.Handler) http.Handler {
 			header.Set("Referrer-Policy", "same-origin")
 			header.Set("Cache-Control", "no-store")
 			inner := r.Clone(r.Context())
-			// The mux would redirect a path that is not clean, and without the prefix.
-			if inner.URL.Path, inner.URL.RawPath = cmp.Or(rest, "/"), ""; path.Clean(inner.URL.Path) != inner.URL.Path {
+			// Treat a path that is not clean as not found. The mux would redirect it to a location that lacks the
+			// portal's prefix.
+			inner.URL.Path, inner.URL.RawPath = cmp.Or(rest, "/"), ""
+			if path.Clean(inner.URL.Path) != inner.URL.Path {
 				inner.URL.Path = "/no-such-page"
 			}
 			p.handler.ServeHTTP(w, inner)

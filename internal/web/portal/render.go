@@ -36,9 +36,9 @@ type page[T any] struct {
 // A control is one field of a form, with what was typed and what is wrong with it.
 type control struct{ Name, Label, Hint, Placeholder, Value, Problem string }
 
-// Field is a control whose value is what was sent.
+// Field returns the named control, with the value that was submitted and the error about it, if any.
 func (p page[T]) Field(name, label, placeholder, hint string) control {
-	return control{name, label, hint, placeholder, p.Input.Get(name), sentence(p.Problems[name])}
+	return control{Name: name, Label: label, Hint: hint, Placeholder: placeholder, Value: p.Input.Get(name), Problem: sentence(p.Problems[name])}
 }
 
 // Chosen reports whether a value of a box, button or list was sent.
@@ -47,7 +47,8 @@ func (p page[T]) Chosen(name, value string) bool { return slices.Contains(p.Inpu
 func render[T any](v *visit, name, title string, data T) error {
 	section, _, _ := strings.Cut(strings.TrimPrefix(v.URL.Path, "/"), "/")
 	content := page[T]{Grant: v.grant, Title: title, Section: section, Notice: notice(v), Input: v.Form, Problems: v.problems, Data: data}
-	if content.SignedIn = v.token != ""; content.SignedIn {
+	content.SignedIn = v.token != ""
+	if content.SignedIn {
 		content.FormToken = v.portal.Sessions.FormToken(v.token)
 	}
 	var html bytes.Buffer
@@ -56,11 +57,12 @@ func render[T any](v *visit, name, title string, data T) error {
 	}
 	v.w.Header().Set("Content-Type", "text/html; charset=utf-8")
 	v.w.WriteHeader(v.status)
-	_, _ = html.WriteTo(v.w) // the browser has gone
+	_, _ = html.WriteTo(v.w) // a write fails only if the browser has disconnected
 	return nil
 }
 
-// notice has only fixed texts, so that a link cannot put words on a page.
+// notice returns the confirmation that the query parameter "done" selects. The texts are fixed, so that a crafted
+// link cannot put its own words on a page.
 func notice(v *visit) string {
 	n, _ := strconv.Atoi(v.URL.Query().Get("n"))
 	return map[string]string{
@@ -113,7 +115,7 @@ func count(n int, one, many string) string {
 	return fmt.Sprint(n, " ", many)
 }
 
-// sentence turns an error's text into one.
+// sentence turns an error's text into a sentence, with a capital letter and a full stop.
 func sentence(text string) string {
 	if text == "" {
 		return ""

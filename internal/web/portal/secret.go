@@ -18,7 +18,8 @@ type secretPage struct {
 
 type snippet struct{ Language, Code string }
 
-// showSecret answers a form directly, so that no address leads to the secret.
+// showSecret renders the secret as the direct response to a form, without a redirect, so that there is no URL that
+// shows the secret.
 func showSecret(v *visit, e *client.Endpoint, secret string, pending bool) error {
 	data := secretPage{Endpoint: e, Secret: secret, Fingerprint: tenantendpoint.Fingerprint(secret), Pending: pending}
 	for _, language := range [][2]string{{"Node.js", "mjs"}, {"Python", "py"}} {
@@ -26,7 +27,7 @@ func showSecret(v *visit, e *client.Endpoint, secret string, pending bool) error
 		if err != nil {
 			return err
 		}
-		data.Snippets = append(data.Snippets, snippet{language[0], string(code)})
+		data.Snippets = append(data.Snippets, snippet{Language: language[0], Code: string(code)})
 	}
 	return render(v, "secret", "Signing secret", data)
 }

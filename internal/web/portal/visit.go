@@ -15,7 +15,7 @@ import (
 type refusal struct {
 	status      int
 	Title, Text string
-	// SignIn offers the operator's way in.
+	// SignIn is true if the page links to the operator's sign-in form.
 	SignIn bool
 }
 
@@ -24,16 +24,16 @@ func (r *refusal) Error() string { return r.Title }
 const anotherLink = "To get a new link, open your webhook settings again in the dashboard that sent you here, or ask its support."
 
 var (
-	errNoPage      = &refusal{http.StatusNotFound, "There is no such page", "Check the address, or go back to your endpoints.", false}
-	errBadForm     = &refusal{http.StatusBadRequest, "The form could not be read", "It may be too large. Nothing was changed.", false}
-	errForeignForm = &refusal{http.StatusForbidden, "This form is not from your session", "Nothing was changed. Load the page again, and repeat what you did.", false}
-	errReadOnly    = &refusal{http.StatusForbidden, "This session is read-only", "To make changes, ask for a link that allows them.", false}
-	errOperators   = &refusal{http.StatusForbidden, "This page is for the operator", "It needs the master key.", true}
-	errSignedOut   = &refusal{http.StatusUnauthorized, "You are not signed in", "Your session has ended, or has not begun. " + anotherLink, true}
-	errLinkEnded   = &refusal{http.StatusGone, "This link has expired", "A link works once, for 15 minutes. " + anotherLink, false}
+	errNoPage      = &refusal{status: http.StatusNotFound, Title: "There is no such page", Text: "Check the address, or go back to your endpoints."}
+	errBadForm     = &refusal{status: http.StatusBadRequest, Title: "The form could not be read", Text: "It may be too large. Nothing was changed."}
+	errForeignForm = &refusal{status: http.StatusForbidden, Title: "This form is not from your session", Text: "Nothing was changed. Load the page again, and repeat what you did."}
+	errReadOnly    = &refusal{status: http.StatusForbidden, Title: "This session is read-only", Text: "To make changes, ask for a link that allows them."}
+	errOperators   = &refusal{status: http.StatusForbidden, Title: "This page is for the operator", Text: "It needs the master key.", SignIn: true}
+	errSignedOut   = &refusal{status: http.StatusUnauthorized, Title: "You are not signed in", Text: "Your session has ended, or has not begun. " + anotherLink, SignIn: true}
+	errLinkEnded   = &refusal{status: http.StatusGone, Title: "This link has expired", Text: "A link works once, for 15 minutes. " + anotherLink}
 )
 
-// An audience is who among the signed in may use a route.
+// An audience says which of the signed-in visitors may use a route.
 type audience int
 
 const (
@@ -74,7 +74,8 @@ func (p *Portal) signedIn(who audience, handle func(*visit) error) http.Handler 
 		if err := v.resume(); err != nil {
 			return err
 		}
-		// The token also stops a form that was loaded before another tenant's link was opened.
+		// Besides forged forms, the form token stops a form that was loaded before the same browser opened another
+		// tenant's link.
 		own := subtle.ConstantTimeCompare([]byte(v.PostForm.Get("token")), []byte(p.Sessions.FormToken(v.token))) == 1
 		switch {
 		case v.Method == http.MethodPost && !own:
@@ -97,7 +98,8 @@ func (v *visit) resume() error {
 	if err := v.portal.Available(); err != nil {
 		return err
 	}
-	if v.grant, err = v.portal.Sessions.Resume(v.Context(), cookie.Value); errors.Is(err, session.ErrEnded) {
+	v.grant, err = v.portal.Sessions.Resume(v.Context(), cookie.Value)
+	if errors.Is(err, session.ErrEnded) {
 		return errSignedOut
 	}
 	if err == nil {
@@ -110,7 +112,7 @@ func (v *visit) scope() operations.Scope {
 	return operations.Scope{Tenant: v.grant.Tenant, Customer: !v.grant.Operator}
 }
 
-// filteredScope is scope, which the operator may narrow to one tenant.
+// filteredScope is like scope, but lets the operator narrow the scope to the tenant in the parameter "tenant".
 func (v *visit) filteredScope() (operations.Scope, error) {
 	if tenant := v.value("tenant"); v.grant.Operator && tenant != "" {
 		return operations.Scope{Tenant: tenant}, event.ValidateTenant(tenant)
@@ -120,7 +122,8 @@ func (v *visit) filteredScope() (operations.Scope, error) {
 
 func (v *visit) value(name string) string { return input(v.Form).value(name) }
 
-// blame notes an error that is a field's, to show beside it. It returns any other error.
+// blame records an *event.FieldError so that the page shows it beside its field, and then returns nil. It returns
+// any other error unchanged.
 func (v *visit) blame(err error) error {
 	wrong, ok := errors.AsType[*event.FieldError](err)
 	if ok {
@@ -136,10 +139,11 @@ func (v *visit) redirect(path string) error {
 	return nil
 }
 
-// withParam is the present page with one parameter set, or removed if its value is empty.
+// withParam returns the URL of the current page with one query parameter set, or removed if value is empty.
 func (v *visit) withParam(name, value string) string {
 	query := v.URL.Query()
-	if query.Set(name, value); value == "" {
+	query.Set(name, value)
+	if value == "" {
 		query.Del(name)
 	}
 	return v.portal.base + (&url.URL{Path: v.URL.Path, RawQuery: query.Encode()}).String()

@@ -1,8 +1,8 @@
 // Package session keeps the portal's links and sessions in NATS, so that any
 // replica can serve them.
 //
-// A token is stored only as its HMAC under the master key. So a backup holds no
-// token, and a new master key ends every link and session.
+// A token is stored only as its HMAC under the master key. A backup therefore contains no token, and changing the
+// master key ends every link and session.
 package session
 
 import (
@@ -63,10 +63,10 @@ type Store struct {
 
 // NewStore returns a handle on the sessions.
 func NewStore(js jetstream.JetStream, keys *apikey.Store, masterKey string) *Store {
-	return &Store{store.NewBucket[Grant](js, streams.Sessions), keys, []byte(masterKey)}
+	return &Store{bucket: store.NewBucket[Grant](js, streams.Sessions), keys: keys, master: []byte(masterKey)}
 }
 
-// Link returns a token that Open takes once.
+// Link returns the token of a new link, which Open accepts only once.
 func (s *Store) Link(ctx context.Context, grant Grant) (Token, error) {
 	return s.issue(ctx, forLink, grant, LinkLife)
 }
@@ -97,7 +97,7 @@ func (s *Store) End(ctx context.Context, token string) error {
 	return err
 }
 
-// FormToken returns what a session's forms carry, to show that they are its own.
+// FormToken returns the value that the forms of a session must carry, to prove that they belong to that session.
 func (s *Store) FormToken(token string) string { return s.digest(forForm, token) }
 
 func (s *Store) digest(purpose, token string) string {
@@ -108,7 +108,7 @@ func (s *Store) digest(purpose, token string) string {
 
 func (s *Store) issue(ctx context.Context, purpose string, grant Grant, life time.Duration) (Token, error) {
 	grant.Expires = time.Now().Add(life).UTC()
-	token := Token{rand.Text(), grant}
+	token := Token{Text: rand.Text(), Grant: grant}
 	_, err := s.bucket.Put(ctx, s.digest(purpose, token.Text), grant, 0)
 	return token, err
 }
@@ -118,7 +118,7 @@ func (s *Store) read(ctx context.Context, purpose, token string) (Grant, uint64,
 	if err == nil && grant.Key != "" {
 		err = s.keys.Check(ctx, grant.Key)
 	}
-	if errors.Is(err, store.ErrNotFound) || err == nil && !time.Now().Before(grant.Expires) {
+	if errors.Is(err, store.ErrNotFound) || (err == nil && !time.Now().Before(grant.Expires)) {
 		err = ErrEnded
 	}
 	if err != nil {
@@ -127,7 +127,8 @@ func (s *Store) read(ctx context.Context, purpose, token string) (Grant, uint64,
 	return grant, revision, nil
 }
 
-// take removes a token. Of several that try at once, one succeeds.
+// take removes a token and returns its grant. If several callers take the same token at once, one succeeds and the
+// others get ErrEnded.
 func (s *Store) take(ctx context.Context, purpose, token string) (Grant, error) {
 	grant, revision, err := s.read(ctx, purpose, token)
 	if err == nil {
