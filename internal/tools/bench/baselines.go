@@ -30,13 +30,14 @@ func (t *trial) poster(url string, fill func(http.Header, []byte)) func(body []b
 		}
 		request.Header.Set("Content-Type", "application/json")
 		fill(request.Header, body)
-		answer, err := client.Do(request)
+		response, err := client.Do(request)
 		if err != nil {
 			return err
 		}
-		defer answer.Body.Close()
-		if _, err = io.Copy(io.Discard, answer.Body); err == nil && answer.StatusCode/100 != 2 {
-			err = fmt.Errorf("%s answered %s", url, answer.Status)
+		defer response.Body.Close()
+		_, err = io.Copy(io.Discard, response.Body)
+		if err == nil && response.StatusCode/100 != 2 {
+			err = fmt.Errorf("%s answered %s", url, response.Status)
 		}
 		return err
 	}
@@ -51,12 +52,12 @@ func (t *trial) webhook() func(data []byte) error {
 	return func(data []byte) error { return post(fmt.Appendf(nil, `{"event":%q,"data":%s}`, eventType, data)) }
 }
 
-// httpLimit is signed POSTs a second, with no queue.
+// httpLimit measures the first baseline: how many signed POSTs a second reach the receiver when there is no queue.
 func (t *trial) httpLimit() float64 {
 	defer t.cleanUp()
 	post := t.webhook()
 	send := func(n int) error { return post(transaction(n)) }
-	t.throughput(0, t.config.Events/5, send) // a cold process is a quarter slower, which would flatter every ratio
+	t.throughput(0, t.config.Events/5, send) // warm up: a cold process is a quarter slower, which would inflate every ratio
 	return t.throughput(0, t.config.Events, send)
 }
 
@@ -67,9 +68,9 @@ func (t *trial) tempDir() string {
 	return dir
 }
 
-// bareLoop starts the least that is durable: embedded JetStream, pull, parse, sign, POST, ack.
-// It returns the way to publish to it.
-func (t *trial) bareLoop(syncing string) way {
+// bareLoop starts the second baseline, the smallest pipeline that is durable: embedded JetStream, and a loop that
+// pulls, parses, signs, POSTs and acks. It returns a function that publishes to that pipeline.
+func (t *trial) bareLoop(syncing string) sendFunc {
 	config := broker.Config{Listen: "127.0.0.1:0", DataDir: datadir.Dir(t.tempDir())}
 	if !t.check(config.Sync.EnvDecode(syncing)) {
 		return nil
@@ -105,7 +106,8 @@ func (t *trial) bareLoop(syncing string) way {
 	for range publishers {
 		running.Go(func() {
 			for msg := range queue {
-				if e, err := event.Parse(msg.Data()); t.check(err) && t.check(post(e.Data)) {
+				e, err := event.Parse(msg.Data())
+				if t.check(err) && t.check(post(e.Data)) {
 					t.check(msg.Ack())
 				}
 			}

@@ -11,7 +11,8 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/tools/scratchdb"
 )
 
-// Soak is the case that runs only if it is named, and only once.
+// Soak is the name of the long-running case. It runs only if Config.Cases names it, and only once whatever
+// Config.Runs is.
 const Soak = "soak"
 
 // Config chooses what to measure.
@@ -21,18 +22,19 @@ type Config struct {
 	// Cases are names from Names. None means all but Soak.
 	Cases []string
 	Runs  int
-	// Events is the size of one run. Cases that are slow by nature use a part of it, and "memory" a multiple.
+	// Events is the number of events in one run. Cases that are slow by nature use a fraction of it, and "memory"
+	// uses a multiple.
 	Events int
-	// Report is told of each result as it is ready.
+	// Report is called with each case's result as soon as it is ready.
 	Report func(Result)
-	// LeftOut is told of a case that cannot run on this machine. If the case was named, Run fails instead.
+	// LeftOut is called for a case that cannot run on this machine. If Cases names that case, Run fails instead.
 	LeftOut func(name string, reason error)
 }
 
-// A Result is the run of a case with the median ratio.
+// A Result is the outcome of one case. Of the case's runs, it is the one with the median ratio.
 type Result struct {
 	Case string `json:"case"`
-	// Ratio is Measured to Baseline, which are both in Unit.
+	// Ratio is Measured divided by Baseline, which are both in Unit.
 	Ratio    float64 `json:"ratio"`
 	Measured float64 `json:"measured"`
 	Baseline float64 `json:"baseline"`
@@ -40,7 +42,8 @@ type Result struct {
 	Against  string  `json:"against"`
 	Note     string  `json:"note,omitzero"`
 
-	// second is a figure with a median of its own, for which Note is then the format.
+	// second is an optional second figure, whose median over the runs is taken separately. If it is set, Note is
+	// the format string with which Run prints that median.
 	second *float64
 }
 
@@ -52,7 +55,8 @@ func Names() (names []string) {
 	return names
 }
 
-// Run fails if an event does not arrive, or has a wrong signature.
+// Run measures the cases that config selects. It fails if an event does not arrive, or arrives with a wrong
+// signature.
 func Run(ctx context.Context, config Config) error {
 	for _, c := range cases() {
 		runs, unasked := config.Runs, len(config.Cases) == 0
@@ -89,7 +93,8 @@ func median[T any](items []T, figure func(T) float64) T {
 	return sorted[(len(sorted)-1)/2]
 }
 
-// A trial is one run of a case. Its first error ends its context, and with that every later step.
+// A trial is one run of a case. The first error cancels the trial's context, which makes every later step end
+// early.
 type trial struct {
 	ctx      context.Context //nolint:containedctx // see above
 	fail     context.CancelCauseFunc
@@ -113,7 +118,7 @@ func runOnce(ctx context.Context, config Config, measure func(*trial) Result) (R
 	return result, context.Cause(t.ctx)
 }
 
-// check ends the trial on an error, and reports whether it goes on.
+// check fails the trial if err is not nil, and reports whether the trial is still running.
 func (t *trial) check(err error) bool {
 	if err != nil {
 		t.fail(err)
@@ -123,7 +128,8 @@ func (t *trial) check(err error) bool {
 
 func (t *trial) later(cleanup func()) { t.cleanups = append(t.cleanups, cleanup) }
 
-// cleanUp ends what has been started, so that it takes nothing from the next measurement.
+// cleanUp stops everything that the trial has started, in reverse order, so that it does not slow down the next
+// measurement.
 func (t *trial) cleanUp() {
 	for _, cleanup := range slices.Backward(t.cleanups) {
 		cleanup()

@@ -74,8 +74,9 @@ func (t *trial) execute(url string, statements ...string) {
 	}
 }
 
-// committer makes each payment a commit of its own. Its latency counts from before the statement is sent.
-func (t *trial) committer(url string) way {
+// committer returns a function that commits payment n in a database transaction of its own. The latency of a
+// payment counts from before its statement is sent.
+func (t *trial) committer(url string) sendFunc {
 	idle := make(chan *pgx.Conn, 8)
 	for range cap(idle) {
 		idle <- t.connectToDatabase(url)

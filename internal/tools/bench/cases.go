@@ -19,7 +19,7 @@ const (
 	perSecond = "deliveries/s"
 	atP99     = "ms at p99"
 
-	// endpointStart lets the sender find new endpoints, and make their consumers.
+	// endpointStart is how long to wait for the sender to find new endpoints and create their consumers.
 	endpointStart = time.Second
 )
 
@@ -30,47 +30,48 @@ type benchCase struct {
 
 func cases() []benchCase {
 	return []benchCase{
-		{"global", ofLimit(func(t *trial) float64 {
+		{name: "global", measure: ofLimit(func(t *trial) float64 {
 			return t.throughput(0, t.config.Events, t.singly(t.sender("global-webhook", lazily).nats))
 		})},
-		{"all", ofLimit(func(t *trial) float64 {
+		{name: "all", measure: ofLimit(func(t *trial) float64 {
 			s := t.sender("", lazily)
 			return t.throughput(0, t.config.Events, t.singly(s.nats), s.waitUntilFolded)
 		})},
-		{"sync-singly", syncSingly},
-		{"sync-batches", ofLimit(func(t *trial) float64 {
+		{name: "sync-singly", measure: syncSingly},
+		{name: "sync-batches", measure: ofLimit(func(t *trial) float64 {
 			s := t.sender("", always)
 			r := t.receiver.expect(t.config.Events, 1, 0)
 			t.inBatches(s.nats, r.events)
 			return t.rate(r, s.waitUntilFolded)
 		})},
-		{"sync-http", ofLimit(func(t *trial) float64 {
+		{name: "sync-http", measure: ofLimit(func(t *trial) float64 {
 			s := t.sender("", always)
 			return t.throughput(0, t.config.Events/2, s.overHTTP(), s.waitUntilFolded)
 		})},
-		{"drain", ofLimit(func(t *trial) float64 {
+		{name: "drain", measure: ofLimit(func(t *trial) float64 {
 			rate, _ := t.drainBacklog(t.config.Events, 0, false)
 			return rate
 		})},
-		{"replay", ofLimit(replay)},
-		{"latency", latency},
-		{"fan-out", ofLimit(fanOut)},
-		{"order-by", orderBy},
-		{"idle-endpoints", idleEndpoints},
-		{"hanging-endpoints", hangingEndpoints},
-		{"slow-receiver", func(t *trial) Result {
+		{name: "replay", measure: ofLimit(replay)},
+		{name: "latency", measure: latency},
+		{name: "fan-out", measure: ofLimit(fanOut)},
+		{name: "order-by", measure: orderBy},
+		{name: "idle-endpoints", measure: idleEndpoints},
+		{name: "hanging-endpoints", measure: hangingEndpoints},
+		{name: "slow-receiver", measure: func(t *trial) Result {
 			const delay, concurrency = 100 * time.Millisecond, 64
 			rate, _ := t.drainBacklog(t.config.Events/10, delay, false)
 			return Result{Measured: rate, Baseline: concurrency / delay.Seconds(), Unit: perSecond, Against: "64 requests each 100 ms"}
 		}},
-		{"memory", memory},
-		{"cluster", ofLimit(cluster)},
-		{BlnkDatabase, blnkDatabase},
-		{Soak, soak},
+		{name: "memory", measure: memory},
+		{name: "cluster", measure: ofLimit(cluster)},
+		{name: BlnkDatabase, measure: blnkDatabase},
+		{name: Soak, measure: soak},
 	}
 }
 
-// ofLimit takes the limit before and after, since a shared machine's speed drifts.
+// ofLimit returns a case that compares the result of measure with httpLimit. It averages httpLimit from before and
+// after the measurement, because the speed of a shared machine drifts.
 func ofLimit(measure func(*trial) float64) func(*trial) Result {
 	return func(t *trial) Result {
 		before, measured := t.httpLimit(), measure(t)
@@ -79,7 +80,7 @@ func ofLimit(measure func(*trial) float64) func(*trial) Result {
 	}
 }
 
-// sender serves with the global webhook turned on.
+// sender starts `ledgerhook serve` with the global webhook pointed at the receiver.
 func (t *trial) sender(services, syncing string, settings ...string) *subject {
 	return t.serve(services, append(settings, "SYNC="+syncing, "WEBHOOK_URL="+t.receiver.url(0))...)
 }
@@ -103,7 +104,7 @@ func latency(t *trial) Result {
 func (t *trial) drainBacklog(events int, delay time.Duration, ownNATS bool) (rate, peak float64) {
 	defer t.cleanUp()
 	dir := "DATA_DIR=" + t.tempDir()
-	log := t.serve("transaction-hooks", "SYNC="+lazily, dir) // with no hook, it only holds the log
+	log := t.serve("transaction-hooks", "SYNC="+lazily, dir) // with no hook, this process only stores the events
 	t.inBatches(log.nats, events)
 	where := "NATS_URL=" + log.nats
 	if !ownNATS {
@@ -136,7 +137,7 @@ func replay(t *trial) float64 {
 	t.inBatches(s.nats, t.config.Events)
 	s.waitUntilFolded()
 	request := operations.ReplayRequest{Endpoint: s.addEndpoint(event.DefaultTenant, 0), Span: operations.Span{From: 1}}
-	s.as("", func(api *client.Client) error { return api.Do(t.ctx, http.MethodGet, "/v1/events", nil, nil) }) // the index has caught up
+	s.as("", func(api *client.Client) error { return api.Do(t.ctx, http.MethodGet, "/v1/events", nil, nil) }) // make sure that the index has caught up
 	backoff.Sleep(t.ctx, endpointStart)
 	r := t.receiver.expect(t.config.Events, 1, 0)
 	s.as("", func(api *client.Client) error { return api.Do(t.ctx, http.MethodPost, "/v1/replays", request, nil) })
@@ -166,7 +167,7 @@ func idleEndpoints(t *trial) Result {
 		s.addEndpoint(fmt.Sprint("idle-", n/20), 1)
 		return nil
 	})
-	backoff.Sleep(t.ctx, window+2*time.Second) // each looks at its health once, soon after it starts
+	backoff.Sleep(t.ctx, window+2*time.Second) // each endpoint checks its health once, soon after it starts
 	const cpu = "process_cpu_seconds_total"
 	before := s.metric(cpu)
 	backoff.Sleep(t.ctx, window)
@@ -184,7 +185,8 @@ func hangingEndpoints(t *trial) Result {
 	send, events := t.singly(s.nats), t.config.Events/10
 	backoff.Sleep(t.ctx, endpointStart)
 	alone := t.p99(0, events, send)
-	// The system takes its connections, and no one reads from them.
+	// This listener acts as a hanging receiver: the operating system accepts its connections, and nothing reads
+	// from them.
 	silent, err := new(net.ListenConfig).Listen(t.ctx, "tcp", "127.0.0.1:0")
 	if !t.check(err) {
 		return Result{}

@@ -10,7 +10,8 @@ import (
 	"github.com/nats-io/nats-server/v2/server"
 )
 
-// startCluster runs three NATS nodes in this process, which sync always, and returns their URLs.
+// startCluster runs three NATS nodes in this process, each of which syncs every write to disk. It returns their
+// URLs, separated by commas.
 func (t *trial) startCluster() string {
 	addresses := t.freeAddresses(3)
 	routes := server.RoutesFromStr("nats://" + strings.Join(addresses, ",nats://"))

@@ -65,7 +65,8 @@ func (r *receiver) learn(path int, secret string) {
 	r.verifiers[path] = verifier
 }
 
-// expect starts the clock.
+// expect begins a new round, in which each of the events must arrive at each of the paths, and starts the round's
+// clock. The receiver waits for delay before each response.
 func (r *receiver) expect(events, paths int, delay time.Duration) *round {
 	next := &round{events: events, paths: paths, delay: delay, arrived: make([]atomic.Int64, events*paths), began: time.Now()}
 	next.missing.Store(int64(events * paths))
@@ -85,7 +86,7 @@ func (r *receiver) take(request *http.Request) error {
 	_, rest, _ := bytes.Cut(body, []byte(idPrefix))
 	n, err := strconv.Atoi(string(rest[:min(len(rest), idDigits)]))
 	if err != nil {
-		return nil //nolint:nilerr // not a transaction; if it should have been, it is missed
+		return nil //nolint:nilerr // not a transaction; if it should have been one, the round reports it as missing
 	}
 	path, _ := strconv.Atoi(strings.TrimPrefix(request.URL.Path, "/"))
 	r.mu.RLock()
@@ -105,7 +106,8 @@ func (r *receiver) take(request *http.Request) error {
 	return nil
 }
 
-// drain waits until left reaches 0.
+// drain polls left until it returns 0. If the value does not change for stallTimeout, the trial fails with a
+// message made of the value and what.
 func (t *trial) drain(what string, every time.Duration, left func() int64) {
 	for last, moved := left(), time.Now(); last > 0 && backoff.Sleep(t.ctx, every); {
 		if now := left(); now != last {
@@ -116,7 +118,8 @@ func (t *trial) drain(what string, every time.Duration, left func() int64) {
 	}
 }
 
-// rate waits for the round's deliveries, and then for anything else, and returns how many came a second.
+// rate waits for the round's deliveries, then calls each function in more to wait for other work, and returns the
+// deliveries per second over that whole time.
 func (t *trial) rate(r *round, more ...func()) float64 {
 	t.drain("deliveries did not arrive", 5*time.Millisecond, r.missing.Load)
 	for _, wait := range more {
@@ -125,7 +128,8 @@ func (t *trial) rate(r *round, more ...func()) float64 {
 	return float64(len(r.arrived)) / time.Since(r.began).Seconds()
 }
 
-// rateOfArrivals is rate from the first delivery to the last, which leaves out the sender's start.
+// rateOfArrivals is like rate, but measures from the first delivery to the last, which leaves out the sender's
+// start-up time.
 func (t *trial) rateOfArrivals(r *round) float64 {
 	t.rate(r)
 	first, last := r.arrived[0].Load(), int64(0)

@@ -9,11 +9,12 @@ import (
 	"github.com/ledgerhook/ledgerhook/pkg/event"
 )
 
-// A reading is what the services use, and the memory of NATS beside them.
+// A reading is one sample of the services' heap in MB and their goroutines, and of the heap in MB of the process
+// that runs NATS.
 type reading struct{ heap, goroutines, nats float64 }
 
 // soak sends 1,000 events a second to the global webhook and two endpoints, which by
-// default takes 10 minutes, and compares the last tenth of that time with the second.
+// default takes 10 minutes, and compares the last tenth of that time with the second tenth.
 func soak(t *trial) Result {
 	const gap, paths, perTenth = time.Millisecond, 3, 20
 	log := t.serve("transaction-hooks", "SYNC="+always)
@@ -28,7 +29,7 @@ func soak(t *trial) Result {
 	readings := make([]reading, 10*perTenth)
 	for i := range readings {
 		backoff.Sleep(t.ctx, time.Until(r.began.Add(gap*time.Duration(i*r.events/len(readings)))))
-		readings[i] = reading{s.metric("go_memstats_heap_inuse_bytes") / 1e6, s.metric("go_goroutines"), log.metric("go_memstats_heap_inuse_bytes") / 1e6}
+		readings[i] = reading{heap: s.metric("go_memstats_heap_inuse_bytes") / 1e6, goroutines: s.metric("go_goroutines"), nats: log.metric("go_memstats_heap_inuse_bytes") / 1e6}
 	}
 	sending.Wait()
 	rate := t.rate(r, s.waitUntilFolded)
@@ -41,8 +42,8 @@ func soak(t *trial) Result {
 
 func typical(readings []reading) reading {
 	return reading{
-		median(readings, func(r reading) float64 { return r.heap }).heap,
-		median(readings, func(r reading) float64 { return r.goroutines }).goroutines,
-		median(readings, func(r reading) float64 { return r.nats }).nats,
+		heap:       median(readings, func(r reading) float64 { return r.heap }).heap,
+		goroutines: median(readings, func(r reading) float64 { return r.goroutines }).goroutines,
+		nats:       median(readings, func(r reading) float64 { return r.nats }).nats,
 	}
 }

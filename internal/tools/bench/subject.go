@@ -19,7 +19,8 @@ import (
 	"github.com/ledgerhook/ledgerhook/pkg/client"
 )
 
-// A subject is `ledgerhook serve`, in a process of its own. It sees none of the caller's settings.
+// A subject is the program under test: `ledgerhook serve`, in a process of its own. It inherits none of the
+// caller's settings.
 type subject struct {
 	*trial
 	nats, api, health, key string
@@ -27,11 +28,12 @@ type subject struct {
 	stop                   func()
 }
 
-// freeAddresses returns n that differ.
+// freeAddresses returns n different loopback addresses whose ports are free.
 func (t *trial) freeAddresses(n int) []string {
 	addresses := make([]string, n)
 	for i := range addresses {
-		if listener, err := new(net.ListenConfig).Listen(t.ctx, "tcp", "127.0.0.1:0"); t.check(err) {
+		listener, err := new(net.ListenConfig).Listen(t.ctx, "tcp", "127.0.0.1:0")
+		if t.check(err) {
 			addresses[i] = listener.Addr().String()
 			defer listener.Close()
 		}
@@ -52,15 +54,16 @@ func (t *trial) serve(services string, settings ...string) *subject {
 	}, settings...) {
 		cmd.Env = append(cmd.Env, "LEDGERHOOK_"+setting)
 	}
-	var complaints bytes.Buffer
-	if cmd.Stderr = &complaints; !t.check(cmd.Start()) {
+	var stderr bytes.Buffer
+	cmd.Stderr = &stderr
+	if !t.check(cmd.Start()) {
 		return s
 	}
 	exited := make(chan struct{})
 	go func() {
 		defer close(exited)
 		if err := cmd.Wait(); err != nil {
-			t.fail(fmt.Errorf("serve has ended: %w: %s", err, complaints.Bytes()))
+			t.fail(fmt.Errorf("serve has ended: %w: %s", err, stderr.Bytes()))
 		}
 	}()
 	s.stop = func() {
@@ -83,7 +86,8 @@ func (t *trial) serve(services string, settings ...string) *subject {
 
 // as calls the API for a tenant.
 func (s *subject) as(tenant string, call func(*client.Client) error) {
-	if api, err := client.New(client.Config{URL: s.api, Key: s.key, Tenant: tenant, HTTPClient: s.http}); s.check(err) {
+	api, err := client.New(client.Config{URL: s.api, Key: s.key, Tenant: tenant, HTTPClient: s.http})
+	if s.check(err) {
 		s.check(call(api))
 	}
 }
@@ -96,7 +100,8 @@ func (s *subject) addEndpoint(tenant string, path int) (id string) {
 			return err
 		}
 		secret, err := api.Secret(s.ctx, created.ID)
-		if id = created.ID; err == nil {
+		id = created.ID
+		if err == nil {
 			s.receiver.learn(path, secret)
 		}
 		return err
@@ -105,7 +110,7 @@ func (s *subject) addEndpoint(tenant string, path int) (id string) {
 }
 
 // overHTTP publishes with one request for each event.
-func (s *subject) overHTTP() way {
+func (s *subject) overHTTP() sendFunc {
 	post := s.poster(s.api+"/v1/events", func(header http.Header, _ []byte) { header.Set("X-Blnk-Key", s.key) })
 	return func(n int) error { return post(cloudEvent(n)) }
 }
@@ -125,12 +130,12 @@ func (s *subject) metric(name string) (value float64) {
 	if !s.check(err) {
 		return 0
 	}
-	answer, err := s.http.Do(request)
+	response, err := s.http.Do(request)
 	if !s.check(err) {
 		return 0
 	}
-	defer answer.Body.Close()
-	for lines := bufio.NewScanner(answer.Body); lines.Scan(); {
+	defer response.Body.Close()
+	for lines := bufio.NewScanner(response.Body); lines.Scan(); {
 		if text, found := strings.CutPrefix(lines.Text(), name+" "); found {
 			value, err = strconv.ParseFloat(text, 64)
 			s.check(err)

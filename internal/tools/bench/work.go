@@ -26,7 +26,7 @@ const (
 	idDigits = 9
 )
 
-// transaction is about 700 bytes.
+// transaction returns the JSON of transaction number n, which is about 700 bytes.
 func transaction(n int) []byte {
 	const tail = `-4c1e-9d57-0b6f3a2e81c4`
 	return fmt.Appendf(nil, `{"precise_amount":%d,"amount":%d.25,"rate":1,"precision":100,"overdraft_limit":0,`+idPrefix+`%0*d",`+
@@ -42,11 +42,12 @@ func cloudEvent(n int) []byte {
 	return fmt.Appendf(nil, `{"specversion":"1.0","source":"bench","id":"%d","type":%q,"data":%s}`, n, eventType, transaction(n))
 }
 
-// A way sends event n, and waits for its acknowledgement.
-type way func(n int) error
+// A sendFunc sends event number n, and waits for its acknowledgement.
+type sendFunc func(n int) error
 
-// share has the publishers do the work for each number from first, count in all.
-func (t *trial) share(workers, first, count int, do way) {
+// share calls do for count numbers starting at first, spread over the given number of goroutines, and waits for
+// them.
+func (t *trial) share(workers, first, count int, do sendFunc) {
 	var next atomic.Int64
 	var running sync.WaitGroup
 	for range workers {
@@ -67,8 +68,8 @@ func (t *trial) connect(url string) *nats.Conn {
 	return nc
 }
 
-// singly publishes over NATS as any client would, with one message for each call.
-func (t *trial) singly(url string) way {
+// singly returns a function that publishes over NATS as any client would, with one message for each call.
+func (t *trial) singly(url string) sendFunc {
 	js, err := jetstream.New(t.connect(url), jetstream.WithDefaultTimeout(stallTimeout))
 	t.check(err)
 	return func(n int) error {
@@ -92,24 +93,24 @@ func (t *trial) inBatches(url string, count int) {
 	})
 }
 
-// throughput is deliveries a second to one path, from the first publish on.
-func (t *trial) throughput(first, events int, send way, more ...func()) float64 {
+// throughput sends the events and returns the deliveries per second to one path, measured from the first publish.
+func (t *trial) throughput(first, events int, send sendFunc, more ...func()) float64 {
 	r := t.receiver.expect(events, 1, 0)
 	t.share(publishers, first, events, send)
 	return t.rate(r, more...)
 }
 
-// paced sends the round's events, one in each gap.
-func (t *trial) paced(r *round, gap time.Duration, send way) {
+// paced sends the round's events at a steady rate, with the interval gap between them.
+func (t *trial) paced(r *round, gap time.Duration, send sendFunc) {
 	t.share(publishers, 0, r.events, func(n int) error {
 		backoff.Sleep(t.ctx, time.Until(r.began.Add(time.Duration(n)*gap)))
 		return send(n)
 	})
 }
 
-// p99 is of the milliseconds from publish to receipt, at 500 events a second. It numbers
-// them from first, which is a multiple of their count.
-func (t *trial) p99(first, events int, send way) float64 {
+// p99 sends 500 events a second, and returns the 99th percentile of the time from publish to receipt, in
+// milliseconds. The events are numbered from first, which must be a multiple of events.
+func (t *trial) p99(first, events int, send sendFunc) float64 {
 	t.throughput(first+events, publishers, send) // to open the connections
 	r, latencies := t.receiver.expect(events, 1, 0), make([]time.Duration, events)
 	t.paced(r, 2*time.Millisecond, func(n int) error {

@@ -20,19 +20,19 @@ const (
 func globalWebhook(ctx context.Context, s *stage) error {
 	s.say("\nA ledger publishes four events. Each arrives signed, and the 25-digit amount keeps every digit.\n")
 	return s.play(ctx, "default", []sample{
-		{"ledger.created", `{"ledger_id":"ldg_demo","name":"Customer wallets"}`},
-		{"balance.created", `{"balance_id":"bln_wallet","ledger_id":"ldg_demo","currency":"USD","balance":15000,"credit_balance":15000}`},
-		{"transaction.applied", transaction("txn_coffee", "APPLIED", "bln_wallet", "450")},
-		{"transaction.applied", transaction("txn_large", "APPLIED", "bln_treasury", "1234567890123456789012345")},
+		{eventType: "ledger.created", data: `{"ledger_id":"ldg_demo","name":"Customer wallets"}`},
+		{eventType: "balance.created", data: `{"balance_id":"bln_wallet","ledger_id":"ldg_demo","currency":"USD","balance":15000,"credit_balance":15000}`},
+		{eventType: "transaction.applied", data: transaction("txn_coffee", "APPLIED", "bln_wallet", "450")},
+		{eventType: "transaction.applied", data: transaction("txn_large", "APPLIED", "bln_treasury", "1234567890123456789012345")},
 	},
-		want{globalPath, "ldg_demo\",\"name"}, want{globalPath, "balance.created"},
-		want{globalPath, "txn_coffee"}, want{globalPath, ":1234567890123456789012345,"})
+		want{path: globalPath, text: "ldg_demo\",\"name"}, want{path: globalPath, text: "balance.created"},
+		want{path: globalPath, text: "txn_coffee"}, want{path: globalPath, text: ":1234567890123456789012345,"})
 }
 
 func retried(ctx context.Context, s *stage) error {
 	s.say("\nThe receiver answers 500 to the next one, so it is retried: after 1s here, after 5s by default.\n")
-	return s.play(ctx, "default", []sample{{"transaction.inflight", transaction(flaky, "INFLIGHT", "bln_wallet", "2500")}},
-		want{globalPath, flaky})
+	return s.play(ctx, "default", []sample{{eventType: "transaction.inflight", data: transaction(flaky, "INFLIGHT", "bln_wallet", "2500")}},
+		want{path: globalPath, text: flaky})
 }
 
 func hooksAndMonitors(ctx context.Context, s *stage) error {
@@ -44,8 +44,8 @@ func hooksAndMonitors(ctx context.Context, s *stage) error {
 			return err
 		}
 	}
-	return s.play(ctx, "default", []sample{{"transaction.applied", transaction("txn_rent", "APPLIED", "bln_wallet", "6000")}},
-		want{globalPath, "txn_rent"}, want{hookPath, "txn_rent"}, want{globalPath, `"current_balance":{"balance":"8550"`})
+	return s.play(ctx, "default", []sample{{eventType: "transaction.applied", data: transaction("txn_rent", "APPLIED", "bln_wallet", "6000")}},
+		want{path: globalPath, text: "txn_rent"}, want{path: hookPath, text: "txn_rent"}, want{path: globalPath, text: `"current_balance":{"balance":"8550"`})
 }
 
 func tenants(ctx context.Context, s *stage) error {
@@ -57,8 +57,8 @@ func tenants(ctx context.Context, s *stage) error {
 	}
 	for _, tenant := range []string{"acme", "globex"} {
 		id := "po_" + tenant
-		payout := sample{"payout.complete", fmt.Sprintf(`{"id":%q,"amount":"250.00","currency":"USD"}`, id)}
-		if err := s.play(ctx, tenant, []sample{payout}, want{"/" + tenant, id}, want{globalPath, id}); err != nil {
+		payout := sample{eventType: "payout.complete", data: fmt.Sprintf(`{"id":%q,"amount":"250.00","currency":"USD"}`, id)}
+		if err := s.play(ctx, tenant, []sample{payout}, want{path: "/" + tenant, text: id}, want{path: globalPath, text: id}); err != nil {
 			return err
 		}
 	}
@@ -70,9 +70,9 @@ func transaction(id, status, source, minorUnits string) string {
 		id, minorUnits, source, status)
 }
 
-func answer(d receiver.Delivery) int {
+func responseStatus(d receiver.Delivery) int {
 	if d.Path == globalPath && d.Attempt == 1 && strings.Contains(d.Body, flaky) {
 		return http.StatusInternalServerError
 	}
-	return answerShop(d)
+	return shopResponseStatus(d)
 }

@@ -18,7 +18,7 @@ import (
 const (
 	// shop is the tenant whose traffic fills the portal.
 	shop = "shop"
-	// background marks its events, which are too many to print.
+	// background starts the transaction ids of the shop's events, which are too many to print.
 	background = "txn_shop_"
 
 	ordersPath, booksPath, brokenPath = "/shop/orders", "/shop/books", "/shop/alerts"
@@ -29,9 +29,9 @@ func showPortal(ctx context.Context, s *stage) error {
 		path string
 		spec client.EndpointSpec
 	}{
-		{ordersPath, client.EndpointSpec{Description: new("Order service")}},
-		{booksPath, client.EndpointSpec{Description: new("Accounting"), Format: new("cloudevents"), RetrySchedule: new(client.Schedule("2s"))}},
-		{brokenPath, client.EndpointSpec{Description: new("Payout alerts"), Events: &[]string{"payout.*"}, RetrySchedule: new(client.Schedule("standard"))}},
+		{path: ordersPath, spec: client.EndpointSpec{Description: new("Order service")}},
+		{path: booksPath, spec: client.EndpointSpec{Description: new("Accounting"), Format: new("cloudevents"), RetrySchedule: new(client.Schedule("2s"))}},
+		{path: brokenPath, spec: client.EndpointSpec{Description: new("Payout alerts"), Events: &[]string{"payout.*"}, RetrySchedule: new(client.Schedule("standard"))}},
 	} {
 		if err := s.addEndpoint(ctx, shop, e.path, e.spec); err != nil {
 			return err
@@ -85,8 +85,9 @@ func trade(ctx context.Context, s *stage) error {
 	return s.post(ctx, shop, "/v1/events", fmt.Sprintf(`{"event":%q,"data":%s}`, eventType, data))
 }
 
-// answerShop is slow and refuses at times. The books take the third attempt, which only a retry by hand makes.
-func answerShop(d receiver.Delivery) int {
+// shopResponseStatus imitates the shop's receivers, which are slow and sometimes fail. brokenPath always fails.
+// booksPath refuses the first two attempts of some events and accepts the third, which only a manual retry makes.
+func shopResponseStatus(d receiver.Delivery) int {
 	if !strings.HasPrefix(d.Path, "/shop/") {
 		return http.StatusOK
 	}

@@ -64,10 +64,10 @@ func newStage(ctx context.Context, config Config) (*stage, error) {
 		s.dir, err = os.MkdirTemp("", "ledgerhook-demo-")
 	}
 	if err != nil {
-		return nil, errors.Join(err, listeners[0].Close())
+		return nil, errors.Join(fmt.Errorf("prepare the demo's ports and folder: %w", err), listeners[0].Close())
 	}
 	s.receiver = process.Serve(listeners[0], &receiver.Receiver{
-		Secret: s.secretFor, Status: answer, Report: s.report,
+		Secret: s.secretFor, Status: responseStatus, Report: s.report,
 	}, slog.Default())
 
 	serving, stop := context.WithCancel(ctx)
@@ -84,8 +84,8 @@ func newStage(ctx context.Context, config Config) (*stage, error) {
 	return s, nil
 }
 
-// listen finds ports for the receiver, the API, NATS and the probes: with usual
-// set, the usual ones where they are free.
+// listen opens loopback listeners for the receiver, the API, NATS and the health probes, in that order. If usual
+// is set, it uses the default ports where they are free. Otherwise it uses any free ports.
 func listen(ctx context.Context, usual bool) (listeners []net.Listener, err error) {
 	var config net.ListenConfig
 	for _, port := range []string{"0", "8080", "4222", "8081"} {

@@ -15,7 +15,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/pkg/signature"
 )
 
-// A Delivery is one request, and what was made of it.
+// A Delivery describes one request, whether its signature was verified, and the status of the response.
 type Delivery struct {
 	Time     time.Time `json:"time"`
 	Path     string    `json:"path"`
@@ -45,9 +45,9 @@ func (d Delivery) String() string {
 type Receiver struct {
 	// Secret returns the secret for a request's path.
 	Secret func(path string) (string, error)
-	// Status chooses the answer to a verified request. Any other gets 401.
+	// Status chooses the response status for a verified request. A request that is not verified gets 401.
 	Status func(Delivery) int
-	// Report is told of every request, before it is answered.
+	// Report is called for every POST request, before the response is sent.
 	Report func(Delivery)
 }
 
@@ -98,7 +98,7 @@ func (rc *Receiver) verify(r *http.Request, body []byte) error {
 	return verifier.Verify(r.Header, body)
 }
 
-// number is 0 for a header that is missing or is none.
+// number parses a header's value, and returns 0 if the header is missing or is not a number.
 func number(header string) uint64 {
 	n, _ := strconv.ParseUint(header, 10, 64)
 	return n

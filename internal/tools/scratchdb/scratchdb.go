@@ -40,7 +40,8 @@ type Server struct {
 	Settings []string
 
 	address, programs, dir string
-	// owner is set when we run as root, which PostgreSQL refuses to do.
+	// owner is the user that PostgreSQL runs as. It is set only when we run as root, because PostgreSQL refuses to
+	// run as root.
 	owner  *syscall.Credential
 	server *exec.Cmd
 	exited chan struct{}
@@ -65,7 +66,7 @@ func New(ctx context.Context, address string, settings ...string) (s *Server, er
 		return nil, err
 	}
 	if s.dir, err = os.MkdirTemp("", "ledgerhook-postgres-"); err != nil {
-		return nil, err
+		return nil, fmt.Errorf("create a folder for PostgreSQL: %w", err)
 	}
 	if err := s.initialize(ctx); err != nil {
 		return nil, errors.Join(err, s.Remove())
@@ -76,7 +77,7 @@ func New(ctx context.Context, address string, settings ...string) (s *Server, er
 func (s *Server) initialize(ctx context.Context) error {
 	passwordFile := filepath.Join(s.dir, "password")
 	if err := os.WriteFile(passwordFile, []byte(Password), 0o600); err != nil {
-		return err
+		return fmt.Errorf("write PostgreSQL's password file: %w", err)
 	}
 	if os.Geteuid() == 0 {
 		owner, err := user.Lookup("postgres")
@@ -87,7 +88,7 @@ func (s *Server) initialize(ctx context.Context) error {
 		gid, _ := strconv.ParseUint(owner.Gid, 10, 31)
 		s.owner = &syscall.Credential{Uid: uint32(uid), Gid: uint32(gid)}
 		if err := errors.Join(os.Chown(s.dir, int(uid), int(gid)), os.Chown(passwordFile, int(uid), int(gid))); err != nil {
-			return err
+			return fmt.Errorf("give PostgreSQL's folder to the user postgres: %w", err)
 		}
 	}
 	initdb := s.command(ctx, "initdb", "-U", "postgres", "-A", "password", "--pwfile", passwordFile, "-E", "UTF8", "--no-locale", "--no-sync", "-D", "data")
@@ -103,7 +104,8 @@ func (s *Server) command(ctx context.Context, program string, args ...string) *e
 	return cmd
 }
 
-// URL is where a role connects to a database. Every role must be given the same Password.
+// URL returns the connection URL for a role and a database. The URL contains Password, so every role must be
+// created with that password.
 func (s *Server) URL(role, database string) string {
 	return fmt.Sprintf("postgres://%s:%s@%s/%s?sslmode=disable", role, Password, s.address, database)
 }
@@ -121,7 +123,7 @@ func (s *Server) Start(ctx context.Context) error {
 	logName := filepath.Join(s.dir, "log")
 	log, err := os.Create(logName) //nolint:gosec // in our own folder
 	if err != nil {
-		return err
+		return fmt.Errorf("create PostgreSQL's log file: %w", err)
 	}
 	defer log.Close()
 	server, exited := s.command(context.WithoutCancel(ctx), "postgres", args...), make(chan struct{})

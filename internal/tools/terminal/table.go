@@ -14,7 +14,7 @@ type Table struct{ writer *tabwriter.Writer }
 
 // NewTable starts a table, with a heading if there are titles.
 func NewTable(w io.Writer, titles ...any) Table {
-	t := Table{tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)}
+	t := Table{writer: tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)}
 	if len(titles) > 0 {
 		t.Row(titles...)
 	}
@@ -31,9 +31,9 @@ func (t Table) Row(cells ...any) {
 }
 
 // Flush prints the rows so far.
-func (t Table) Flush() { _ = t.writer.Flush() } // as with Fprintln, there is no one to tell
+func (t Table) Flush() { _ = t.writer.Flush() } // as with Fprintln, there is nowhere to report a failed write
 
-// Cell spells a value for people, and "-" for none. It is safe to print.
+// Cell formats a value for people, and returns "-" for an empty value. The result is safe to print.
 func Cell(value any) string {
 	switch value := value.(type) {
 	case *time.Time:

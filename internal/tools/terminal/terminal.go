@@ -14,7 +14,7 @@ import (
 	"golang.org/x/term"
 )
 
-// Clean spells out the characters that could move the cursor, change colours,
+// Clean escapes the characters that could move the cursor, change colours,
 // start a line or reorder the text.
 func Clean(text string) string {
 	var clean strings.Builder
@@ -41,8 +41,8 @@ func JSON(text []byte) string {
 	return compact.String()
 }
 
-// WriteJSON prints a value as a line of JSON. It escapes all that Clean would,
-// some of which JSON allows as it is.
+// WriteJSON prints a value as one line of JSON. It escapes every character that Clean escapes, including those
+// that JSON allows unescaped.
 func WriteJSON(w io.Writer, value any) error {
 	var text bytes.Buffer
 	encoder := json.NewEncoder(&text)

@@ -27,7 +27,7 @@ type Certificates struct {
 	Pool              *x509.CertPool
 }
 
-// NewCertificates makes them.
+// NewCertificates generates the certificate and its key, and writes both to temporary files.
 func NewCertificates(tb testing.TB) Certificates {
 	tb.Helper()
 	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)

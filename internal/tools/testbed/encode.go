@@ -6,7 +6,8 @@ import (
 	"unicode/utf16"
 )
 
-// Spellings returns a text as editors and shells save it, by the name of each way.
+// Spellings returns text in each of the encodings and line endings in which editors and shells save it, keyed by a
+// name for each variant.
 func Spellings(text string) map[string][]byte {
 	crlf := strings.ReplaceAll(text, "\n", "\r\n")
 	wide := func(text string, order binary.AppendByteOrder) (raw []byte) {

@@ -16,7 +16,7 @@ func init() { //nolint:gochecknoinits // rapid has only a flag for this, which i
 	_ = flag.Set("rapid.nofailfile", "true")
 }
 
-// A Document is one JSON value in two spellings.
+// A Document is one JSON value, serialized in two ways.
 type Document struct {
 	// Loose has white space, needless escapes and needless zeros.
 	Loose string
@@ -37,26 +37,26 @@ func drawValue(t *rapid.T, depth int) Document {
 	switch rapid.IntRange(1, kinds).Draw(t, "kind") {
 	case 1:
 		literal := rapid.SampledFrom([]string{"true", "false", "null"}).Draw(t, "literal")
-		return Document{literal, literal}
+		return Document{Loose: literal, Tight: literal}
 	case 2:
 		return drawString(t, "")
 	case 3:
 		// Too many digits for a float: it must arrive as it is.
 		exact := rapid.StringMatching(`-?([1-9][0-9]{15,40}|(0|[1-9][0-9]{0,20})\.[1-9][0-9]{19,30}[1-9])`).Draw(t, "exact")
-		return Document{exact, exact}
+		return Document{Loose: exact, Tight: exact}
 	case 4, 5:
 		short := rapid.StringMatching(`-?[1-9][0-9]{0,8}(\.[0-9]{0,4}[1-9])?`).Draw(t, "short")
 		zeros := strings.Repeat("0", rapid.IntRange(0, 3).Draw(t, "zeros"))
 		if zeros != "" && !strings.Contains(short, ".") {
 			zeros = "." + zeros
 		}
-		return Document{short + zeros, short}
+		return Document{Loose: short + zeros, Tight: short}
 	case 6:
 		return drawMembers(t, "[", "]", func(int) Document { return drawValue(t, depth-1) })
 	default:
 		return drawMembers(t, "{", "}", func(i int) Document {
 			key, value := drawString(t, fmt.Sprint("_", i)), drawValue(t, depth-1)
-			return Document{key.Loose + drawSpace(t) + ":" + drawSpace(t) + value.Loose, key.Tight + ":" + value.Tight}
+			return Document{Loose: key.Loose + drawSpace(t) + ":" + drawSpace(t) + value.Loose, Tight: key.Tight + ":" + value.Tight}
 		})
 	}
 }
@@ -67,7 +67,7 @@ func drawMembers(t *rapid.T, opening, closing string, draw func(int) Document) D
 		member := draw(i)
 		loose, tight = append(loose, drawSpace(t)+member.Loose+drawSpace(t)), append(tight, member.Tight)
 	}
-	return Document{opening + strings.Join(loose, ",") + closing, opening + strings.Join(tight, ",") + closing}
+	return Document{Loose: opening + strings.Join(loose, ",") + closing, Tight: opening + strings.Join(tight, ",") + closing}
 }
 
 func drawString(t *rapid.T, suffix string) Document {
@@ -87,7 +87,7 @@ func drawString(t *rapid.T, suffix string) Document {
 		}
 		loose.WriteString(plain)
 	}
-	return Document{`"` + loose.String() + suffix + `"`, `"` + tight.String() + suffix + `"`}
+	return Document{Loose: `"` + loose.String() + suffix + `"`, Tight: `"` + tight.String() + suffix + `"`}
 }
 
 func drawSpace(t *rapid.T) string {

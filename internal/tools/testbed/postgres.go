@@ -40,7 +40,7 @@ func StartPostgres(tb testing.TB, settings ...string) *Postgres {
 	return p
 }
 
-// StartBlnkDatabase returns a server that can be followed, with Blnk's tables and no rows.
+// StartBlnkDatabase returns a running server that allows logical replication, with Blnk's tables and no rows.
 func StartBlnkDatabase(tb testing.TB, settings ...string) *Postgres {
 	tb.Helper()
 	p := StartPostgres(tb, append([]string{"wal_level=logical"}, settings...)...)

@@ -73,7 +73,7 @@ func BlnkSignature(secret, timestamp, body string) string {
 // A Responder writes the response to a request. Writing nothing is 200.
 type Responder func(http.ResponseWriter, Request)
 
-// Status is the Responder that is always the same status.
+// Status returns a Responder that always responds with the given status code.
 func Status(code int) Responder {
 	return func(w http.ResponseWriter, _ Request) { w.WriteHeader(code) }
 }
@@ -85,15 +85,15 @@ type Receiver struct {
 	tb     testing.TB
 	server *http.Server
 
-	mu       sync.Mutex
-	answer   Responder
-	requests []Request
+	mu        sync.Mutex
+	responder Responder
+	requests  []Request
 }
 
-// NewReceiver returns a running Receiver. A nil answer is 200.
-func NewReceiver(tb testing.TB, answer Responder) *Receiver {
+// NewReceiver returns a running Receiver. With a nil responder, it responds with 200.
+func NewReceiver(tb testing.TB, responder Responder) *Receiver {
 	tb.Helper()
-	r := &Receiver{tb: tb, URL: "http://" + Address(tb), answer: answer}
+	r := &Receiver{tb: tb, URL: "http://" + Address(tb), responder: responder}
 	r.Start()
 	tb.Cleanup(r.Stop)
 	return r
@@ -114,11 +114,11 @@ func (r *Receiver) Start() {
 // Stop closes every connection, and refuses new ones.
 func (r *Receiver) Stop() { _ = r.server.Close() }
 
-// SetResponder changes the answer to later requests.
-func (r *Receiver) SetResponder(answer Responder) {
+// SetResponder changes how the Receiver responds to later requests.
+func (r *Receiver) SetResponder(responder Responder) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.answer = answer
+	r.responder = responder
 }
 
 func (r *Receiver) ServeHTTP(w http.ResponseWriter, req *http.Request) {
@@ -129,10 +129,10 @@ func (r *Receiver) ServeHTTP(w http.ResponseWriter, req *http.Request) {
 	r.mu.Lock()
 	got := Request{At: time.Now(), Path: req.URL.Path, Header: req.Header, Body: string(body), Done: req.Context().Done()}
 	r.requests = append(r.requests, got)
-	answer := r.answer
+	responder := r.responder
 	r.mu.Unlock()
-	if answer != nil {
-		answer(w, got)
+	if responder != nil {
+		responder(w, got)
 	}
 }
 

@@ -39,8 +39,8 @@ func Within(tb testing.TB, limit time.Duration, what string, done func() bool) {
 // Address reserves a loopback address for the life of the test, so that a
 // server can stop and come back on it.
 //
-// The port is below those that systems hand out, and a UDP socket with the same
-// number keeps other tests, in any process, from choosing it.
+// The port is below the range that operating systems assign automatically. A UDP socket with the same port number
+// keeps other tests, in any process, from choosing the port.
 func Address(tb testing.TB) string {
 	tb.Helper()
 	var config net.ListenConfig
@@ -60,8 +60,9 @@ func Address(tb testing.TB) string {
 	return ""
 }
 
-// isFree binds without listening. A process that another test is just starting would
-// get a copy of a listener, and keep the port taken for a moment after it is closed.
+// isFree reports whether the TCP port is free. It binds without listening, because a child process that another
+// test is just starting would inherit a copy of a listener, and keep the port taken for a moment after the
+// listener is closed.
 func isFree(port int) bool {
 	socket, err := syscall.Socket(syscall.AF_INET, syscall.SOCK_STREAM, 0)
 	if err != nil {
@@ -73,14 +74,15 @@ func isFree(port int) bool {
 		syscall.Bind(socket, &syscall.SockaddrInet4{Port: port, Addr: [4]byte{127, 0, 0, 1}}) == nil
 }
 
-// awaitRelease waits out such a copy, before a server comes back on its port.
+// awaitRelease waits until the port is free, before a server starts on it again. A child process may still have a
+// copy of the old listener, as isFree explains.
 func awaitRelease(tb testing.TB, port int) {
 	tb.Helper()
 	Eventually(tb, "the port", func() bool { return isFree(port) })
 }
 
-// Tool returns the path of a program that a test needs besides Go. Without it
-// the test is skipped, unless TEST_TOOLS says that all are there.
+// Tool returns the path of a program that a test needs besides Go. If the program is missing, the test is skipped,
+// or fails if TEST_TOOLS is set.
 func Tool(tb testing.TB, name string) string {
 	tb.Helper()
 	path, err := exec.LookPath(name)
@@ -90,7 +92,8 @@ func Tool(tb testing.TB, name string) string {
 	return path
 }
 
-// Missing ends a test that lacks something besides Go, as Tool does.
+// Missing skips a test because the named dependency is not installed. If TEST_TOOLS is set, it fails the test
+// instead.
 func Missing(tb testing.TB, what string) {
 	tb.Helper()
 	if os.Getenv("TEST_TOOLS") != "" {
