@@ -28,7 +28,7 @@ func newBench() *cobra.Command {
 				return usagef("--runs must be at least 1, and --events from 100 to 1000000")
 			}
 			if config.Program, err = os.Executable(); err != nil {
-				return err
+				return fmt.Errorf("find the path of this program: %w", err)
 			}
 			out := command.OutOrStdout()
 			config.Cases, config.Report = args, func(r bench.Result) {

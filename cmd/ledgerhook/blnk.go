@@ -79,7 +79,8 @@ func disconnectBlnk(ctx context.Context, out io.Writer, forget, keepSlot bool) e
 	case reachedNATS:
 		return err
 	}
-	// The ledger's disk must not depend on our NATS. A source that starts again notices that its slot is gone.
+	// The source's record could not be read from NATS. Remove the slot anyway, because freeing the ledger's disk
+	// must not depend on our NATS. A source that starts again notices that its slot no longer exists.
 	if failed := removeSlot(); failed != nil {
 		return errors.Join(failed, err)
 	}

@@ -15,7 +15,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/platform/settings"
 )
 
-// blnkImportConfig is what the import reads besides operatorConfig.
+// blnkImportConfig has the settings that the import reads in addition to those of operatorConfig.
 type blnkImportConfig struct {
 	Secret settings.Secret `env:"BLNK_SECRET"`
 	Tenant string          `env:"BLNK_TENANT, default=default"`
@@ -54,7 +54,8 @@ func newBlnkImport() *cobra.Command {
 	return operate(command, func(ctx context.Context, o *operator) error { return importBlnk(ctx, o, &job) })
 }
 
-// configureBlnkImport gives the job its Blnk and its tenant.
+// configureBlnkImport sets job.From to a client for the Blnk at the URL from, and validates the tenant to import
+// into. Without --tenant, the tenant comes from the settings.
 func configureBlnkImport(command *cobra.Command, job *blnkimport.Import, from string) error {
 	base, err := outbound.ParseURL(from)
 	if err != nil {
@@ -86,7 +87,7 @@ func configureBlnkImport(command *cobra.Command, job *blnkimport.Import, from st
 	if err := intake.CheckTenant(config.Tenant); err != nil {
 		return fmt.Errorf("%s: %w", source.Origin("BLNK_TENANT"), err)
 	}
-	// operate takes the tenant from the flag.
+	// Set the flag, because operate reads the tenant for its API client from there.
 	return command.Flags().Set("tenant", config.Tenant)
 }
 

@@ -136,7 +136,7 @@ func (o *operator) showSecret(key string, err error) error {
 	}
 	return o.show(struct {
 		Key string `json:"key"`
-	}{key}, func() { fmt.Fprintln(o.out, key) })
+	}{Key: key}, func() { fmt.Fprintln(o.out, key) })
 }
 
 func testEndpoint(ctx context.Context, o *operator, eventType string) error {

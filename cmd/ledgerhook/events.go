@@ -45,7 +45,8 @@ func tailEvents(ctx context.Context, o *operator) error {
 				return err
 			}
 		}
-		if params.Set("cursor", page.Next); len(page.Data) == 0 && !backoff.Sleep(ctx, 250*time.Millisecond) {
+		params.Set("cursor", page.Next)
+		if len(page.Data) == 0 && !backoff.Sleep(ctx, 250*time.Millisecond) {
 			return nil
 		}
 	}

@@ -78,7 +78,9 @@ func retryDeliveries(ctx context.Context, o *operator, sequence uint64, waiting 
 	})
 }
 
-// awaitManualAttempts waits for as long as they are being made.
+// awaitManualAttempts polls the status until no manual retry can be sent, their number has not changed for 10
+// seconds, or ctx ends. It returns how many manual retries are left, and how many deliveries are on the failed
+// list.
 func awaitManualAttempts(ctx context.Context, o *operator) (left uint64, failed int, err error) {
 	for moved := time.Now(); ; {
 		var status operations.Status
@@ -89,7 +91,7 @@ func awaitManualAttempts(ctx context.Context, o *operator) (left uint64, failed 
 		left, failed = 0, 0
 		for _, e := range status.Endpoints {
 			left, failed = left+e.Manual, failed+e.Failed
-			sendable = sendable || e.Manual > 0 && !e.State.Held()
+			sendable = sendable || (e.Manual > 0 && !e.State.Held())
 		}
 		if left != before {
 			moved = time.Now()

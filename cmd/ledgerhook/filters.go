@@ -10,8 +10,9 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/platform/moment"
 )
 
-// A timeFlag refuses an ambiguous time as wrong usage, and fixes a relative one,
-// so that it means the same on every page.
+// A timeFlag is a flag whose value is a time. An ambiguous time is a usage error. A relative time such as "2h" is
+// converted to an absolute one when the flag is parsed, so that every page of a list is requested with the same
+// time.
 type timeFlag struct{ text string }
 
 func (f *timeFlag) String() string { return f.text }
@@ -58,7 +59,8 @@ func (o *operator) filter(name string) string {
 	return ""
 }
 
-// params are the filters that were given. The tenant goes in a header.
+// params returns the filters that were given, as query parameters. The tenant is not among them, because the
+// client sends it in a header.
 func (o *operator) params() url.Values {
 	values := url.Values{}
 	for flag, param := range map[string]string{"endpoint": "endpoint", "events": "type", "since": "since", "until": "until", "from-seq": "from_seq", "to-seq": "to_seq"} {

@@ -68,7 +68,8 @@ func newListen() *cobra.Command {
 	return command
 }
 
-// listenSecret looks in the data folder for each request, so that listen may start before serve.
+// listenSecret returns a function that finds the signing secret. If no secret is given or set, the function reads
+// the data folder again for each request, so that listen can be started before serve has generated the secret.
 func listenSecret(ctx context.Context, given string) (func(string) (string, error), error) {
 	var config struct {
 		Secret  settings.Secret `env:"SIGNING_SECRET"`

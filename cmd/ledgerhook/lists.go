@@ -18,16 +18,17 @@ import (
 	"github.com/ledgerhook/ledgerhook/pkg/client"
 )
 
-// ask calls the API, and waits while it says that its index is catching up.
+// ask calls the API. While the API responds that its index is catching up, ask prints that message and tries again
+// every second. It gives up when it gets the same message twice in a row.
 func (o *operator) ask(ctx context.Context, method, path string, in, out any) error {
-	for told := ""; ; {
+	for lastMessage := ""; ; {
 		err := o.Do(ctx, method, path, in, out)
 		refusal, ok := errors.AsType[*client.Error](err)
-		if !ok || refusal.Code != client.CodeIndexBehind || refusal.Message == told || !backoff.Sleep(ctx, time.Second) {
+		if !ok || refusal.Code != client.CodeIndexBehind || refusal.Message == lastMessage || !backoff.Sleep(ctx, time.Second) {
 			return err
 		}
-		told = refusal.Message
-		fmt.Fprintln(o.errOut, terminal.Clean(told))
+		lastMessage = refusal.Message
+		fmt.Fprintln(o.errOut, terminal.Clean(lastMessage))
 	}
 }
 
@@ -35,7 +36,7 @@ func (o *operator) get(ctx context.Context, path string, params url.Values, out 
 	return o.ask(ctx, http.MethodGet, path+"?"+params.Encode(), nil, out)
 }
 
-// collect reads a list page by page, up to a limit unless that is 0.
+// collect reads a list from the API page by page, until it has limit items. A limit of 0 reads the whole list.
 func collect[T any](ctx context.Context, o *operator, path string, params url.Values, limit int) ([]T, error) {
 	items := []T{}
 	for {
@@ -44,7 +45,8 @@ func collect[T any](ctx context.Context, o *operator, path string, params url.Va
 		if err := o.get(ctx, path, params, &page); err != nil {
 			return nil, err
 		}
-		if items = append(items, page.Data...); page.Next == "" {
+		items = append(items, page.Data...)
+		if page.Next == "" {
 			return items, nil
 		}
 		if limit > 0 && len(items) >= limit {

@@ -24,17 +24,17 @@ const (
 	exitUsage  = 2
 )
 
-// A usageError is a command line that makes no sense, found after cobra's own checks.
+// A usageError reports an invalid command line that passed cobra's own checks. The process exits with exitUsage.
 type usageError struct{ error }
 
-func usagef(format string, args ...any) error { return usageError{fmt.Errorf(format, args...)} }
+func usagef(format string, args ...any) error { return usageError{error: fmt.Errorf(format, args...)} }
 
 func main() { os.Exit(run()) }
 
 func run() int {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
-	// A second signal then ends the process at once.
+	// Stop catching signals after the first one, so that a second signal ends the process at once.
 	context.AfterFunc(ctx, stop)
 
 	started := false
@@ -49,7 +49,8 @@ func run() int {
 		return 0
 	}
 	for line := range strings.SplitSeq(strings.TrimSpace(err.Error()), "\n") {
-		if line = strings.TrimSpace(line); line != "" {
+		line = strings.TrimSpace(line)
+		if line != "" {
 			fmt.Fprintln(os.Stderr, "ledgerhook:", terminal.Clean(line))
 		}
 	}
@@ -87,7 +88,7 @@ func newRoot() *cobra.Command {
 	return root
 }
 
-// newGroup returns a command that only holds others.
+// newGroup returns a command that does nothing but group its subcommands.
 func newGroup(name, short string, commands ...*cobra.Command) *cobra.Command {
 	group := &cobra.Command{Use: name, Short: short}
 	group.AddCommand(commands...)
@@ -95,7 +96,8 @@ func newGroup(name, short string, commands ...*cobra.Command) *cobra.Command {
 	return group
 }
 
-// needSubcommand refuses a misspelt one, which cobra would answer with its help and exit 0.
+// needSubcommand makes a missing or misspelt subcommand of group a usage error. By default, cobra would print the
+// help and exit with 0.
 func needSubcommand(group *cobra.Command) {
 	group.Args, group.RunE = cobra.NoArgs, func(*cobra.Command, []string) error {
 		var names []string

@@ -21,7 +21,8 @@ const (
 	alwaysEmbed
 )
 
-// withNATS is for a command that works on NATS itself, and not through the API.
+// withNATS connects to NATS, waits up to 20 seconds for JetStream to respond, calls work, and disconnects. It is
+// for commands that use NATS directly instead of calling the API.
 func withNATS(ctx context.Context, embed embedding, work func(*broker.Broker, *broker.Config) error) (err error) {
 	var config broker.Config
 	if err := loadSettings(ctx, &config); err != nil {
@@ -41,9 +42,10 @@ func withNATS(ctx context.Context, embed embedding, work func(*broker.Broker, *b
 	}
 	defer func() { err = errors.Join(err, nats.Close()) }()
 
-	// A Job may start with its cluster, which takes some seconds to choose a leader.
+	// A Kubernetes Job may start at the same time as the NATS cluster, which takes some seconds to elect a leader.
 	for deadline := time.Now().Add(20 * time.Second); ; {
-		if err = nats.Probe(ctx); err == nil {
+		err = nats.Probe(ctx)
+		if err == nil {
 			return work(nats, &config)
 		}
 		if time.Now().After(deadline) || !backoff.Sleep(ctx, 250*time.Millisecond) {

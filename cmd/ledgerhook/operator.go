@@ -21,7 +21,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/pkg/event"
 )
 
-// operatorConfig is what the commands that call the API read.
+// operatorConfig has the settings of the commands that call the API.
 type operatorConfig struct {
 	URL     outbound.URL    `env:"URL, default=http://127.0.0.1:8080"`
 	Key     settings.Secret `env:"API_KEY"`
@@ -37,7 +37,8 @@ type operator struct {
 	asJSON      bool
 }
 
-// operate makes the command call the API, and gives it --json.
+// operate sets up command to call run with an operator, whose API client is built from the settings and --tenant.
+// It also adds the --json flag.
 func operate(command *cobra.Command, run func(context.Context, *operator) error) *cobra.Command {
 	var o operator
 	command.Flags().BoolVar(&o.asJSON, "json", false, "print JSON")
@@ -53,7 +54,7 @@ func operate(command *cobra.Command, run func(context.Context, *operator) error)
 				return usagef("--%w", err)
 			}
 		}
-		if o.Client, err = client.New(client.Config{URL: config.URL.Get().String(), Key: string(config.Key), Tenant: tenant, HTTPClient: patientClient()}); err != nil {
+		if o.Client, err = client.New(client.Config{URL: config.URL.Get().String(), Key: string(config.Key), Tenant: tenant, HTTPClient: newHTTPClient()}); err != nil {
 			return err
 		}
 		o.out, o.errOut, o.args, o.flags = command.OutOrStdout(), command.ErrOrStderr(), args, command.Flags()
@@ -70,8 +71,9 @@ func operate(command *cobra.Command, run func(context.Context, *operator) error)
 	return command
 }
 
-// patientClient gives up soon on a server that is not there, and late on one that is walking the log.
-func patientClient() *http.Client {
+// newHTTPClient returns a client with a short timeout for connecting, so that an unreachable server is reported
+// soon, and a long timeout for the whole request, because the server may have to read through the event log.
+func newHTTPClient() *http.Client {
 	return &http.Client{
 		Timeout:       time.Hour,
 		Transport:     &http.Transport{Proxy: http.ProxyFromEnvironment, DialContext: (&net.Dialer{Timeout: 5 * time.Second}).DialContext},
@@ -84,9 +86,11 @@ func withTenant(command *cobra.Command) *cobra.Command {
 	return command
 }
 
-// loadOperatorConfig takes the key that serve has generated, if none is set.
+// loadOperatorConfig loads the settings. If no API key is set, it uses the key that serve has generated in the
+// data folder.
 func loadOperatorConfig(ctx context.Context) (config operatorConfig, err error) {
-	if err = loadSettings(ctx, &config); err == nil && config.Key == "" {
+	err = loadSettings(ctx, &config)
+	if err == nil && config.Key == "" {
 		var key string
 		key, _, err = config.DataDir.Generated("API_KEY")
 		config.Key = settings.Secret(key)
@@ -94,7 +98,7 @@ func loadOperatorConfig(ctx context.Context) (config operatorConfig, err error) 
 	return config, err
 }
 
-// show prints a result as JSON, or with the function for people.
+// show prints result as JSON if --json was given. Otherwise it calls text, which prints the result for people.
 func (o *operator) show(result any, text func()) error {
 	if !o.asJSON {
 		text()
@@ -109,7 +113,7 @@ func (o *operator) showDone(text string, err error) error {
 	}
 	return o.show(struct {
 		Success bool `json:"success"`
-	}{true}, func() { fmt.Fprintln(o.out, text) })
+	}{Success: true}, func() { fmt.Fprintln(o.out, text) })
 }
 
 func (o *operator) warn(warnings []string) {

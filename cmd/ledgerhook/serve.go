@@ -22,7 +22,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/services/transactionhooks"
 )
 
-// A service is one that serve can run, before its settings are read.
+// A service describes a service that serve can run. Its settings are not read until configure is called.
 type service struct {
 	name      string
 	keys      []string
@@ -42,7 +42,7 @@ func allServices() []service {
 
 func newService[C any](name string, run func(context.Context, *process.Process, *C) error) service {
 	var config C
-	return service{name, settings.Keys(config), func(ctx context.Context, source *settings.Source) (process.Service, error) {
+	return service{name: name, keys: settings.Keys(config), configure: func(ctx context.Context, source *settings.Source) (process.Service, error) {
 		return process.Service{Name: name, Run: func(ctx context.Context, p *process.Process) error {
 			return run(ctx, p, &config)
 		}}, source.Load(ctx, &config)
@@ -82,7 +82,8 @@ func newServe() *cobra.Command {
 	}
 }
 
-// serve reads every setting before it starts anything.
+// serve runs the named services, or all of them if names is empty. It reads and validates every setting before it
+// starts anything.
 func serve(ctx context.Context, environ, names []string, logTo io.Writer) error {
 	source, err := settings.NewSource(environ)
 	if err != nil {

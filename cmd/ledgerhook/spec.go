@@ -11,7 +11,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/pkg/client"
 )
 
-// specFlags are an endpoint's settings. Only those that are given are sent.
+// specFlags are the flags for an endpoint's settings. Only the flags that the user gives are sent to the API.
 type specFlags struct {
 	set *pflag.FlagSet
 
@@ -55,7 +55,7 @@ func (f *specFlags) spec() (client.EndpointSpec, error) {
 	}, nil
 }
 
-// A secondsFlag takes what the API takes.
+// A secondsFlag accepts the same values as the API: a number of seconds, or a duration such as 500ms.
 type secondsFlag client.Seconds
 
 func (f *secondsFlag) String() string { return fmt.Sprint(float64(*f)) }

@@ -26,7 +26,7 @@ func newStatus() *cobra.Command {
 					err = o.show(status, func() { printStatus(o, status, watch) })
 				}
 				if watch && ctx.Err() != nil {
-					return nil //nolint:nilerr // that is how watching ends
+					return nil //nolint:nilerr // an interrupt is the normal way to end --watch
 				}
 				if err != nil || !watch || !backoff.Sleep(ctx, 2*time.Second) {
 					return err
@@ -50,7 +50,7 @@ func printStatus(o *operator, status operations.Status, clearFirst bool) {
 			log.Events, log.Last, size, terminal.Cell(time.Duration(log.Retention)*time.Second), log.SetAside)
 	}
 	printSources(o, status.Sources)
-	// The worst come first.
+	// List the endpoints with the largest backlog first, and among equals those with the most failed deliveries.
 	slices.SortStableFunc(status.Endpoints, func(a, b operations.EndpointStatus) int {
 		return cmp.Or(cmp.Compare(b.Backlog, a.Backlog), cmp.Compare(b.Failed, a.Failed))
 	})
@@ -82,11 +82,11 @@ func printSources(o *operator, sources []source.Status) {
 	}
 	table := terminal.NewTable(o.out, "SOURCE", "STATE", "LAG", "HELD WAL", "BAD ROWS", "DATABASE")
 	for _, s := range sources {
-		held, bad := s.HeldWALText(), ""
+		retainedWAL, bad := s.HeldWALText(), ""
 		if s.Name == source.Outbox {
-			held, bad = "", fmt.Sprint(s.BadRows)
+			retainedWAL, bad = "", fmt.Sprint(s.BadRows)
 		}
-		table.Row(s.Name, s.State, s.LagText(), held, bad, s.Database)
+		table.Row(s.Name, s.State, s.LagText(), retainedWAL, bad, s.Database)
 	}
 	table.Flush()
 	for _, s := range sources {
