@@ -6,7 +6,8 @@ import (
 	"net/http"
 )
 
-// A Decision is the blocking hooks' answer on a transaction. Its zero value refuses.
+// A Decision is the blocking hooks' response about a transaction. The zero value means that the transaction is not
+// allowed.
 type Decision struct {
 	Allowed bool `json:"allowed"`
 	// Reason says why it is not allowed.

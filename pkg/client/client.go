@@ -27,11 +27,11 @@ type Config struct {
 	URL string
 	// Key is the master key, or a tenant's.
 	Key string
-	// Tenant is whom the calls are for. The default is event.DefaultTenant, but
-	// lists of events and deliveries then cover all that the key may see.
+	// Tenant is the tenant on whose behalf the calls are made. If it is empty, calls act for event.DefaultTenant,
+	// except that lists of events and deliveries cover every tenant that Key may see.
 	Tenant string
-	// HTTPClient makes the requests. The default allows each a minute, and follows
-	// no redirect, which could take the key elsewhere.
+	// HTTPClient makes the requests. The default has a timeout of one minute and does not follow redirects,
+	// because a redirect could send the key elsewhere.
 	HTTPClient *http.Client
 }
 
@@ -40,10 +40,11 @@ type Client struct{ config Config }
 
 // New returns a Client. It makes no request.
 func New(config Config) (*Client, error) {
-	if config.URL = strings.TrimRight(config.URL, "/"); config.URL == "" {
+	config.URL = strings.TrimRight(config.URL, "/")
+	if config.URL == "" {
 		config.URL = "http://127.0.0.1:8080"
 	}
-	if parsed, err := url.Parse(config.URL); err != nil || parsed.Host == "" || parsed.Scheme != "http" && parsed.Scheme != "https" {
+	if parsed, err := url.Parse(config.URL); err != nil || parsed.Host == "" || (parsed.Scheme != "http" && parsed.Scheme != "https") {
 		return nil, errors.New("the API's URL must start with https:// or http://")
 	}
 	if err := event.ValidateTenant(cmp.Or(config.Tenant, event.DefaultTenant)); err != nil {
@@ -55,11 +56,11 @@ func New(config Config) (*Client, error) {
 			CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 		}
 	}
-	return &Client{config}, nil
+	return &Client{config: config}, nil
 }
 
-// Do calls any route, such as "/hooks". It sends in as JSON and decodes the
-// answer into out; either may be nil. A refusal is an *Error.
+// Do calls any route, such as "/hooks". It sends in as JSON and decodes the response into out; either may be nil.
+// If the response's status is not 2xx, the error is an *Error.
 func (c *Client) Do(ctx context.Context, method, path string, in, out any) error {
 	return c.do(ctx, method, path, http.Header{}, in, out)
 }
@@ -76,7 +77,7 @@ func (c *Client) do(ctx context.Context, method, path string, header http.Header
 	}
 	request, err := http.NewRequestWithContext(ctx, method, c.config.URL+path, &body)
 	if err != nil {
-		return err
+		return fmt.Errorf("build the request: %w", err)
 	}
 	header.Set("Authorization", "Bearer "+c.config.Key)
 	if c.config.Tenant != "" {
@@ -90,17 +91,17 @@ func (c *Client) do(ctx context.Context, method, path string, header http.Header
 		return err
 	}
 	defer response.Body.Close()
-	answer, err := io.ReadAll(io.LimitReader(response.Body, maxResponse))
+	responseBody, err := io.ReadAll(io.LimitReader(response.Body, maxResponse))
 	if err != nil {
 		return fmt.Errorf("read the answer: %w", err)
 	}
 	if response.StatusCode/100 != 2 {
-		return readError(response.StatusCode, answer)
+		return readError(response.StatusCode, responseBody)
 	}
 	if out == nil {
 		return nil
 	}
-	if err := json.Unmarshal(answer, out); err != nil {
+	if err := json.Unmarshal(responseBody, out); err != nil {
 		return fmt.Errorf("decode the answer: %w", err)
 	}
 	return nil

@@ -22,18 +22,18 @@ type EndpointSpec struct {
 	Description *string   `json:"description,omitempty"`
 	// Headers replace all earlier ones. Their values are never shown again.
 	Headers *map[string]string `json:"headers,omitempty"`
-	// Timeout is for each attempt, up to 60. 0 is the operator's setting.
+	// Timeout is the timeout of each attempt, up to 60 seconds. 0 selects the operator's setting.
 	Timeout *Seconds `json:"timeout,omitempty"`
-	// RetrySchedule is empty for the operator's setting.
+	// RetrySchedule is the waits between attempts. An empty one selects the operator's setting.
 	RetrySchedule *Schedule `json:"retry_schedule,omitempty"`
-	// RateLimit is in requests a second, across all replicas. 0 is none.
+	// RateLimit is in requests a second, across all replicas. 0 means no limit.
 	RateLimit *float64 `json:"rate_limit,omitempty"`
-	// Ordered sends one event at a time, in the log's order. One that fails holds the rest.
+	// Ordered sends one event at a time, in the log's order. An event that fails blocks the events after it.
 	Ordered *bool `json:"ordered,omitempty"`
 	// OrderBy lists paths such as "data.source" or "subject". Events that share a value there are sent in the
 	// log's order, and all others in parallel. It replaces Ordered, and an empty list turns it off.
 	OrderBy *[]string `json:"order_by,omitempty"`
-	// Active is false to pause. Setting it to true also ends a disabling.
+	// Active pauses the endpoint if it is false. True resumes a paused endpoint, and also enables a disabled one.
 	Active *bool `json:"active,omitempty"`
 }
 
@@ -51,22 +51,24 @@ type Endpoint struct {
 	RateLimit     float64  `json:"rate_limit"`
 	Ordered       bool     `json:"ordered"`
 	OrderBy       []string `json:"order_by"`
-	// Active is false while events are held, in the states paused and disabled.
+	// Active is false in the states paused and disabled, in which the endpoint's events wait instead of being
+	// sent.
 	Active bool   `json:"active"`
 	State  string `json:"state" enum:"active,failing,paused,disabled"`
-	// Reason says why it is failing or disabled.
+	// Reason says why the endpoint is failing or disabled.
 	Reason string `json:"reason,omitempty"`
-	// PendingSecretUntil is when a secret that has not been activated lapses.
+	// PendingSecretUntil is when a secret that has not been activated expires.
 	PendingSecretUntil *time.Time `json:"pending_secret_until,omitempty"`
-	// LastEventAt is when the latest request was made that was no test.
+	// LastEventAt is the time of the latest request to the endpoint, not counting test events.
 	LastEventAt *time.Time `json:"last_event_at"`
 	CreatedAt   time.Time  `json:"created_at"`
 	UpdatedAt   time.Time  `json:"updated_at"`
-	// Warnings come with a creation or a change, about types that are not in the catalogue.
+	// Warnings are set in the response to a creation or a change. They name event types that are not in the
+	// catalogue.
 	Warnings []string `json:"warnings,omitempty"`
 }
 
-// A CreatedEndpoint is the answer to a creation.
+// A CreatedEndpoint is the response to CreateEndpoint.
 type CreatedEndpoint struct {
 	ID       string   `json:"id"`
 	Warnings []string `json:"warnings,omitempty"`
@@ -84,7 +86,7 @@ type Attempt struct {
 	Number   int       `json:"attempt"`
 	Time     time.Time `json:"time"`
 	Duration Seconds   `json:"duration_seconds"`
-	// Status is 0 if there was no answer, and Error then says why.
+	// Status is 0 if there was no response, and Error then says why.
 	Status  int    `json:"status"`
 	Error   string `json:"error,omitempty"`
 	Answer  string `json:"answer"`
@@ -154,23 +156,23 @@ func (c *Client) Secret(ctx context.Context, id string) (string, error) {
 	return c.secret(ctx, http.MethodGet, c.endpointPath(id, "secret"))
 }
 
-// RotateSecret returns a new secret, which signs nothing until ActivateSecret
-// and lapses in 24 hours.
+// RotateSecret returns a new secret. The secret signs nothing until ActivateSecret is called, and expires if it is
+// not activated within 24 hours.
 func (c *Client) RotateSecret(ctx context.Context, id string) (string, error) {
 	return c.secret(ctx, http.MethodPost, c.endpointPath(id, "secret", "rotate"))
 }
 
-// ActivateSecret makes the new secret sign. Where the format has room for it, the
-// old one signs too for 24 hours.
+// ActivateSecret starts signing with the secret from RotateSecret. If the endpoint's format allows several
+// signatures, requests are also signed with the old secret for 24 hours.
 func (c *Client) ActivateSecret(ctx context.Context, id string) error {
 	return c.Do(ctx, http.MethodPost, c.endpointPath(id, "secret", "activate"), nil, nil)
 }
 
 func (c *Client) secret(ctx context.Context, method, path string) (string, error) {
-	answer, err := call[struct {
+	response, err := call[struct {
 		Key string `json:"key"`
 	}](ctx, c, method, path, nil)
-	return answer.Key, err
+	return response.Key, err
 }
 
 // TestEndpoint sends the catalogue's example of a type to this endpoint alone.
@@ -178,7 +180,7 @@ func (c *Client) secret(ctx context.Context, method, path string) (string, error
 func (c *Client) TestEndpoint(ctx context.Context, id, eventType string) (Attempt, error) {
 	return call[Attempt](ctx, c, http.MethodPost, c.endpointPath(id, "test"), struct {
 		Event string `json:"event,omitempty"`
-	}{eventType})
+	}{Event: eventType})
 }
 
 // EventTypes returns the catalogue.

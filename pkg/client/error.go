@@ -7,10 +7,11 @@ import (
 	"net/http"
 )
 
-// CodeIndexBehind goes with a 503 from a replica that is still reading the log. Asking again later helps.
+// CodeIndexBehind is the Code of a 503 response from a replica that is still reading the log into its index. Try
+// the request again later.
 const CodeIndexBehind = "index_behind"
 
-// An Error is an answer of the API that is not 2xx.
+// An Error is an API response whose status is not 2xx.
 type Error struct {
 	Status int
 	// Code is empty where the status says enough. For hooks and monitors it is Blnk's.
@@ -38,7 +39,7 @@ func readError(status int, body []byte) *Error {
 			Code string `json:"code"`
 		} `json:"error_detail"`
 	}
-	_ = json.Unmarshal(body, &refusal) // a proxy may answer with anything
+	_ = json.Unmarshal(body, &refusal) // a proxy may respond with anything
 	return &Error{
 		Status: status, Code: cmp.Or(refusal.Code, refusal.Blnk.Code),
 		Message: cmp.Or(refusal.Message, http.StatusText(status)), Fields: refusal.Errors,

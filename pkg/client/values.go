@@ -12,7 +12,7 @@ import (
 // a duration such as "500ms".
 type Seconds float64
 
-// Duration converts it. A value beyond a year gives a year.
+// Duration converts s to a time.Duration, limited to one year in either direction.
 func (s Seconds) Duration() time.Duration {
 	const year = 365 * 24 * 60 * 60
 	return time.Duration(float64(max(min(s, year), -year)) * float64(time.Second))
@@ -20,12 +20,12 @@ func (s Seconds) Duration() time.Duration {
 
 // UnmarshalJSON implements json.Unmarshaler.
 func (s *Seconds) UnmarshalJSON(text []byte) error {
-	var spelled string
+	var durationText string
 	if json.Unmarshal(text, (*float64)(s)) == nil {
 		return nil
 	}
-	if json.Unmarshal(text, &spelled) == nil {
-		if d, err := time.ParseDuration(spelled); err == nil {
+	if json.Unmarshal(text, &durationText) == nil {
+		if d, err := time.ParseDuration(durationText); err == nil {
 			*s = Seconds(d.Seconds())
 			return nil
 		}

@@ -8,7 +8,7 @@ import (
 	"github.com/cloudevents/sdk-go/v2/types"
 )
 
-// A builder gathers the attributes of an event, in either mode.
+// A builder gathers the attributes of an event, in structured or binary mode.
 type builder struct {
 	Event
 	specVersion string
@@ -36,7 +36,8 @@ func (e *Event) attribute(name string) *string {
 	}
 }
 
-// once refuses a repeated attribute: two readers might each believe a different one.
+// once records that the attribute name has been seen, and returns an error if it was seen before or there are too
+// many. A repeated attribute is refused because two readers might each use a different one of its values.
 func (b *builder) once(name string) error {
 	const standard = 10
 	if slices.Contains(b.seen, name) {
@@ -65,7 +66,7 @@ func (b *builder) set(name, value string) error {
 		if err != nil {
 			return invalid("time", "%.80q is not an RFC 3339 time such as 2026-01-02T15:04:05Z", value)
 		}
-		// Go reads offsets that RFC 3339 has not, and then cannot write them.
+		// Go parses time zone offsets that RFC 3339 does not allow, but then cannot serialize them.
 		if _, err := when.MarshalText(); err != nil {
 			return invalid("time", "%.80q has an offset that is out of range", value)
 		}

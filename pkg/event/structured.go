@@ -20,11 +20,12 @@ import (
 // ContentType is the media type of an event in structured mode.
 const ContentType = "application/cloudevents+json"
 
-// lenient accepts all that JSON.parse accepts. Repeated keys and lone
-// surrogates in the data are the publisher's affair, and are carried as they are.
+// lenient accepts all that JavaScript's JSON.parse accepts. Repeated keys and lone surrogates in the data are the
+// publisher's responsibility, and are passed on unchanged.
 var lenient = jsonv2.JoinOptions(jsontext.AllowDuplicateNames(true), jsontext.AllowInvalidUTF8(true)) //nolint:gochecknoglobals // a constant
 
-// A reader is a decoder with its input. To make one costs as much as to read an event.
+// A reader is a JSON decoder with its input buffer. Readers are pooled, because creating one costs as much as
+// reading an event.
 type reader struct {
 	input   bytes.Buffer
 	decoder jsontext.Decoder
@@ -36,7 +37,7 @@ func (r *reader) reset(text []byte) *jsontext.Decoder {
 	return &r.decoder
 }
 
-var readers = sync.Pool{New: func() any { return new(reader) }} //nolint:gochecknoglobals // it holds no state that shows
+var readers = sync.Pool{New: func() any { return new(reader) }} //nolint:gochecknoglobals // a pool has no observable state
 
 // Parse reads and validates an event in structured mode. Its error is a
 // *FieldError. The event shares memory with text.
@@ -156,8 +157,8 @@ func (e *Event) UnmarshalJSON(text []byte) error {
 	return err
 }
 
-// MarshalJSON validates the event and spells it in structured mode, with the
-// data byte for byte. Call it directly: json.Marshal respells what it returns.
+// MarshalJSON validates the event and serializes it in structured mode, with the data byte for byte. Call it
+// directly, because json.Marshal reformats the text that MarshalJSON returns.
 func (e Event) MarshalJSON() ([]byte, error) {
 	if err := e.Validate(); err != nil {
 		return nil, err

@@ -161,7 +161,8 @@ func validateBounds(data []byte) error {
 			quoted = !quoted
 		case quoted:
 		case c == '{' || c == '[':
-			if depth++; depth > MaxDepth {
+			depth++
+			if depth > MaxDepth {
 				return invalid("data", "nests more than %d levels deep", MaxDepth)
 			}
 		case c == '}' || c == ']':
@@ -171,7 +172,8 @@ func validateBounds(data []byte) error {
 	return nil
 }
 
-// isURIRef spares the usual source, a plain path, the parser.
+// isURIRef reports whether s is a URI reference. It skips the parser for a plain path, which is what a source
+// usually is.
 func isURIRef(s string) bool {
 	return !strings.ContainsFunc(s, func(r rune) bool { return r != '/' && r != '.' && outsideWord(r) }) || types.ParseURIRef(s) != nil
 }

@@ -1,5 +1,5 @@
-// Package outbox adds events to a PostgreSQL table, inside the transaction that
-// makes them true. Ledgerhook's ledger-source service relays the table to the log.
+// Package outbox adds events to a PostgreSQL table, in the same transaction as the changes that they describe.
+// Ledgerhook's ledger-source service relays the table to the log.
 //
 // An event is delivered if its transaction commits, and never if it rolls back.
 // Create the table with Schema, or with `ledgerhook outbox schema`.
@@ -86,7 +86,7 @@ func (t Table) insert(e event.Event, exec func(query string, args []any) error) 
 	if len(e.Data) > 0 {
 		data = string(e.Data)
 	}
-	// As text, no driver decodes the JSON and writes it again.
+	// The JSON values are passed as text, so that no driver decodes and serializes them again.
 	query := "INSERT INTO " + name + ` (type, data, tenant, event_id, subject, source, attributes)
 		VALUES ($1, $2::text::json, NULLIF($3, ''), $4, NULLIF($5, ''), $6, $7::text::json)`
 	if err := exec(query, []any{e.Type, data, t.Tenant, e.ID, e.Subject, e.Source, attributes}); err != nil {

@@ -13,7 +13,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/streams"
 )
 
-// checkTimeout outlasts the slowest blocking hook.
+// checkTimeout is longer than the slowest blocking hook can take.
 const checkTimeout = 45 * time.Second
 
 // Check asks the tenant's blocking hooks whether a transaction, a JSON object,

@@ -13,13 +13,16 @@ import (
 )
 
 const (
-	// Calls go by themselves while fewer events than this are in flight. Beyond it, waiting
-	// for each other's disk syncs takes longer than sharing one.
+	// While fewer than maxAlone events are in flight, each call sends its own events. With more, waiting for each
+	// other's disk syncs takes longer than sharing one, so the calls are grouped.
 	maxAlone = 8
-	// A group is only a first try. But what it stores after its time is up comes back as duplicates.
+	// groupTimeout limits the time to store a group. A group is only a first try, after which the callers send
+	// their own messages again. But a message that the group stores after the timeout is then reported as a
+	// duplicate.
 	groupTimeout  = 5 * time.Second
 	maxGroupBytes = 8 << 20
-	// maxAwait bounds the wait for a group to fill, as does the time that the last one took.
+	// maxAwait is the longest wait for the next group to fill. The wait is also no longer than the previous group
+	// took to store.
 	maxAwait = 10 * time.Millisecond
 )
 
@@ -31,12 +34,12 @@ type grouper struct {
 	alone    int
 	flushing bool
 	next     *group
-	// complete is closed once next has the size that is awaited.
+	// awaited is the number of messages that flush is waiting for, and complete is closed once next has that many.
 	awaited  int
 	complete chan struct{}
 }
 
-// A group has the messages of the callers that are waiting, each one's together.
+// A group collects the messages of the callers that are waiting. The messages of one caller are adjacent in msgs.
 type group struct {
 	msgs  []*nats.Msg
 	bytes int
@@ -44,8 +47,8 @@ type group struct {
 	done  chan struct{}
 }
 
-// append stores the messages. Those that their group does not store are sent again by
-// themselves, so each caller gets its own retries and its own error.
+// append stores the messages, as part of a group if many are in flight. Messages that the group fails to store are
+// sent again outside any group, so that each caller gets its own retries and its own error.
 func (g *grouper) append(ctx context.Context, msgs []*nats.Msg) ([]streams.Ack, error) {
 	if err := ctx.Err(); err != nil {
 		return nil, err
@@ -61,13 +64,13 @@ func (g *grouper) append(ctx context.Context, msgs []*nats.Msg) ([]streams.Ack, 
 		return nil, fmt.Errorf("no acknowledgement: %w", ctx.Err())
 	}
 	acks := joined.acks[at : at+len(msgs)]
-	var open []*nats.Msg
+	var unacked []*nats.Msg
 	for i, ack := range acks {
 		if ack.Sequence == 0 {
-			open = append(open, msgs[i])
+			unacked = append(unacked, msgs[i])
 		}
 	}
-	late, err := streams.Append(ctx, g.js, open)
+	late, err := streams.Append(ctx, g.js, unacked)
 	for i := range acks {
 		if acks[i].Sequence == 0 {
 			acks[i], late = late[0], late[1:]
@@ -76,7 +79,8 @@ func (g *grouper) append(ctx context.Context, msgs []*nats.Msg) ([]streams.Ack, 
 	return acks, err
 }
 
-// join returns nil if the messages are to go by themselves, and otherwise their place in the group.
+// join adds msgs to the next group, and returns that group and the index of the first of msgs in it. It returns a
+// nil group if the caller must send msgs itself, and then call leave.
 func (g *grouper) join(msgs []*nats.Msg) (*group, int) {
 	at, bytes := 0, 0
 	for _, msg := range msgs {
@@ -87,14 +91,15 @@ func (g *grouper) join(msgs []*nats.Msg) (*group, int) {
 	if g.next != nil {
 		at, bytes = len(g.next.msgs), bytes+g.next.bytes
 	}
-	if !g.flushing && g.alone < maxAlone || len(msgs) == 0 || at+len(msgs) > streams.MaxAtomic || bytes > maxGroupBytes {
+	if (!g.flushing && g.alone < maxAlone) || len(msgs) == 0 || at+len(msgs) > streams.MaxAtomic || bytes > maxGroupBytes {
 		g.alone += len(msgs)
 		return nil, 0
 	}
 	if g.next == nil {
 		g.next = &group{done: make(chan struct{})}
 	}
-	if g.next.msgs, g.next.bytes = append(g.next.msgs, msgs...), bytes; !g.flushing {
+	g.next.msgs, g.next.bytes = append(g.next.msgs, msgs...), bytes
+	if !g.flushing {
 		g.flushing = true
 		go g.flush()
 	}
@@ -131,8 +136,9 @@ func (g *grouper) flush() {
 	}
 }
 
-// store leaves a batch that is refused to its callers, so that one's duplicate does
-// not cost the others a sync for each event.
+// store sends the messages of a group, and returns an Ack for each. If the server refuses an atomic batch, store
+// leaves the retries to the callers, so that one caller's duplicate does not cost the other callers a disk sync
+// for each event.
 func (g *grouper) store(msgs []*nats.Msg) []streams.Ack {
 	ctx, cancel := context.WithTimeout(context.Background(), groupTimeout)
 	defer cancel()
@@ -140,16 +146,19 @@ func (g *grouper) store(msgs []*nats.Msg) []streams.Ack {
 	if len(msgs) >= streams.MinAtomic {
 		try = streams.AppendAtomic
 	}
-	acks, _ := try(ctx, g.js, msgs) // append sees to those without an ack
+	acks, _ := try(ctx, g.js, msgs) // grouper.append resends the messages that have no ack
 	return acks
 }
 
-// await expects a group's callers to come back with as many events again. A group costs
-// about the same whatever its size, and without the wait they would settle into two that take turns.
+// await returns a channel that is closed once the next group has grown by the given number of events, or at once
+// if the group would have no more than maxAlone. The callers of the group that was just stored are expected to
+// publish as many events again. A group costs about the same whatever its size, and without this wait the callers
+// would settle into two groups that take turns.
 func (g *grouper) await(events int) <-chan struct{} {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	if g.awaited, g.complete = events, make(chan struct{}); g.next != nil {
+	g.awaited, g.complete = events, make(chan struct{})
+	if g.next != nil {
 		g.awaited += len(g.next.msgs)
 	}
 	if g.awaited <= maxAlone {

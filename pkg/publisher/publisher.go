@@ -48,7 +48,7 @@ type Publisher struct {
 
 // A Receipt is the log's acknowledgement of one event.
 type Receipt struct {
-	// ID is the event's own.
+	// ID is the ID of the event that was published.
 	ID string `json:"id"`
 	// Sequence is the event's place in the log, or 0 if it was not acknowledged.
 	Sequence uint64 `json:"sequence"`
@@ -87,16 +87,16 @@ func (p *Publisher) ForTenant(tenant string) (*Publisher, error) {
 	return &other, nil
 }
 
-// Publish stores one event, and retries while NATS is away. The trace in ctx
-// goes with the event to every receiver. Many calls at once share disk syncs.
+// Publish stores one event, and retries while NATS is unavailable. The trace in ctx goes with the event to every
+// receiver. Concurrent calls share disk syncs.
 func (p *Publisher) Publish(ctx context.Context, e event.Event) (Receipt, error) {
 	receipts, err := p.PublishBatch(ctx, []event.Event{e})
 	return receipts[0], err
 }
 
-// PublishBatch stores events in order, with far fewer disk syncs than Publish
-// would need. If one is invalid, none is sent. It returns a Receipt for each
-// event also with an error, when those with a Sequence are known to be stored.
+// PublishBatch stores events in order, with far fewer disk syncs than Publish would need. If one event is invalid,
+// none is sent. It returns a Receipt for each event even when it returns an error. In that case, the events whose
+// Receipt has a Sequence are known to be stored.
 func (p *Publisher) PublishBatch(ctx context.Context, events []event.Event) ([]Receipt, error) {
 	ctx, span := p.tracer.Start(ctx, "publish", trace.WithSpanKind(trace.SpanKindProducer))
 	defer span.End()

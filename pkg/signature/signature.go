@@ -39,7 +39,8 @@ type rules struct {
 	separator string
 	// perSecond is how many of the timestamp's units make a second.
 	perSecond int64
-	// version, if set, starts each of any number of signatures.
+	// version is the prefix of each signature, such as "v1,". Only a scheme that has one allows several signatures
+	// in a header.
 	version string
 	encode  func([]byte) string
 	decode  func(string) ([]byte, error)
@@ -53,24 +54,27 @@ type keyring struct {
 	keys []*key
 }
 
-// A key keeps hashes that have taken it in already.
+// A key is one secret, kept as a pool of HMAC hashes that are already initialized with it.
 type key struct{ hashes sync.Pool }
 
 func newKey(secret []byte) *key {
-	return &key{sync.Pool{New: func() any { return hmac.New(sha256.New, secret) }}}
+	return &key{hashes: sync.Pool{New: func() any { return hmac.New(sha256.New, secret) }}}
 }
 
 func newKeyring(scheme Scheme, secrets []string) (keyring, error) {
 	ring := keyring{rules: rules{separator: ".", perSecond: 1, encode: base64.StdEncoding.EncodeToString, decode: base64.StdEncoding.DecodeString}}
 	switch scheme {
 	case Standard:
-		ring.names = []headerNames{{"Webhook-Id", "Webhook-Timestamp", "Webhook-Signature"}, {"Svix-Id", "Svix-Timestamp", "Svix-Signature"}}
+		ring.names = []headerNames{
+			{id: "Webhook-Id", timestamp: "Webhook-Timestamp", signature: "Webhook-Signature"},
+			{id: "Svix-Id", timestamp: "Svix-Timestamp", signature: "Svix-Signature"},
+		}
 		ring.version = "v1,"
 	case Blnk:
-		ring.names = []headerNames{{"", "X-Blnk-Timestamp", "X-Blnk-Signature"}}
+		ring.names = []headerNames{{timestamp: "X-Blnk-Timestamp", signature: "X-Blnk-Signature"}}
 		ring.encode, ring.decode = hex.EncodeToString, hex.DecodeString
 	case Bluvo:
-		ring.names = []headerNames{{"", "X-Webhook-Timestamp", "X-Webhook-Signature"}}
+		ring.names = []headerNames{{timestamp: "X-Webhook-Timestamp", signature: "X-Webhook-Signature"}}
 		ring.separator, ring.perSecond = "\n", 1000
 	default:
 		return keyring{}, fmt.Errorf("unknown signature scheme %q", scheme)
@@ -94,7 +98,7 @@ func newKeyring(scheme Scheme, secrets []string) (keyring, error) {
 	return ring, nil
 }
 
-// sum signs the body after the id, where the scheme has one, and the timestamp.
+// sum returns the HMAC of the id (if the scheme has one), the timestamp and the body, joined by the separator.
 func (r *rules) sum(key *key, id, timestamp string, body []byte) []byte {
 	mac := key.hashes.Get().(hash.Hash)
 	defer key.hashes.Put(mac)
@@ -123,7 +127,7 @@ func NewSigner(scheme Scheme, secrets ...string) (*Signer, error) {
 	if ring.version == "" {
 		ring.keys = ring.keys[:1]
 	}
-	return &Signer{ring}, nil
+	return &Signer{ring: ring}, nil
 }
 
 // Sign sets the headers that sign body at the given time. Standard also signs

@@ -38,7 +38,7 @@ func NewVerifier(scheme Scheme, secrets ...string) (*Verifier, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Verifier{ring}, nil
+	return &Verifier{ring: ring}, nil
 }
 
 // Verify returns nil if the headers sign body and are recent. Otherwise its
@@ -79,8 +79,8 @@ func (v *Verifier) matches(signatures, id, timestamp string, body []byte) bool {
 	return false
 }
 
-// Middleware passes verified requests to next, with the body ready to read. It
-// answers the others 401, or 413 above MaxBody, with the reason.
+// Middleware passes verified requests to next, with the body ready to read. To any other request it responds with
+// the reason, and the status 401, or 413 if the body is larger than MaxBody, or 400 if the body cannot be read.
 func (v *Verifier) Middleware(next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		body, err := io.ReadAll(http.MaxBytesReader(w, r.Body, MaxBody))
