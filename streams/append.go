@@ -27,7 +27,7 @@ const (
 	MaxAtomic = 1000
 
 	maxChunkBytes = 8 << 20
-	// ackTimeout is the silence after which a message is sent again.
+	// ackTimeout is how long to wait for an ack before a message is sent again.
 	ackTimeout = 5 * time.Second
 )
 
@@ -37,10 +37,9 @@ type Ack struct {
 	Duplicate bool
 }
 
-// Append stores messages of one stream in order, and returns an Ack for each,
-// also when it fails. It sends a message again until it is stored, the server
-// refuses it or ctx ends, so each needs a Nats-Msg-Id; only such a repeat can
-// change the order.
+// Append stores messages of one stream in order, and returns an Ack for each, even when it returns an error. It
+// resends a message until the message is stored, the server refuses it, or ctx ends, so each message needs a
+// Nats-Msg-Id. Only a resent message can be stored out of order.
 func Append(ctx context.Context, js jetstream.JetStream, msgs []*nats.Msg) ([]Ack, error) {
 	acks := make([]Ack, len(msgs))
 	for start := 0; start < len(msgs); {
@@ -60,8 +59,8 @@ func appendChunk(ctx context.Context, js jetstream.JetStream, msgs []*nats.Msg, 
 	if err := ctx.Err(); err != nil {
 		return err
 	}
-	// The server refuses a whole batch for one duplicate. Sending the messages
-	// singly then finds out which it was, and serves for every other failure.
+	// The server refuses a whole batch if one message is a duplicate. Sending the messages one by one then finds
+	// out which message it was, and is also the fallback for every other failure of the batch.
 	if len(msgs) >= MinAtomic {
 		if stored, err := AppendAtomic(ctx, js, msgs); err == nil {
 			copy(acks, stored)
@@ -87,8 +86,8 @@ func appendChunk(ctx context.Context, js jetstream.JetStream, msgs []*nats.Msg, 
 	}
 }
 
-// AppendAtomic tries once to store all of the messages or none. One duplicate refuses
-// them all. After an error, which leaves each Ack zero, they may yet have been stored.
+// AppendAtomic tries once to store all of the messages or none. If one is a duplicate, the server refuses them
+// all. After an error every Ack is zero, but the messages may still have been stored.
 func AppendAtomic(ctx context.Context, js jetstream.JetStream, msgs []*nats.Msg) ([]Ack, error) {
 	acks := make([]Ack, len(msgs))
 	ctx, cancel := context.WithTimeout(ctx, ackTimeout)
@@ -107,7 +106,7 @@ func AppendAtomic(ctx context.Context, js jetstream.JetStream, msgs []*nats.Msg)
 }
 
 // appendSingly sends the messages that have no Ack yet without waiting between
-// them, and then gathers the answers.
+// them, and then collects the responses.
 func appendSingly(ctx context.Context, nc *nats.Conn, msgs []*nats.Msg, acks []Ack) error {
 	if len(msgs) == 1 {
 		ctx, cancel := context.WithTimeout(ctx, ackTimeout)
@@ -132,7 +131,8 @@ func appendSingly(ctx context.Context, nc *nats.Conn, msgs []*nats.Msg, acks []A
 	for i := 0; i < len(msgs) && failure == nil; i++ {
 		if acks[i].Sequence == 0 {
 			msg := nats.Msg{Subject: msgs[i].Subject, Reply: inbox + strconv.Itoa(i), Header: msgs[i].Header, Data: msgs[i].Data}
-			if failure = nc.PublishMsg(&msg); failure == nil {
+			failure = nc.PublishMsg(&msg)
+			if failure == nil {
 				sent++
 			}
 		}
@@ -160,20 +160,20 @@ func readAck(reply *nats.Msg, ack *Ack) error {
 	if len(reply.Data) == 0 {
 		return nats.ErrNoResponders
 	}
-	var answer struct {
+	var response struct {
 		jetstream.PubAck
 		Error *jetstream.APIError `json:"error"`
 	}
-	if err := json.Unmarshal(reply.Data, &answer); err != nil {
+	if err := json.Unmarshal(reply.Data, &response); err != nil {
 		return jetstream.ErrInvalidJSAck
 	}
-	if answer.Error != nil {
-		return answer.Error
+	if response.Error != nil {
+		return response.Error
 	}
-	if answer.Sequence == 0 {
+	if response.Sequence == 0 {
 		return jetstream.ErrInvalidJSAck
 	}
-	*ack = Ack{Sequence: answer.Sequence, Duplicate: answer.Duplicate}
+	*ack = Ack{Sequence: response.Sequence, Duplicate: response.Duplicate}
 	return nil
 }
 
@@ -184,7 +184,7 @@ func isFull(err error) bool {
 	}
 	code := refusal.ErrorCode
 	return code == codeAccountFull || code == codeServerFull ||
-		code == codeStoreFailed && strings.HasPrefix(refusal.Description, "maximum")
+		(code == codeStoreFailed && strings.HasPrefix(refusal.Description, "maximum"))
 }
 
 func isTransient(err error) bool {
@@ -195,8 +195,9 @@ func isTransient(err error) bool {
 	return !errors.Is(err, nats.ErrConnectionClosed) && !errors.Is(err, nats.ErrMaxPayload)
 }
 
-// giveUp explains a wait that ended. The server reports a missing permission
-// to the connection and not to the request, which just goes unanswered.
+// giveUp returns the error for messages that were not acknowledged before ctx ended, with the most likely cause.
+// It checks the connection's last error, because the server reports a missing permission to the connection, while
+// the request just gets no response.
 func giveUp(ctx context.Context, nc *nats.Conn, last error) error {
 	switch {
 	case errors.Is(nc.LastError(), nats.ErrPermissionViolation):

@@ -20,8 +20,8 @@ var (
 	ErrIncompatible = errors.New("the streams and the settings do not fit")
 )
 
-// A Change is what one stream needs. It needs nothing if it is not to be
-// created and has no differences.
+// A Change describes what must be done to one stream. Nothing must be done if Create is false and Differences is
+// empty.
 type Change struct {
 	Stream      string
 	Create      bool
@@ -36,8 +36,8 @@ type Plan []Change
 // NewPlan compares the server's streams with the settings, and changes nothing.
 func NewPlan(ctx context.Context, js jetstream.JetStream, settings Settings) (Plan, error) {
 	var plan Plan
-	// Reading the log last means that, if it is missing while another stream
-	// exists, it was lost: a replica starting beside us creates it first.
+	// Read the event log last. A replica that starts at the same time creates the log before any other stream, so
+	// if the log is missing after another stream was found, the log has been lost.
 	for _, definition := range slices.Backward(definitions()) {
 		change, err := planStream(ctx, js, settings, definition)
 		if err != nil {
@@ -113,9 +113,9 @@ func (p Plan) Apply(ctx context.Context, js jetstream.JetStream, force bool) err
 	return nil
 }
 
-// Ensure creates the streams that are missing and changes none that exists. It
-// returns the changes that it left, and fails if a stream could lose events as
-// it is. Any number of processes may call it at once.
+// Ensure creates the streams that are missing, and never changes an existing one. It returns the changes that it
+// did not make, and fails if a stream's current configuration could lose events. Any number of processes may call
+// it at once.
 func Ensure(ctx context.Context, js jetstream.JetStream, settings Settings) (left Plan, err error) {
 	plan, err := NewPlan(ctx, js, settings)
 	if err != nil {

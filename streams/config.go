@@ -46,14 +46,14 @@ func definitions() []jetstream.StreamConfig {
 	return configs
 }
 
-// configure returns the definition with the settings applied. What they leave
-// open comes from base: the stream that exists, or the definition itself.
+// configure returns the definition with the settings applied. The value of a setting that is not set comes from
+// base, which is the existing stream's configuration or, for a new stream, the definition itself.
 func (s Settings) configure(definition, base jetstream.StreamConfig) jetstream.StreamConfig {
 	want := definition
 	want.Replicas = cmp.Or(s.Replicas, base.Replicas)
 	want.MaxBytes = base.MaxBytes
 	want.MaxConsumers = max(definition.MaxConsumers, base.MaxConsumers)
-	// These are the operator's own.
+	// Ledgerhook does not manage these fields, so keep whatever the operator has set.
 	want.Placement, want.Compression, want.FirstSeq = base.Placement, base.Compression, base.FirstSeq
 	want.RePublish, want.Sources, want.ConsumerLimits = base.RePublish, base.Sources, base.ConsumerLimits
 	if definition.MaxAge > 0 && definition.Name != "KV_"+Sessions {

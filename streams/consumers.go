@@ -52,8 +52,8 @@ func RetryConsumer(endpoint string, wait time.Duration) jetstream.ConsumerConfig
 	config.Durable = "retry-" + endpoint + "-" + milliseconds(wait)
 	config.FilterSubject = RetrySubject(endpoint, wait)
 	if wait <= time.Minute {
-		// A place in the window frees only after a disk sync, which would make a
-		// burst of short waits late. The larger state is not kept for long.
+		// A slot of MaxAckPending is freed only after a disk sync, so a small limit would delay a burst of retries
+		// with short waits. The higher limit makes the consumer's state larger, but not for long.
 		config.MaxAckPending *= 5
 	}
 	return config

@@ -17,7 +17,7 @@ type Difference struct {
 	// Loss says what the change would drop. It is empty for a safe change.
 	Loss string
 
-	// unsafe marks a present value under which events could be lost.
+	// unsafe marks a current value under which events could be lost.
 	unsafe bool
 	// fixed marks a setting that the server cannot change in place.
 	fixed bool
@@ -74,7 +74,7 @@ func differences(info *jetstream.StreamInfo, want jetstream.StreamConfig) []Diff
 	return slices.DeleteFunc(all, func(d Difference) bool { return d.Have == d.Want })
 }
 
-// tighter reports whether want is a lower limit than have. Zero or less is no limit.
+// tighter reports whether want is a lower limit than have. Zero or less means no limit.
 func tighter[T ~int64](have, want T) bool {
 	return want > 0 && (have <= 0 || want < have)
 }

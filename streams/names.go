@@ -64,12 +64,12 @@ func SplitEventSubject(subject string) (tenant, eventType string) {
 	return tenant, eventType
 }
 
-// AttemptSubject holds the endpoint's attempts that left a delivery in state.
+// AttemptSubject returns the subject of the endpoint's attempts that left a delivery in the given state.
 func AttemptSubject(endpoint, state string) string {
 	return attemptPrefix + endpoint + "." + state
 }
 
-// RetrySubject holds the endpoint's retries that wait for about this long.
+// RetrySubject returns the subject of the endpoint's retries whose delay is about wait.
 func RetrySubject(endpoint string, wait time.Duration) string {
 	return retryPrefix + endpoint + "." + milliseconds(wait)
 }
@@ -84,8 +84,8 @@ func SplitRetrySubject(subject string) (endpoint string, wait time.Duration, ok 
 	return endpoint, wait, err == nil
 }
 
-// AsideSubject holds the reason why a reader could not use the message at a
-// sequence of the log.
+// AsideSubject returns the subject of the record that says why a reader could not use the message at a sequence of
+// the log.
 func AsideSubject(reader string, sequence uint64) string {
 	return asidePrefix + reader + "." + strconv.FormatUint(sequence, 10)
 }
@@ -93,7 +93,7 @@ func AsideSubject(reader string, sequence uint64) string {
 // AsideOf matches each AsideSubject of a reader.
 func AsideOf(reader string) string { return asidePrefix + reader + ".*" }
 
-// BalanceSubject holds one key of the balances' state.
+// BalanceSubject returns the subject under which one key of the balances' state is stored.
 func BalanceSubject(key string) string { return balancePrefix + key }
 
 // CheckSubject takes requests to check a tenant's transaction. No stream stores them.
@@ -102,7 +102,8 @@ func CheckSubject(tenant string) string { return checkPrefix + tenant }
 // TestSubject takes requests to send an endpoint a test event. No stream stores them.
 func TestSubject(endpoint string) string { return testPrefix + endpoint }
 
-// milliseconds spells a wait without the dot that time.Duration might use.
+// milliseconds formats wait as whole milliseconds. time.Duration's own format may contain a dot, which would split
+// a subject's token.
 func milliseconds(wait time.Duration) string {
 	return strconv.FormatInt(wait.Milliseconds(), 10) + "ms"
 }
