@@ -12,7 +12,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/platform/rawjson"
 )
 
-// maxDigits bounds a number's length and its exponent, and so the work on it.
+// maxDigits bounds a number's length and its exponent, and so the cost of calculating with it.
 const maxDigits = 1000
 
 // A Decimal is digits × 10^exponent.
@@ -21,7 +21,7 @@ type Decimal struct {
 	exponent int
 }
 
-// Parse reads a JSON number, or a JSON string that holds one.
+// Parse reads a JSON number, or a JSON string that contains one.
 func Parse(value []byte) (Decimal, error) {
 	text, quoted := rawjson.Text(value)
 	if !quoted {
@@ -40,7 +40,7 @@ func Parse(value []byte) (Decimal, error) {
 		mantissa, d.exponent = text[:i], exponent
 	}
 	whole, places, pointed := strings.Cut(mantissa, ".")
-	if !isDigits(strings.TrimPrefix(whole, "-")) || pointed && !isDigits(places) {
+	if !isDigits(strings.TrimPrefix(whole, "-")) || (pointed && !isDigits(places)) {
 		return Decimal{}, notANumber(text)
 	}
 	d.digits, _ = new(big.Int).SetString(whole+places, 10)
@@ -69,7 +69,7 @@ func ParsePrecision(value []byte) (*big.Int, error) {
 	return n, err
 }
 
-// Times returns the product, if it is a whole number.
+// Times multiplies d by factor. The product is valid only if whole is true, which means that it has no fraction.
 func (d Decimal) Times(factor *big.Int) (product *big.Int, whole bool) {
 	product = new(big.Int).Mul(d.digits, factor)
 	if d.exponent == 0 {
@@ -83,7 +83,7 @@ func (d Decimal) Times(factor *big.Int) (product *big.Int, whole bool) {
 	return product, remainder.Sign() == 0
 }
 
-// String spells the number without an exponent or needless zeros.
+// String formats the number without an exponent or needless zeros.
 func (d Decimal) String() string {
 	scale := new(big.Int).Exp(big.NewInt(10), big.NewInt(int64(max(-d.exponent, 0))), nil)
 	units, _ := d.Times(scale)
