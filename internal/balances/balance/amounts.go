@@ -15,8 +15,9 @@ import (
 // blnkPlaces is the finest precision at which the amount_string of Blnk is exact.
 const blnkPlaces = 1e16
 
-// minorUnits takes the first exact figure. It does not go from a precise figure
-// that is unusable to the bare amount, which on a partial commit can be the hold's.
+// minorUnits returns the amount in minor units, from the first of amount_string, precise_amount and amount that is
+// exact. If one of the first two is given but unusable, it does not fall back to amount, which on a partial commit
+// can be the amount of the whole hold.
 func (d *transactionData) minorUnits() (units *big.Int, err error) {
 	if !rawjson.IsAbsent(d.amountString) {
 		units, err = d.scaled("amount_string", d.amountString)
@@ -48,8 +49,8 @@ func (d *transactionData) minorUnits() (units *big.Int, err error) {
 	}
 }
 
-// refine mends an amount_string that Blnk has rounded, which it does to 16 places. That
-// takes a precise_amount which rounds to it, and which no float can have rounded itself.
+// refine fixes an amount_string that Blnk has rounded to 16 decimal places. It returns precise_amount instead of
+// units if precise_amount rounds to units and cannot itself have been rounded by a float.
 func (d *transactionData) refine(units *big.Int) *big.Int {
 	precision, _ := amount.ParsePrecision(d.precision) // units were made with it
 	if precision.Cmp(big.NewInt(blnkPlaces)) <= 0 {
@@ -67,13 +68,15 @@ func (d *transactionData) refine(units *big.Int) *big.Int {
 	return precise
 }
 
-// mayBeRounded reports whether a number is beyond 2^53, and has just the digits with which a float is printed.
+// mayBeRounded reports whether n is beyond 2^53 and has exactly the digits that the nearest float64 is printed
+// with.
 func mayBeRounded(n *big.Int) bool {
 	nearest, _ := n.Float64()
 	return n.BitLen() > 53 && strconv.FormatFloat(nearest, 'f', -1, 64) == n.String()
 }
 
-// checkUnrounded refuses a number that is spelled as a float spells one that it has had to round.
+// checkUnrounded refuses a number that has an exponent and a long mantissa, which is how a float is written after
+// it has been rounded.
 func checkUnrounded(name string, value []byte) error {
 	if mantissa, _, scaled := strings.Cut(strings.ToLower(string(value)), "e"); scaled && len(mantissa) > 16 {
 		return fmt.Errorf("%s: has been rounded by a float; send every digit", name)
@@ -108,7 +111,7 @@ func (d *transactionData) rounding(units *big.Int) string {
 	_, unusable := d.scaled("amount_string", d.amountString)
 	switch {
 	case unusable == nil:
-		// A precise_amount that no float has touched is the only proof of the places beyond 16.
+		// The decimal places beyond 16 can be trusted only if there is a precise_amount that no float has rounded.
 		finer := precision.Cmp(big.NewInt(blnkPlaces)) > 0
 		if d.fromBlnk && finer && (precise == nil || mayBeRounded(precise)) && isMultiple(units, precision) {
 			return doubt + "Blnk rounds amount_string to 16 places, and precise_amount above 2^53"
@@ -123,7 +126,7 @@ func (d *transactionData) rounding(units *big.Int) string {
 	return ""
 }
 
-// isMultiple reports whether the units have nothing beyond 16 places.
+// isMultiple reports whether the amount has only zeros beyond 16 decimal places.
 func isMultiple(units, precision *big.Int) bool {
 	step := new(big.Int).Quo(precision, big.NewInt(blnkPlaces))
 	return new(big.Int).Rem(units, step).Sign() == 0

@@ -56,35 +56,42 @@ type Figures struct {
 	InflightDebitBalance  string `json:"inflight_debit_balance"`
 }
 
-// Figures spells the values.
+// Figures formats the values as strings.
 func (v Values) Figures() Figures {
-	return Figures{v[0].String(), v[1].String(), v[2].String(), v[3].String(), v[4].String(), v[5].String()}
+	return Figures{
+		Balance:               v[0].String(),
+		CreditBalance:         v[1].String(),
+		DebitBalance:          v[2].String(),
+		InflightBalance:       v[3].String(),
+		InflightCreditBalance: v[4].String(),
+		InflightDebitBalance:  v[5].String(),
+	}
 }
 
 // A Balance is the stored state of one balance.
 type Balance struct {
 	// Values are only the sum of the movements while the balance is not known.
 	Values Values `json:"values"`
-	// Opened is the sequence of the event that gave its values a basis, or 0.
+	// Opened is the sequence of the event that supplied the opening or absolute values, or 0 if there has been
+	// none.
 	Opened uint64 `json:"opened,omitzero"`
-	// Version is set once balance.updated has been seen. Then nothing else moves it.
+	// Version is set once balance.updated has been seen. From then on, transactions do not move the balance.
 	Version *big.Int `json:"version,omitzero"`
 	// Generation is set while the values come from the ledger's own database.
 	// Versions are compared only within one generation: see eventlog.GenerationHeader.
 	Generation int64 `json:"generation,omitzero"`
 	Unit       Unit  `json:"unit,omitzero"`
-	// Warnings say why the values may be wrong. Each kind keeps its first.
+	// Warnings say why the values may be wrong. Only the first warning of each kind is kept.
 	Warnings map[warningKind]string `json:"warnings,omitempty"`
-	// Snapshot is the latest that was applied.
+	// Snapshot is the latest balance.snapshot that was applied.
 	Snapshot *snapshot `json:"snapshot,omitzero"`
-	// Journal leads back through the transactions that named the balance.
+	// Journal is the newest link in the chain of transactions that named the balance.
 	Journal link `json:"journal,omitzero"`
-	// Fired has the monitors whose condition held at the last change, each with the
-	// version of its terms.
+	// Fired maps each monitor whose condition was true at the last change to the version of its terms.
 	Fired map[string]int `json:"fired,omitempty"`
 }
 
-// A snapshot says what the values of a balance.snapshot already take in.
+// A snapshot says which transactions and holds the values of a balance.snapshot already include.
 type snapshot struct {
 	Sequence uint64    `json:"seq"`
 	AsOf     time.Time `json:"as_of,omitzero"`
@@ -107,7 +114,7 @@ func (b *Balance) lists(hold key) bool {
 	return found
 }
 
-// includes reports whether the values take the step in without being moved.
+// includes reports whether the balance's values already reflect the step, so that it must not be applied.
 func (b *Balance) includes(s step) bool {
 	switch {
 	case b.Version != nil:
@@ -148,7 +155,8 @@ func (b *Balance) apply(id string, s step) {
 	}
 }
 
-// A key stands for a tenant's id of any spelling, in a subject.
+// A key is a hash of a tenant and an id. Unlike the id, which may contain any characters, it is safe to use in a
+// subject.
 type key string
 
 func keyOf(tenant, kind, id string) key {

@@ -28,7 +28,8 @@ const (
 const (
 	maxID    = 256
 	maxHolds = 5000
-	// maxBits is 1,000 digits. With maxID and maxClaims it keeps every record within a message.
+	// maxBits is the size of a number with 1,000 digits. Together with maxID and maxClaims, it keeps every record
+	// small enough for one message.
 	maxBits = 3322
 	// maxClockLead is how far a publisher's clock may be ahead of the log's.
 	maxClockLead = 5 * time.Minute
@@ -48,29 +49,29 @@ func Concerns(eventType string) bool {
 type Fact struct {
 	tenant, eventType string
 	sequence          uint64
-	// key is what makes a transaction or a snapshot count once.
+	// key identifies a transaction or a snapshot, so that a repeat of it is not counted again.
 	key key
 	// generation is not 0 if the event was read from the ledger's database.
 	generation int64
 	unit       Unit
 
-	// For a transaction. The step has no kind yet, and its Hold is the transaction's
-	// own if it is inflight, and otherwise its parent's, if it has one.
+	// step is set for a transaction, and has no Kind yet. Its Hold is the transaction's own key if the transaction
+	// is inflight, and otherwise the key of its parent, if it has one.
 	step step
 	// parent is the hold key of its parent_transaction, which need not be a hold.
 	parent key
-	// exchanged is set if it has a rate, so that the destination has another currency.
+	// exchanged is set if the transaction has an exchange rate, which means that the destination has another
+	// currency.
 	exchanged bool
 
-	// For the other types.
+	// The remaining fields are set for the balance.* types.
 	balance  string
 	values   Values
 	version  *big.Int
 	snapshot *snapshot
 }
 
-// Read returns what an event of a type that Concerns balances says. Its error is
-// the reason to set the event aside.
+// Read returns the Fact in an event whose type Concerns accepts. An error is the reason to set the event aside.
 func Read(entry *eventlog.Entry) (*Fact, error) {
 	if !rawjson.IsObject(entry.Event.Data) {
 		return nil, errors.New("the data is not an object")
@@ -91,7 +92,8 @@ type transactionData struct {
 	created, scheduled                       []byte
 	amountString, precise, amount, precision []byte
 	currency, rate                           []byte
-	// fromBlnk is set if Blnk sent the event, whose ways with numbers are known.
+	// fromBlnk is set if Blnk sent the event. How Blnk rounds and converts numbers is known, unlike for other
+	// ledgers.
 	fromBlnk bool
 }
 
@@ -172,11 +174,13 @@ func (f *Fact) readTransaction(entry *eventlog.Entry) error {
 	return nil
 }
 
-// time matters only beside a snapshot, so a bad one does not yet keep the money out.
+// time returns when the transaction took effect. The time matters only for comparing with a snapshot, so an
+// unreadable one is not an error here: the event's time is used instead, and misdated is set.
 func (d *transactionData) time(entry *eventlog.Entry) (at time.Time, misdated bool) {
 	at, badCreated := readTime(d.created)
 	due, badDue := readTime(d.scheduled)
-	if misdated = badCreated != nil || badDue != nil; misdated || at.IsZero() {
+	misdated = badCreated != nil || badDue != nil
+	if misdated || at.IsZero() {
 		at = entry.Time().UTC()
 	}
 	// Blnk keeps the time of creation when it applies a scheduled transaction.
@@ -222,7 +226,8 @@ func (f *Fact) readSnapshot(data []byte, stored time.Time) (err error) {
 	if f.snapshot.AsOf, err = readTime(rawjson.Field(data, "as_of")); err != nil {
 		return fmt.Errorf("as_of: %w", err)
 	}
-	// It would claim the transactions that are still to come, and freeze the balance until then.
+	// A snapshot dated in the future would seem to include transactions that are still to come, and would freeze
+	// the balance until that date.
 	if ahead := f.snapshot.AsOf.Sub(stored); ahead > maxClockLead {
 		return fmt.Errorf("as_of: is %s after the snapshot was stored; check its time zone", ahead.Round(time.Second))
 	}
@@ -263,7 +268,8 @@ func readTime(value []byte) (time.Time, error) {
 	}
 	text, _ := rawjson.Text(value)
 	t, err := time.Parse(time.RFC3339Nano, text)
-	if t = t.UTC(); err != nil || t.Year() < 0 || t.Year() > 9999 {
+	t = t.UTC()
+	if err != nil || t.Year() < 0 || t.Year() > 9999 {
 		return time.Time{}, errors.New("is not an RFC 3339 time")
 	}
 	return t, nil

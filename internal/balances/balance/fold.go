@@ -13,7 +13,7 @@ import (
 )
 
 const (
-	// spare is the room that is left in a commit for one more event, and for the alerts.
+	// spare is the number of messages that a commit reserves for one more event, and for the alerts.
 	spare = 100
 	// maxListed bounds the holds that a commit's snapshots list, at 25 bytes each.
 	maxListed = 250_000
@@ -21,11 +21,11 @@ const (
 	maxCached = 50_000
 )
 
-// A Fold applies events to the stored balances. Its changes are stored together
-// with its place in the log, all or nothing, and only if no other Fold has stored
-// anything since it began. So a crash or a second replica counts nothing twice.
+// A Fold applies events to the stored balances. Its changes are stored atomically with its position in the log,
+// and only if no other Fold has stored anything since it began. So neither a crash nor a second replica counts
+// anything twice.
 //
-// One goroutine uses a Fold, and gives it up after any error of Prepare or Commit.
+// A Fold is not safe for concurrent use, and must be discarded after any error from Prepare or Commit.
 type Fold struct {
 	store   *Store
 	horizon time.Duration
@@ -54,12 +54,12 @@ type touched struct {
 // A Change is a known balance whose values an event has just set or moved.
 type Change struct {
 	ID string
-	// Balance is the Fold's own. What is put in its Fired is stored with it.
+	// Balance points at the Fold's own copy, so changes to Balance.Fired are stored by the next commit.
 	Balance *Balance
 }
 
-// Begin returns a Fold that goes on from the stored state. It remembers each
-// transaction for the horizon.
+// Begin returns a Fold that continues from the stored state. horizon is how long the Fold remembers each
+// transaction, so as not to count a repeat.
 func (s *Store) Begin(ctx context.Context, horizon time.Duration) (*Fold, error) {
 	head, err := s.Head(ctx)
 	if err == nil && head.Revision == 0 {
@@ -84,7 +84,7 @@ func (s *Store) Begin(ctx context.Context, horizon time.Duration) (*Fold, error)
 // Head returns the state as of the last commit, with any gap that Missed has added.
 func (f *Fold) Head() Head { return f.head }
 
-// Prepare reads what the facts will need, in few requests.
+// Prepare loads the records that the facts will need, in a few batched requests.
 func (f *Fold) Prepare(ctx context.Context, facts []*Fact) error {
 	if f.committed {
 		f.committed = false
@@ -129,8 +129,8 @@ func (f *Fold) Prepare(ctx context.Context, facts []*Fact) error {
 	return nil
 }
 
-// Apply folds one fact in, and returns the balances that it changed. With a
-// reason, it changed nothing and is to be set aside, unless Err is set.
+// Apply applies one fact, and returns the balances that it changed. A non-nil reason means that the fact changed
+// nothing and that its event is to be set aside. Check Err before using either result.
 func (f *Fold) Apply(ctx context.Context, fact *Fact) (changes []Change, reason error) {
 	f.touched, f.warnings = f.touched[:0], nil
 	switch {
@@ -141,7 +141,8 @@ func (f *Fold) Apply(ctx context.Context, fact *Fact) (changes []Change, reason 
 	case fact.eventType == typeSnapshot:
 		reason = f.reset(ctx, fact)
 	case fact.generation != 0:
-		// The database gives the balances itself, so its transactions only tell their unit.
+		// The ledger's database supplies the balances itself, so its transactions are used only to learn their
+		// unit.
 	default:
 		reason = f.count(ctx, fact)
 	}
@@ -150,13 +151,13 @@ func (f *Fold) Apply(ctx context.Context, fact *Fact) (changes []Change, reason 
 	}
 	for _, t := range f.touched {
 		if f.head.Knows(t.balance) && (!t.known || !t.values.Equal(t.balance.Values)) {
-			changes = append(changes, Change{t.id, t.balance})
+			changes = append(changes, Change{ID: t.id, Balance: t.balance})
 		}
 	}
 	return changes, reason
 }
 
-// Err returns the read that has failed, after which nothing that Apply says counts.
+// Err returns the error of a failed read. Once it is not nil, the results of Apply must be ignored.
 func (f *Fold) Err() error { return f.err }
 
 // touch returns a balance that is about to be changed, creating it if need be.
@@ -171,18 +172,19 @@ func (f *Fold) touch(ctx context.Context, tenant, id string) *Balance {
 	}
 	f.balances.put(k, b)
 	if !slices.ContainsFunc(f.touched, func(t touched) bool { return t.id == id }) {
-		f.touched = append(f.touched, touched{id, b, b.Values, f.head.Knows(b)})
+		f.touched = append(f.touched, touched{id: id, balance: b, values: b.Values, known: f.head.Knows(b)})
 	}
 	return b
 }
 
-// Missed says that retention removed events up to a sequence before they were
-// folded. Any of them may have moved any balance, so none stays known.
+// Missed records that retention removed events up to the sequence through before they were folded. Any of them may
+// have moved any balance, so every balance becomes unknown.
 func (f *Fold) Missed(through uint64, storedBy time.Time) {
 	f.head.Gap, f.head.GapEnd = through, storedBy.UTC()
 }
 
-// Full reports whether the changes must be committed now, to fit in that many messages.
+// Full reports whether the changes must be committed now in order to fit in a commit of the given number of
+// messages.
 func (f *Fold) Full(messages int) bool {
 	return len(f.balances.changed)+len(f.transactions.changed)+len(f.holds.changed)+len(f.pools.changed) > messages-spare || f.listed > maxListed
 }

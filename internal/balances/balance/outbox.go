@@ -12,8 +12,8 @@ import (
 	"github.com/ledgerhook/ledgerhook/streams"
 )
 
-// An Alert is an event to publish. It is stored with the change that raised it,
-// so a crash cannot keep one without the other.
+// An Alert is an event to publish. It is stored in the same commit as the change that raised it, so a crash cannot
+// keep one without the other.
 type Alert struct {
 	Tenant string      `json:"tenant"`
 	Event  event.Event `json:"event"`
@@ -39,7 +39,7 @@ func alertMessages(msgs []*nats.Msg, alerts []Alert) ([]*nats.Msg, error) {
 	return append(msgs, &nats.Msg{Subject: outboxSubject(len(msgs)), Data: text}), nil
 }
 
-// Outbox returns the alerts of the last commit. A commit without any empties it.
+// Outbox returns the alerts of the last commit. A commit without alerts empties the outbox.
 func (f *Fold) Outbox(ctx context.Context) ([]Alert, error) {
 	var alerts []Alert
 	for n := range f.head.Outbox {

@@ -7,8 +7,8 @@ import (
 	"slices"
 )
 
-// maxMembers bounds the holds that a pool lets expire when it is drained, so that one
-// event's changes fit in the room that a commit spares. Any more keep their records.
+// maxMembers bounds how many holds a pool marks as Drained when it becomes empty, so that one event's changes fit
+// in the room that a commit reserves (see spare). The records of any further holds do not expire.
 const maxMembers = 50
 
 // A pool is the holds that have the same parent, source and destination.
@@ -59,7 +59,8 @@ func (c counting) join(ctx context.Context, h *hold, s step) (*pool, []claim) {
 	return p, waiting
 }
 
-// drawFrom releases as much as the pool holds, and keeps the rest for its next hold.
+// drawFrom releases as much of the amount as the pool has left. The rest waits in p.Waiting for the pool's next
+// hold.
 func (c counting) drawFrom(ctx context.Context, k key, p *pool, release step, released func(string, *Balance) bool) {
 	release.Kind, release.Converted = releasing, nil
 	if release.Amount.Cmp(p.Remaining) > 0 {

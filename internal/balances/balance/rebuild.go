@@ -20,7 +20,8 @@ type Progress struct {
 	Rebuilding bool   `json:"rebuilding"`
 }
 
-// A RetentionError refuses a rebuild that would lose what only the stored balances still know.
+// A RetentionError refuses a rebuild because retention has removed the start of the log. The effect of those
+// events survives only in the stored balances, which a rebuild discards.
 type RetentionError struct{ Removed uint64 }
 
 func (e *RetentionError) Error() string {
@@ -28,29 +29,35 @@ func (e *RetentionError) Error() string {
 		"would be unknown until its next balance.snapshot or balance.updated", e.Removed)
 }
 
-// Progress returns the present progress.
+// Progress returns the current progress.
 func (s *Store) Progress(ctx context.Context) (Progress, error) {
 	head, err := s.Head(ctx)
 	if err != nil {
 		return Progress{}, err
 	}
-	log, err := s.log.Info(ctx)
+	logInfo, err := s.log.Info(ctx)
 	if err != nil {
 		return Progress{}, err
 	}
-	return Progress{head.Sequence, log.State.LastSeq, log.State.LastTime, max(log.State.FirstSeq, 1) - 1, head.Rebuilding()}, nil
+	return Progress{
+		Sequence:    head.Sequence,
+		LogSequence: logInfo.State.LastSeq,
+		LogTime:     logInfo.State.LastTime,
+		Removed:     max(logInfo.State.FirstSeq, 1) - 1,
+		Rebuilding:  head.Rebuilding(),
+	}, nil
 }
 
-// Rebuild sets the balances back to nothing, for the service to fold the log
-// again. Events that were folded before raise no alert the second time. Unless
-// force is set, it returns a *RetentionError if the log is not whole.
+// Rebuild resets the balances, so that the balance-monitor service folds the log again from its start. Events that
+// were folded before raise no alert the second time. Unless force is set, Rebuild returns a *RetentionError if
+// retention has removed part of the log.
 func (s *Store) Rebuild(ctx context.Context, force bool) (Progress, error) {
 	progress, err := s.Progress(ctx)
 	if err != nil {
 		return Progress{}, err
 	}
 	if progress.Removed > 0 && !force {
-		return Progress{}, &RetentionError{progress.Removed}
+		return Progress{}, &RetentionError{Removed: progress.Removed}
 	}
 	err = store.Contend(ctx, func() error {
 		head, err := s.Head(ctx)
@@ -73,7 +80,8 @@ func (s *Store) Rebuild(ctx context.Context, force bool) (Progress, error) {
 	return s.Progress(ctx)
 }
 
-// DropOldGenerations removes what rebuilds have left behind.
+// DropOldGenerations removes the records of every generation before head.Generation, which rebuilds have left
+// behind.
 func (s *Store) DropOldGenerations(ctx context.Context, head Head) error {
 	for generation := range head.Generation {
 		if err := s.stream.Purge(ctx, streams.BalanceSubject(fmt.Sprint(generation, ".>"))); err != nil {

@@ -12,7 +12,8 @@ import (
 // maxRewind bounds the transactions that one snapshot can make the fold read again.
 const maxRewind = 200_000
 
-// open gives a balance its opening values, beneath whatever has moved it so far.
+// open adds a balance's opening values to whatever has moved the balance so far. It does nothing if the balance is
+// already open.
 func (f *Fold) open(ctx context.Context, fact *Fact) {
 	if b := f.balances.get(ctx, balanceKey(fact.tenant, fact.balance)); b != nil && b.Opened != 0 {
 		return
@@ -24,7 +25,8 @@ func (f *Fold) open(ctx context.Context, fact *Fact) {
 	b.Opened = fact.sequence
 }
 
-// follow takes the ledger's own word for a balance, unless it has had a newer one.
+// follow sets a balance to the values that the ledger itself reports, unless the balance already has a newer
+// version.
 func (f *Fold) follow(ctx context.Context, fact *Fact) {
 	if b := f.balances.get(ctx, balanceKey(fact.tenant, fact.balance)); b != nil && !fact.supersedes(b) {
 		return
@@ -44,13 +46,14 @@ func (f *Fact) supersedes(b *Balance) bool {
 	case f.generation != b.Generation:
 		return f.generation > b.Generation
 	default:
-		// A row that is corrected by hand keeps its version, and the database gives changes in order.
+		// An equal version wins too: a row that is corrected by hand keeps its version, and the database reports
+		// changes in order.
 		return f.version.Cmp(b.Version) >= 0
 	}
 }
 
-// reset sets a balance from a snapshot. What is newer than the snapshot, but
-// came before it in the log, is applied on top again.
+// reset sets a balance from a snapshot. Transactions that are newer than the snapshot, but came before it in the
+// log, are applied again on top of it.
 func (f *Fold) reset(ctx context.Context, fact *Fact) error {
 	if f.transactions.get(ctx, fact.key) != nil {
 		return nil
@@ -90,7 +93,7 @@ func (f *Fold) replayJournal(ctx context.Context, id string, b *Balance) error {
 	for at, read := b.Journal, 0; at.Key != "" && at.Latest.After(asOf); read++ {
 		record := f.transactions.peek(ctx, at.Key)
 		if record == nil && time.Since(asOf) < f.horizon && asOf.After(f.head.Raised) {
-			break // it was counted before as_of, whatever its own date says
+			break // the expired transaction was counted before as_of, whatever its own date says
 		}
 		if record == nil || read == maxRewind {
 			return errors.New("as_of: is too far back to add the transactions since; take a newer snapshot")
@@ -109,8 +112,8 @@ func (f *Fold) replayJournal(ctx context.Context, id string, b *Balance) error {
 	return nil
 }
 
-// replayClaims releases what was claimed from the snapshot's holds before anyone
-// knew that they were holds.
+// replayClaims applies the commits and voids that named one of the snapshot's holds before that transaction was
+// known to be a hold.
 func (f *Fold) replayClaims(ctx context.Context, id string, b *Balance) error {
 	for _, listed := range b.Snapshot.Holds {
 		claims, err := f.claimsOn(ctx, f.holds.get(ctx, listed))

@@ -17,21 +17,24 @@ import (
 
 const balanceKind = "balance"
 
-// A Head says what the stored balances are the result of. Every commit ends with it.
+// A Head is the checkpoint of the stored balances: it says how much of the log they reflect. It is the last
+// message of every commit.
 type Head struct {
 	// Sequence is how far the log has been folded.
 	Sequence uint64 `json:"seq"`
 	// Stored is when the message at that sequence was stored.
 	Stored time.Time `json:"stored,omitzero"`
-	// Generation counts rebuilds. Each starts from nothing, under subjects of its own.
+	// Generation counts rebuilds. Each generation starts with no balances, and is stored under its own subjects.
 	Generation int `json:"generation"`
-	// Quiet is how far the log had been folded before the last rebuild. Its alerts are out.
+	// Quiet is how far the log had been folded before the last rebuild. Events up to that sequence have already
+	// raised their alerts, and raise none again.
 	Quiet uint64 `json:"quiet,omitzero"`
-	// Gap is the last sequence that retention removed before it was folded.
-	// That was stored no later than GapEnd.
+	// Gap is the last sequence that retention removed before it was folded. That event was stored no later than
+	// GapEnd.
 	Gap    uint64    `json:"gap,omitzero"`
 	GapEnd time.Time `json:"gap_end,omitzero"`
-	// Horizon is the last writer's. Records from before Raised were kept for a shorter one.
+	// Horizon is the horizon of the last writer, in seconds. Raised is when it was last increased: records from
+	// before then were stored with a shorter lifetime.
 	Horizon int64     `json:"horizon_seconds,omitzero"`
 	Raised  time.Time `json:"raised,omitzero"`
 	// Outbox is how many messages of alerts may still have to be published.
@@ -43,14 +46,14 @@ type Head struct {
 // Knows reports whether a balance, which may be nil, has values that can be trusted.
 func (h Head) Knows(b *Balance) bool { return b != nil && b.Opened > h.Gap }
 
-// Waiting says what a balance that is not known waits for.
+// Waiting describes the event that an unknown balance needs in order to become known.
 func (h Head) Waiting(b *Balance) string {
 	if b != nil && b.Opened != 0 {
-		mends := typeSnapshot
+		neededType := typeSnapshot
 		if b.Version != nil {
-			mends = typeUpdated
+			neededType = typeUpdated
 		}
-		return fmt.Sprintf("waiting for %s: retention removed events up to sequence %d before they were counted", mends, h.Gap)
+		return fmt.Sprintf("waiting for %s: retention removed events up to sequence %d before they were counted", neededType, h.Gap)
 	}
 	return "waiting for the balance's opening values, from balance.created, balance.snapshot or balance.updated"
 }
@@ -72,7 +75,7 @@ func NewStore(js jetstream.JetStream) *Store {
 	return &Store{stream: store.NewStream(js, streams.Balances), log: store.NewStream(js, streams.Log)}
 }
 
-// Head returns the present head, which is zero before the first commit.
+// Head returns the current Head, which is zero before the first commit.
 func (s *Store) Head(ctx context.Context) (Head, error) {
 	msg, err := s.stream.Last(ctx, headSubject())
 	if errors.Is(err, store.ErrNotFound) {
@@ -90,7 +93,7 @@ func decodeHead(msg *store.Message) (Head, error) {
 	return head, err
 }
 
-// putHead stores the messages and then the head, if the head is still at its revision.
+// putHead stores msgs and then head, provided that the stored Head still has head.Revision.
 func (s *Store) putHead(ctx context.Context, head *Head, msgs ...*nats.Msg) error {
 	text, err := store.Encode(head)
 	if err != nil {
@@ -105,14 +108,15 @@ func (s *Store) putHead(ctx context.Context, head *Head, msgs ...*nats.Msg) erro
 	return err
 }
 
-// Get returns a tenant's balances, with nil for one that no event has named, and
-// a head at least as new as they are.
+// Get returns a tenant's balances by id, and a Head that is at least as new as they are. A balance that no event
+// has named is nil.
 func (s *Store) Get(ctx context.Context, tenant string, ids ...string) (map[string]*Balance, Head, error) {
 	found := map[string]*Balance{}
 	var head Head
 	err := store.Contend(ctx, func() (err error) {
 		clear(found)
-		if head, err = s.Head(ctx); err != nil || head.Revision == 0 {
+		head, err = s.Head(ctx)
+		if err != nil || head.Revision == 0 {
 			return err
 		}
 		began, idOf := head, map[string]string{}
@@ -140,8 +144,8 @@ func (s *Store) Get(ctx context.Context, tenant string, ids ...string) (map[stri
 	return found, head, err
 }
 
-// readTogether returns the subjects' messages and the head of one moment. The
-// head shows whether the replica that answered has reached the revision.
+// readTogether reads the last message of each subject, and the Head, as of one moment. It tries again until the
+// Head shows that the NATS replica which responded has reached revision.
 func (s *Store) readTogether(ctx context.Context, subjects []string, revision uint64) ([]*store.Message, Head, error) {
 	subjects = append(slices.Clip(subjects), headSubject())
 	for deadline := time.Now().Add(store.RequestTimeout); ; {

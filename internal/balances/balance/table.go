@@ -24,7 +24,8 @@ func newTable[T any](f *Fold, kind string, expires func(*T) bool) *table[T] {
 	return &table[T]{fold: f, prefix: f.head.prefix(kind), records: map[key]*T{}, changed: map[key]struct{}{}, expires: expires}
 }
 
-// get returns a record, or nil if there is none or the key is empty. A read that fails spoils the Fold.
+// get returns a record, or nil if there is none or the key is empty. A failed read sets Fold.Err, which makes the
+// Fold unusable.
 func (t *table[T]) get(ctx context.Context, k key) *T {
 	if k == "" {
 		return nil
@@ -48,7 +49,7 @@ func (t *table[T]) put(k key, record *T) {
 	t.records[k], t.changed[k] = record, struct{}{}
 }
 
-// evict forgets the records that can be read again.
+// evict drops the unchanged records from memory. They can be read again when they are needed.
 func (t *table[T]) evict() {
 	maps.DeleteFunc(t.records, func(k key, _ *T) bool {
 		_, changed := t.changed[k]
@@ -68,7 +69,7 @@ func (t *table[T]) want(wanted map[string]func(*store.Message) error, k key) {
 	}
 }
 
-// flush appends a message for each change, and forgets that it was one.
+// flush appends a message for each changed record, and marks all records as unchanged.
 func (t *table[T]) flush(msgs []*nats.Msg, lifetime nats.Header) ([]*nats.Msg, error) {
 	for k := range t.changed {
 		text, err := store.Encode(t.records[k])

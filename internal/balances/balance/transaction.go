@@ -12,8 +12,9 @@ import (
 // maxClaims bounds the commits and voids that can come before their hold.
 const maxClaims = 200
 
-// ErrAwaitsHold is no reason to set a transaction aside: it counts if its hold
-// comes within the horizon. It is returned so that one which never does leaves a trace.
+// ErrAwaitsHold is returned for a transaction that names no accounts and whose hold has not arrived yet. It is not
+// a reason to set the event aside: the transaction is counted if its hold arrives within the horizon. The error
+// exists so that the caller can leave a trace in case the hold never arrives.
 var ErrAwaitsHold = errors.New("the transaction names no accounts, and waits for its hold")
 
 type stepKind string
@@ -35,11 +36,11 @@ type step struct {
 	// Doubt says why the amount may not be what the ledger moved.
 	Doubt string `json:"doubt,omitzero"`
 	Hold  key    `json:"hold,omitzero"`
-	// Created and Sequence are of the transaction that caused it. They decide
-	// whether a snapshot has it already.
+	// Created and Sequence belong to the transaction that caused the step. They decide whether a snapshot already
+	// includes the step.
 	Created  time.Time `json:"created"`
 	Sequence uint64    `json:"seq"`
-	// Misdated is set if the transaction's own time could not be read, and Created is its event's.
+	// Misdated is set if the transaction's own time could not be read. Created is then the time of its event.
 	Misdated bool `json:"misdated,omitzero"`
 }
 
@@ -52,18 +53,18 @@ func (s step) balances() []string {
 	return slices.DeleteFunc(slices.Compact([]string{s.Source, s.Destination}), func(id string) bool { return id == "" })
 }
 
-// A transaction is the record that one was counted. It lasts for the horizon.
+// A transaction is the stored proof that a ledger transaction has been counted. It is kept for the horizon.
 type transaction struct {
 	Steps []step `json:"steps,omitempty"`
-	// Earlier has, for each balance of the steps, the link that its journal had before.
+	// Earlier maps each balance in Steps to the link that its Journal had before this transaction.
 	Earlier map[string]link `json:"earlier,omitempty"`
-	// Claim is set if its parent was not known to be a hold. Sibling is then the
-	// transaction that made the claim before it.
+	// Claim is set if the transaction's parent was not known to be a hold. Sibling is then the previous
+	// transaction that made a claim on the same parent.
 	Claim   *claim `json:"claim,omitzero"`
 	Sibling key    `json:"sibling,omitzero"`
 }
 
-// A claim is a transaction's call on its parent, should that be a hold.
+// A claim is a commit or a void of a parent transaction. It takes effect if that parent turns out to be a hold.
 type claim struct {
 	Step step `json:"step"`
 	// Commit is false for a void, which moves no money.
@@ -77,7 +78,7 @@ type hold struct {
 	Destination string `json:"destination,omitzero"`
 	// Remaining is nil until the inflight transaction has been seen.
 	Remaining *big.Int `json:"remaining,omitzero"`
-	// Claimed is the latest transaction to have claimed it until then.
+	// Claimed is the latest transaction that made a claim on the hold before the inflight transaction was seen.
 	Claimed key `json:"claimed,omitzero"`
 	// Pool is set if the hold has a parent, through which it can be released too.
 	// Drained is set once that pool has been empty, so that the record can expire.
@@ -104,7 +105,7 @@ func (f *Fold) count(ctx context.Context, fact *Fact) error {
 	}) {
 		return errors.New("created_at or scheduled_for: is not an RFC 3339 time, so it is not known whether the balance's snapshot has this transaction")
 	}
-	c := counting{f, fact, &transaction{}}
+	c := counting{Fold: f, fact: fact, record: &transaction{}}
 	if fact.eventType == typeInflight {
 		if err := c.open(ctx); err != nil {
 			return err
@@ -115,7 +116,7 @@ func (f *Fold) count(ctx context.Context, fact *Fact) error {
 			c.run(ctx, fact.step.as(moving), nil)
 		}
 		if fact.step.Hold != "" {
-			c.claim(ctx, claim{fact.step, commit})
+			c.claim(ctx, claim{Step: fact.step, Commit: commit})
 		}
 	}
 	f.transactions.put(fact.key, c.record)
@@ -142,7 +143,7 @@ func (c counting) open(ctx context.Context) error {
 		s.Sequence = min(s.Sequence, early.Step.Sequence)
 	}
 	for _, early := range claims {
-		// A snapshot that has a claim has its hold as well.
+		// A snapshot that includes a claim also includes its hold, so the hold takes the earlier sequence.
 		s.Sequence = min(s.Sequence, early.Step.Sequence)
 	}
 	c.run(ctx, s, nil)
@@ -163,8 +164,9 @@ func (made claim) releasedBySnapshot(id string, b *Balance) bool {
 	return b.lists(made.Step.Hold) && slices.Contains(made.Step.balances(), id)
 }
 
-// claim releases a hold or a pool that is known. Otherwise it leaves the claim for
-// the hold to find, and releases only where a snapshot has vouched for it.
+// claim applies a commit or a void to its hold or pool, if that is already known. Otherwise it stores the claim
+// for the hold to find when it arrives, and releases the amount only from the balances whose snapshot lists the
+// hold.
 func (c counting) claim(ctx context.Context, made claim) {
 	parent := made.Step.Hold
 	h := c.holds.get(ctx, parent)
@@ -191,7 +193,8 @@ func (c counting) claim(ctx context.Context, made claim) {
 	}
 }
 
-// settle does what a claim needed its hold for. It never releases more than is held.
+// settle applies the parts of a claim that depend on its hold: it moves a commit's amount for the accounts that
+// only the hold names, and releases the held amount. It never releases more than the hold has left.
 func (c counting) settle(ctx context.Context, h *hold, made claim, released func(string, *Balance) bool) {
 	if made.Commit {
 		c.undoRate(ctx, made)
@@ -227,8 +230,8 @@ func (c counting) undoRate(ctx context.Context, made claim) {
 	}
 }
 
-// run enters a step in its balances' journals, and applies it to each for which
-// done, if given, does not say that this has happened.
+// run adds a step to the journal of each of its balances, and applies it to them. If done is not nil, run does not
+// apply the step to a balance for which done reports that this has already happened.
 func (c counting) run(ctx context.Context, s step, done func(string, *Balance) bool) {
 	ids := s.balances()
 	if len(ids) == 0 {
@@ -256,8 +259,8 @@ func (c counting) run(ctx context.Context, s step, done func(string, *Balance) b
 	}
 }
 
-// claimsOn returns the claims within the horizon that wait for a hold, oldest first.
-// It leaves out those that a pool has taken. With an error, it returns the newest.
+// claimsOn returns the claims within the horizon that are waiting for h, oldest first. It leaves out those that a
+// pool has taken. If there are more than maxClaims, it returns the newest ones together with an error.
 func (f *Fold) claimsOn(ctx context.Context, h *hold) (claims []claim, err error) {
 	if h == nil {
 		return nil, nil

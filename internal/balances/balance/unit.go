@@ -19,7 +19,7 @@ type Unit struct {
 	Precision *big.Int `json:"precision,omitzero"`
 }
 
-// readUnit leaves out what it cannot read, since the figures do not depend on it.
+// readUnit ignores a currency or a precision that it cannot read, since the figures do not depend on them.
 func readUnit(currency, precision []byte) (u Unit) {
 	if text, _ := rawjson.Text(currency); len(text) <= maxCurrency && CheckID(text) == nil {
 		u.Currency = text
@@ -44,8 +44,8 @@ func (f *Fold) learnUnit(ctx context.Context, fact *Fact) {
 	}
 }
 
-// mergeUnit fills in what the balance lacks, and warns where the two disagree. The
-// balance's own event then wins over a transaction, whichever comes first.
+// mergeUnit fills in the parts of the unit that the balance lacks, and warns if the given unit disagrees with the
+// balance's. In a disagreement, a balance.* event wins over a transaction, whichever comes first.
 func (f *Fold) mergeUnit(ctx context.Context, fact *Fact, id string, given Unit) {
 	var have Unit
 	if b := f.balances.get(ctx, balanceKey(fact.tenant, id)); b != nil {

@@ -31,7 +31,7 @@ func (s *Store) View(ctx context.Context, tenant, id string) (View, error) {
 	}
 	b := found[id]
 	if !head.Knows(b) {
-		return View{}, &UnknownError{head.Waiting(b)}
+		return View{}, &UnknownError{Waiting: head.Waiting(b)}
 	}
 	return View{
 		ID: id, Figures: b.Values.Figures(), Unit: b.Unit, Warnings: slices.Sorted(maps.Values(b.Warnings)),

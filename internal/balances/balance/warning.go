@@ -31,14 +31,15 @@ func (f *Fold) report(text string) {
 	}
 }
 
-// warnOnce reports a lasting condition only when it is new to the balance.
+// warnOnce adds a lasting warning to the balance, and reports it only if the balance had no warning of that kind.
 func (f *Fold) warnOnce(id string, b *Balance, kind warningKind, sequence uint64, text string) {
-	if b.warn(kind, sequence, text) {
+	isNew := b.warn(kind, sequence, text)
+	if isNew {
 		f.report(fmt.Sprintf("balance %s: %s", id, text))
 	}
 }
 
-// warnOfStep warns of a step that is about to be applied to the balance.
+// warnOfStep adds any warning that applies to a step which is about to be applied to the balance.
 func (f *Fold) warnOfStep(id string, b *Balance, s step) {
 	switch {
 	case b.Generation != 0:
@@ -62,8 +63,8 @@ func (b *Balance) warn(kind warningKind, sequence uint64, text string) bool {
 	return true
 }
 
-// clearFigureWarnings is for figures that the ledger has just given. Units that were
-// mixed are mixed in the ledger too, so those warnings stay.
+// clearFigureWarnings removes the warnings that no longer apply once the ledger has supplied the figures itself.
+// Warnings about mixed units stay, because the units are mixed in the ledger too.
 func (b *Balance) clearFigureWarnings() {
 	delete(b.Warnings, doubtfulAmount)
 	delete(b.Warnings, notFromDatabase)
