@@ -2,6 +2,7 @@ package monitor
 
 import (
 	"encoding/json"
+	"fmt"
 	"slices"
 	"time"
 
@@ -26,7 +27,7 @@ func NewIndex(monitors map[string]*Monitor) Index {
 	index := Index{}
 	for _, m := range monitors {
 		for _, terms := range m.History {
-			if key := (watched{m.Tenant, terms.BalanceID}); !slices.Contains(index[key], m) {
+			if key := (watched{tenant: m.Tenant, balance: terms.BalanceID}); !slices.Contains(index[key], m) {
 				index[key] = append(index[key], m)
 			}
 		}
@@ -58,7 +59,7 @@ type currentBalance struct {
 func (index Index) Evaluate(cause *eventlog.Entry, change balance.Change) ([]balance.Alert, error) {
 	var alerts []balance.Alert
 	var fired map[string]int
-	for _, m := range index[watched{cause.Tenant, change.ID}] {
+	for _, m := range index[watched{tenant: cause.Tenant, balance: change.ID}] {
 		terms := m.at(cause.Sequence, cause.Stored)
 		if terms == nil || terms.BalanceID != change.ID || !terms.Condition.Holds(change.Balance.Values) {
 			continue
@@ -80,7 +81,7 @@ func (index Index) Evaluate(cause *eventlog.Entry, change balance.Change) ([]bal
 		}
 		e, err := event.New(Source, m.ID+":"+cause.WebhookID, AlertType, data)
 		if err != nil {
-			return nil, err
+			return nil, fmt.Errorf("build the alert of monitor %s: %w", m.ID, err)
 		}
 		e.Time = when
 		if parent := eventlog.Traceparent(cause.Trace); parent != "" {

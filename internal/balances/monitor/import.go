@@ -31,8 +31,8 @@ func (r *ImportRequest) spec(m *Monitor) *Spec {
 	}
 }
 
-// Import creates the monitor, or compares it with the one that has its id. A new monitor
-// starts armed, even if a deleted one had the id. Another tenant's id is imported.ErrIDTaken.
+// Import creates the monitor, or compares it with the existing monitor that has the id. A new monitor starts
+// armed, even if a deleted one had the id. Import returns imported.ErrIDTaken if the id belongs to another tenant.
 func (s *Store) Import(ctx context.Context, tenant, id string, request *ImportRequest) (result imported.ImportResult, err error) {
 	if err := imported.CheckID(id); err != nil {
 		return result, err

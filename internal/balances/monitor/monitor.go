@@ -32,7 +32,7 @@ const (
 	maxMetaData = 8 << 10
 )
 
-// A Monitor is as it is stored.
+// A Monitor is a balance monitor in its stored form.
 type Monitor struct {
 	ID          string          `json:"id"`
 	Tenant      string          `json:"tenant"`
@@ -43,17 +43,18 @@ type Monitor struct {
 	// History is in order of From, and has only terms that may still be needed.
 	History []Terms `json:"history"`
 
-	// Later has the members that a later release has added, so that a change here keeps them.
+	// Later collects the JSON members that a later release has added, so that an update by this release keeps
+	// them.
 	Later jsontext.Value `json:",embed"`
 }
 
 // Terms are what a monitor watches for, from a sequence of the log on.
 type Terms struct {
 	From uint64 `json:"from"`
-	// After is when the message before From was stored. It finds the place again in
-	// a log that was restored from a backup, and so uses its sequences twice.
+	// After is when the message before From was stored. It locates the start of the Terms in a log that was
+	// restored from a backup, which reuses sequences.
 	After time.Time `json:"after,omitzero"`
-	// Version grows with each change, which arms the monitor afresh.
+	// Version grows with each change of the Terms. A new Version arms the monitor again.
 	Version   int       `json:"version"`
 	BalanceID string    `json:"balance_id"`
 	Condition Condition `json:"condition"`
@@ -65,7 +66,7 @@ func (m *Monitor) terms() *Terms { return &m.History[len(m.History)-1] }
 // at returns the terms for an event, or nil if it is before them all.
 func (m *Monitor) at(sequence uint64, stored time.Time) *Terms {
 	for i, terms := range slices.Backward(m.History) {
-		if sequence >= terms.From || !terms.After.IsZero() && stored.After(terms.After) {
+		if sequence >= terms.From || (!terms.After.IsZero() && stored.After(terms.After)) {
 			return &m.History[i]
 		}
 	}
@@ -98,7 +99,7 @@ func (s *Spec) applyTo(m *Monitor) (Terms, error) {
 	}
 	m.Description, m.CallBackURL, m.MetaData = s.Description, s.CallBackURL, nil
 	if !rawjson.IsAbsent(s.MetaData) {
-		// It must fit, one level down, in the data of an alert.
+		// An alert nests meta_data one level down in its data, so it is validated at that depth.
 		within := event.Event{ID: "id", Source: Source, Type: AlertType, Data: slices.Concat([]byte("["), s.MetaData, []byte("]"))}
 		if !rawjson.IsObject(s.MetaData) || len(s.MetaData) > maxMetaData || within.Validate() != nil {
 			return Terms{}, field.Invalid("meta_data", "must be an object of up to 8 KiB and %d levels", event.MaxDepth-1)
@@ -141,7 +142,8 @@ const DerivedWarning = "this balance is derived from transaction events. If thos
 	"states that the ledger never had, and alerts can be false or missing. Keep the monitor in Blnk, or set LEDGERHOOK_BLNK_DATABASE_URL; " +
 	"another ledger can publish balance.updated"
 
-// warnings takes the balance, which may be nil, and whether the tenant's balances come from Blnk's database.
+// warnings returns the reasons why alerts under these Terms may be wrong. b may be nil. followed says whether the
+// tenant's balances come from Blnk's database.
 func (t *Terms) warnings(b *balance.Balance, followed bool) (warnings []string) {
 	if !followed && (b == nil || b.Version == nil) {
 		warnings = append(warnings, DerivedWarning)

@@ -17,13 +17,13 @@ import (
 )
 
 const (
-	// Every process that uses monitors holds them all in memory.
+	// These limits exist because every process that uses monitors keeps all of them in memory.
 	maxMonitors   = 100_000
 	maxPerBalance = 100
 	maxHistory    = 100
 )
 
-// A Store keeps the monitors. A monitor of another tenant is store.ErrNotFound.
+// A Store keeps the monitors. Its methods return store.ErrNotFound for a monitor of another tenant.
 type Store struct {
 	bucket   *store.Bucket[Monitor]
 	mirror   *store.Mirror[Monitor]
@@ -90,7 +90,7 @@ func (s *Store) Get(ctx context.Context, tenant, id string) (View, error) {
 	return s.view(ctx, m)
 }
 
-// List returns a tenant's monitors, oldest first: those of one balance, or all if its id is empty.
+// List returns a tenant's monitors of one balance, oldest first. An empty balanceID lists all of them.
 func (s *Store) List(ctx context.Context, tenant, balanceID string) ([]View, error) {
 	all, err := s.All(ctx)
 	if err != nil {
@@ -118,7 +118,8 @@ func (s *Store) find(ctx context.Context, tenant, id string) (*Monitor, uint64, 
 	return &m, revision, err
 }
 
-// revise applies a spec. If it watches for something else, that applies from the end of the log on.
+// revise applies spec to m. If the balance, the condition or the trigger changes, the new Terms apply to the
+// events published from now on.
 func (s *Store) revise(ctx context.Context, m *Monitor, spec *Spec) error {
 	next, err := spec.applyTo(m)
 	if err != nil {
@@ -144,7 +145,7 @@ func (s *Store) revise(ctx context.Context, m *Monitor, spec *Spec) error {
 	}
 	next.From, next.After, next.Version = progress.LogSequence+1, progress.LogTime, previous.Version+1
 	m.History = append(m.History, next)
-	// Terms that end before the fold's place, or that never had an event, are done with.
+	// Drop the Terms whose events have all been folded, and those that never applied to any event.
 	for i := len(m.History) - 2; i >= 0; i-- {
 		if end := m.History[i+1].From; end <= progress.Sequence+1 || end <= m.History[i].From {
 			m.History = slices.Delete(m.History, i, i+1)
