@@ -29,7 +29,7 @@ func (q *Retries) Adopt(ctx context.Context, endpoint string, dueIfBefore time.T
 		if err != nil {
 			return err
 		}
-		// The queue must not depend on the present time, so that every process stores the same message.
+		// The queue must not depend on the current time, so that every process stores the same message.
 		r.Queue = QueueFor(r.Due.Sub(old.Saved))
 		if old.Saved.Before(dueIfBefore) {
 			r.Due = old.Saved
@@ -50,7 +50,8 @@ func (q *Retries) Adopt(ctx context.Context, endpoint string, dueIfBefore time.T
 	return nil
 }
 
-// endedSince reports whether a later record shows that the key was only left behind.
+// endedSince reports whether the attempt log has a later record of the delivery, which shows that the retry under
+// the key is obsolete.
 func (q *Retries) endedSince(ctx context.Context, endpoint string, r *Retry, saved time.Time) (bool, error) {
 	const clockSkew = time.Minute
 	log := NewLog(q.js)

@@ -20,7 +20,7 @@ func (q *Retries) BringForward(ctx context.Context, endpoint string, choose func
 		return 0, err
 	}
 	var batch []*Retry
-	// These were moved meanwhile, by this call or by another.
+	// moved counts the retries that were moved to NowQueue during the walk, by this call or by another.
 	var moved uint64
 	for r, err := range q.All(ctx, endpoint) {
 		if err != nil {
@@ -33,7 +33,9 @@ func (q *Retries) BringForward(ctx context.Context, endpoint string, choose func
 			moved++
 			continue
 		}
-		if found, batch = found+1, append(batch, r); len(batch) == forwardBatch {
+		found++
+		batch = append(batch, r)
+		if len(batch) == forwardBatch {
 			if err := q.move(ctx, endpoint, batch); err != nil {
 				return found, err
 			}
@@ -43,14 +45,16 @@ func (q *Retries) BringForward(ctx context.Context, endpoint string, choose func
 	return max(found, moved), q.move(ctx, endpoint, batch)
 }
 
-// move stores retries again in NowQueue, and deletes the old copies. It goes on if its caller leaves, since half of it would double them.
+// move stores the retries again in NowQueue, and deletes the old copies. It ignores the cancellation of ctx,
+// because stopping between the two steps would leave duplicates.
 func (q *Retries) move(ctx context.Context, endpoint string, retries []*Retry) error {
 	ctx = context.WithoutCancel(ctx)
 	retries = slices.DeleteFunc(retries, func(r *Retry) bool { return time.Until(r.Due) < nearlyDue })
 	var places []uint64
 	for _, r := range retries {
 		places = append(places, r.Place)
-		// A time that is past, and the same each time, so that two callers add one retry.
+		// The new due time is in the past and depends only on the old one, so that two concurrent callers store
+		// the same retry once.
 		r.Due, r.Queue = r.Due.AddDate(-10, 0, 0), NowQueue
 	}
 	err := q.Add(ctx, endpoint, retries)

@@ -19,8 +19,8 @@ import (
 // maxMessage keeps a message of records well under the server's default limit of 1 MiB.
 const maxMessage = 512 << 10
 
-// A Log is the stream of records. Each of its messages holds many records of
-// one endpoint and state, so that they share a disk sync.
+// A Log is the attempt log: the stream of records. Each of its messages contains many records of one endpoint and
+// state, so that they share a disk sync.
 type Log struct {
 	js     jetstream.JetStream
 	stream *store.Stream
@@ -41,7 +41,7 @@ func (l *Log) Append(ctx context.Context, records []*Record) (uint64, error) {
 			groups = append(groups, group)
 		}
 	}
-	// The stream's last record of an endpoint is then that endpoint's latest.
+	// Order the groups by their last record, so that an endpoint's last record in the stream is also its latest.
 	slices.SortFunc(groups, func(a, b []*Record) int {
 		return slices.Index(records, a[len(a)-1]) - slices.Index(records, b[len(b)-1])
 	})
@@ -78,7 +78,8 @@ func appendMessages(msgs []*nats.Msg, group []*Record) ([]*nats.Msg, error) {
 	}
 	first := group[0]
 	id := fmt.Sprintf("%s.%s.%d.%d.%d.%s", first.Endpoint, first.WebhookID, first.Sequence, first.Time.UnixNano(), first.Number, first.Delivery().Series)
-	// A test or a skip says nothing of an endpoint's health, which is read from the states' subjects.
+	// An endpoint's health is read from the subjects that are named after states. A test or a skip says nothing
+	// about health, so each has a subject of its own.
 	last := string(first.State)
 	if first.Cause == Test {
 		last = string(Test)
@@ -92,7 +93,7 @@ func appendMessages(msgs []*nats.Msg, group []*Record) ([]*nats.Msg, error) {
 	}), nil
 }
 
-// Scan yields an endpoint's records, from a sequence of the stream to its present end.
+// Scan yields an endpoint's records, from a sequence of the stream to its current end.
 func (l *Log) Scan(ctx context.Context, endpoint string, from uint64) iter.Seq2[*Record, error] {
 	return func(yield func(*Record, error) bool) {
 		for msg, err := range l.stream.Scan(ctx, streams.AttemptSubject(endpoint, "*"), from) {
@@ -113,7 +114,7 @@ func (l *Log) Scan(ctx context.Context, endpoint string, from uint64) iter.Seq2[
 	}
 }
 
-// Tail yields the endpoint's records that were stored within a span of time before its latest.
+// Tail yields the endpoint's records that were stored at most span before its latest record.
 func (l *Log) Tail(ctx context.Context, endpoint string, span time.Duration) iter.Seq2[*Record, error] {
 	return func(yield func(*Record, error) bool) {
 		var from uint64
@@ -157,9 +158,9 @@ func Decode(msg *store.Message) ([]*Record, error) {
 	if err != nil {
 		return nil, fmt.Errorf("%s at %d: %w", streams.Attempts, msg.Sequence, err)
 	}
-	words := strings.Split(msg.Subject, ".")
+	tokens := strings.Split(msg.Subject, ".")
 	for _, record := range records {
-		record.Endpoint = words[len(words)-2]
+		record.Endpoint = tokens[len(tokens)-2]
 	}
 	return records, nil
 }

@@ -1,7 +1,7 @@
 // Package attempt keeps the record of every request made for a delivery.
 //
-// A delivery is acknowledged to its consumer only after its record is stored,
-// so the records, and not the consumers, say what was delivered.
+// A delivery is acked to its consumer only after its record is stored, so the records, and not the consumers, say
+// what was delivered.
 package attempt
 
 import (
@@ -25,7 +25,8 @@ const (
 	Cancelled State = "cancelled"
 )
 
-// States lists them all. The index stores a state as its place in this list.
+// States lists all the states. The index stores a state as its position in this list, so the order must not
+// change.
 func States() []State { return []State{Waiting, Delivered, Failed, Expired, Cancelled} }
 
 // A Cause is why an attempt was made, if not in the ordinary course of a delivery.
@@ -36,27 +37,28 @@ const (
 	// Manual is one more attempt that someone has asked for.
 	Manual Cause = "manual"
 	Replay Cause = "replay"
-	// Check, a call of a blocking hook, and Test belong to no event in the log.
+	// Check marks a call of a blocking hook, and Test a test event. Neither belongs to an event in the log.
 	Check Cause = "check"
 	Test  Cause = "test"
 )
 
-// AnswerLength is how many characters of an answer a Record keeps.
+// AnswerLength is how many characters of a response body a Record keeps.
 const AnswerLength = 1000
 
-// A Record is one attempt, and the state in which it left its delivery. With the
-// Number 0 no request was made: the delivery expired or was skipped, or its replay was cancelled.
+// A Record is one attempt, and the state in which it left its delivery. If Number is 0, no request was made: the
+// delivery expired or was skipped, or its replay was cancelled.
 type Record struct {
-	Endpoint string `json:"-"` // the subject holds it
+	Endpoint string `json:"-"` // stored in the message's subject
 	Sequence uint64 `json:"seq"`
-	// Stored is when the event was, in Unix nanoseconds. A restored log uses sequences again.
+	// Stored is when the event was stored, in Unix nanoseconds. Sequence alone does not identify the event,
+	// because a restored log reuses sequences.
 	Stored    int64  `json:"at,omitzero"`
 	WebhookID string `json:"id"`
 	Tenant    string `json:"tenant"`
 	Type      string `json:"type"`
 	Cause     Cause  `json:"cause,omitzero"`
 	Replay    string `json:"replay,omitzero"`
-	// Unowed is set if only a replay has brought the event to the endpoint.
+	// Unowed is set if the endpoint was never owed the event, and only a replay sent it.
 	Unowed bool `json:"unowed,omitzero"`
 	// OnlyMissing is set if the replay was of events that had no other attempt to come.
 	OnlyMissing bool `json:"only_missing,omitzero"`
@@ -67,7 +69,7 @@ type Record struct {
 	Number int       `json:"n"`
 	Time   time.Time `json:"time"`
 	Micros int64     `json:"us"`
-	// Status is the HTTP status, or 0 if there was no answer.
+	// Status is the HTTP status, or 0 if there was no response.
 	Status int    `json:"status,omitzero"`
 	Error  string `json:"error,omitzero"`
 	Answer string `json:"answer,omitzero"`
@@ -89,8 +91,8 @@ func (r *Record) Delivery() Delivery {
 	return Delivery{Event: r.Event(), Series: SeriesOf(r.Cause, r.Replay)}
 }
 
-// A Series is one pass of events to an endpoint, with its retries: the live events, one
-// replay, or the manual retries. An endpoint's order holds within each series, and not between them.
+// A Series is one pass of events to an endpoint, with its retries: the live events, one replay, or the manual
+// retries. An endpoint's order is kept within each series, but not between series.
 type Series string
 
 // LiveSeries and ManualSeries are the two that are not replays. A replay's series is its id.

@@ -21,27 +21,28 @@ type Retry struct {
 	WebhookID string `json:"id,omitzero"`
 	Tenant    string `json:"tenant"`
 	Type      string `json:"type"`
-	// Number is that of the attempt to come. A consumer's own count would include
-	// crashes, restarts and the wait itself.
+	// Number is the number of the attempt to come. The consumer's delivery count cannot be used for this, because
+	// it also counts redeliveries after crashes, restarts and the wait itself.
 	Number int `json:"n"`
 	// Free is how many of the earlier attempts used no step of the schedule.
 	Free   int       `json:"free,omitzero"`
 	Due    time.Time `json:"due"`
 	Cause  Cause     `json:"cause,omitzero"`
 	Replay string    `json:"replay,omitzero"`
-	// Trace joins the attempts of an event that came without a trace.
+	// Trace links the attempts of an event that was published without a trace.
 	Trace string `json:"trace,omitzero"`
 
-	// Queue is NowQueue, BlockedQueue, or the length of wait that the retry is stored under. Waits in one queue are
-	// alike, so they fall due nearly in order, and those beyond the consumer's window are not kept waiting by longer ones.
+	// Queue is NowQueue, BlockedQueue, or the length of wait that the retry is stored under. The retries in one
+	// queue have similar waits, so they become due nearly in order, and those beyond the consumer's window are not
+	// delayed by retries with longer waits.
 	Queue time.Duration `json:"-"`
-	// Place is its sequence in the retry stream, once Add has stored it or All has read it.
+	// Place is the retry's sequence in the retry stream, once Add has stored it or All has read it.
 	Place uint64 `json:"-"`
 }
 
 // The two queues that are not named after a wait.
 const (
-	// NowQueue has what an operator has asked for.
+	// NowQueue has the retries that an operator has asked for.
 	NowQueue time.Duration = 0
 	// BlockedQueue has attempts that are due, but must wait for an earlier event with the same ordering key.
 	// They may be first attempts. Its value is longer than any wait.
@@ -57,7 +58,8 @@ func QueueFor(wait time.Duration) time.Duration {
 	return queue
 }
 
-// FirstAttempt returns the Retry that stands for an event's first attempt, in a replay or, if that is empty, live.
+// FirstAttempt returns the Retry that represents an event's first attempt. replay is the id of a replay, or empty
+// for a live event.
 func FirstAttempt(entry *eventlog.Entry, replay string) *Retry {
 	r := &Retry{
 		Sequence: entry.Sequence, Stored: entry.Ref().Stored, WebhookID: entry.WebhookID, Tenant: entry.Tenant, Type: entry.Event.Type,
@@ -85,21 +87,22 @@ func (r *Retry) End(endpoint string, state State, reason string) *Record {
 	}
 }
 
-// Cancel is End for a retry whose replay was cancelled.
+// Cancel is like End, for a retry whose replay was cancelled.
 func (r *Retry) Cancel(endpoint string, owes func(sequence uint64, tenant, eventType string) bool) *Record {
 	record := r.End(endpoint, Cancelled, "the replay was cancelled")
 	record.Unowed = !owes(r.Sequence, r.Tenant, r.Type)
 	return record
 }
 
-// Skip is End for a delivery that an operator gave up on at a time. Two such records of one delivery are stored as one.
+// Skip is like End, for a delivery that an operator gave up on at the given time. Two such records of one delivery
+// are stored as one.
 func (r *Retry) Skip(endpoint string, at time.Time) *Record {
 	record := r.End(endpoint, Failed, "skipped on request")
 	record.Time = at
 	return record
 }
 
-// Retries is the stream of retries. One leaves it when its attempt has been recorded.
+// Retries is the stream of retries. A retry is removed from the stream once its attempt has been recorded.
 type Retries struct {
 	js     jetstream.JetStream
 	stream *store.Stream
@@ -107,7 +110,7 @@ type Retries struct {
 
 // NewRetries returns a handle on the stream.
 func NewRetries(js jetstream.JetStream) *Retries {
-	return &Retries{js, store.NewStream(js, streams.Retries)}
+	return &Retries{js: js, stream: store.NewStream(js, streams.Retries)}
 }
 
 // Add stores an endpoint's retries. After an error, calling it again with the
@@ -119,8 +122,8 @@ func (q *Retries) Add(ctx context.Context, endpoint string, retries []*Retry) er
 		if err != nil {
 			return err
 		}
-		// The due time is in the id because a repeat of an attempt needs a retry of
-		// its own: the earlier one may have been used up.
+		// The message id includes the due time, because an attempt that is repeated needs a new retry: the earlier
+		// retry may already have been consumed, and the new one must not be dropped as its duplicate.
 		id := fmt.Sprintf("%s.%d.%d.%d.%d.%s", endpoint, r.Sequence, r.Number, r.Due.UnixNano(), r.Queue.Milliseconds(), r.Delivery().Series)
 		msgs[i] = &nats.Msg{Subject: streams.RetrySubject(endpoint, r.Queue), Header: nats.Header{jetstream.MsgIDHeader: {id}}, Data: text}
 	}
@@ -136,7 +139,8 @@ func (q *Retries) Add(ctx context.Context, endpoint string, retries []*Retry) er
 	return nil
 }
 
-// Remove deletes a retry by its Place. It is for one that was not pulled from a consumer, and so cannot be acked.
+// Remove deletes a retry by its Place. Use it for a retry that was not pulled from a consumer, and so cannot be
+// acked.
 func (q *Retries) Remove(ctx context.Context, r *Retry) error { return q.stream.Delete(ctx, r.Place) }
 
 // Queues counts the retries in each queue, by endpoint.
@@ -154,9 +158,10 @@ func (q *Retries) Queues(ctx context.Context) (map[string]map[time.Duration]uint
 	return counts, err
 }
 
-// Any reports whether the endpoint has a retry that is chosen.
+// Any reports whether the endpoint has a retry that choose accepts.
 func (q *Retries) Any(ctx context.Context, endpoint string, choose func(*Retry) bool) (bool, error) {
-	// A retry that fails during the walk is filed anew beyond its end, so one that finds nothing walks once more.
+	// A retry that fails during the walk is stored again beyond the end of the walk, so a walk that finds nothing
+	// is repeated once.
 	for range 2 {
 		for r, err := range q.All(ctx, endpoint) {
 			if err != nil || choose(r) {
@@ -167,8 +172,8 @@ func (q *Retries) Any(ctx context.Context, endpoint string, choose func(*Retry) 
 	return false, nil
 }
 
-// All yields the endpoint's retries that were waiting when it began, and still are.
-// It asks for them one by one, because a work queue allows no second consumer.
+// All yields the endpoint's retries that were waiting when the iteration began, and still are. It fetches them one
+// by one, because a work queue stream does not allow a second consumer.
 func (q *Retries) All(ctx context.Context, endpoint string) iter.Seq2[*Retry, error] {
 	return func(yield func(*Retry, error) bool) {
 		// A retry can move from the queue of its wait to NowQueue, and from either to BlockedQueue.
@@ -186,7 +191,7 @@ func (q *Retries) All(ctx context.Context, endpoint string) iter.Seq2[*Retry, er
 	}
 }
 
-// AskedFor is All for the retries that an operator has asked for.
+// AskedFor is like All, but yields only the retries in NowQueue, which an operator has asked for.
 func (q *Retries) AskedFor(ctx context.Context, endpoint string) iter.Seq2[*Retry, error] {
 	return q.walk(ctx, streams.RetrySubject(endpoint, NowQueue))
 }

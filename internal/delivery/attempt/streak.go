@@ -13,12 +13,13 @@ import (
 type Streak struct {
 	// Success is when the last successful request ended, or zero.
 	Success time.Time
-	// Began is when the first failure after it was made. Latest is nil if there is none.
+	// Began is when the first failed request after Success was made. Latest is the newest failure, or nil if there
+	// is none.
 	Began  time.Time
 	Latest *Record
 }
 
-// Streak returns the endpoint's present streak, leaving out failures before a time.
+// Streak returns the endpoint's current streak, leaving out failures before since.
 func (l *Log) Streak(ctx context.Context, endpoint string, since time.Time) (streak Streak, err error) {
 	var from uint64
 	if msg, err := l.stream.Last(ctx, streams.AttemptSubject(endpoint, string(Delivered))); err == nil {
@@ -56,7 +57,8 @@ func (l *Log) Streak(ctx context.Context, endpoint string, since time.Time) (str
 			streak.Began = bound
 		}
 	}
-	if streak.Latest, err = l.Latest(ctx, endpoint, Waiting, Failed); streak.Latest != nil && streak.Latest.Time.Before(since) {
+	streak.Latest, err = l.Latest(ctx, endpoint, Waiting, Failed)
+	if streak.Latest != nil && streak.Latest.Time.Before(since) {
 		streak.Latest = nil
 	}
 	return streak, err
