@@ -1,5 +1,5 @@
-// Package format spells the body of a delivery. An event's data keeps its key
-// order and the value of every number, and the same event always gives the same body.
+// Package format serializes the body of a delivery. An event's data keeps its key order and the value of every
+// number, and the same event always gives the same body.
 package format
 
 import (
@@ -53,11 +53,11 @@ func (f Format) Scheme() signature.Scheme {
 	}
 }
 
-// Render spells the entry, and sets the headers that belong to the format.
+// Render serializes the entry, and sets the headers that belong to the format.
 func (f Format) Render(entry *eventlog.Entry, header http.Header) []byte {
 	e := entry.Event
 	body := make([]byte, 0, len(e.Data)+len(e.Type)+128)
-	// A type has nothing to escape.
+	// A valid event type has no characters that need escaping in JSON.
 	start := func(name string) { body = append(append(append(body, name...), e.Type...), '"') }
 	switch f {
 	case Blnk:
@@ -83,8 +83,8 @@ func (f Format) Render(entry *eventlog.Entry, header http.Header) []byte {
 	return append(body, '}')
 }
 
-// appendFields appends the members of data, or data itself as one if it is no
-// object. A webhook_event of its own is left out: readers would take it for the type.
+// appendFields appends the members of data. If data is not an object, it is appended as a single member named
+// "data". A member named webhook_event is left out, because receivers would mistake it for the event type.
 func appendFields(body, data []byte) []byte {
 	if !rawjson.IsObject(data) {
 		return appendCompact(append(body, `,"data":`...), data)
@@ -97,7 +97,7 @@ func appendFields(body, data []byte) []byte {
 	return body
 }
 
-// appendCompact appends valid JSON without its white space. No text is null.
+// appendCompact appends valid JSON without its white space. Empty text is appended as null.
 func appendCompact(dst, text []byte) []byte {
 	if len(text) == 0 {
 		return append(dst, "null"...)

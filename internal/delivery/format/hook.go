@@ -8,8 +8,8 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/platform/rawjson"
 )
 
-// RenderHook spells the entry for a transaction hook, and sets the hook's headers.
-// It is signed as Blnk is.
+// RenderHook serializes the entry for a transaction hook, and sets the hook's headers. The body is signed with the
+// same scheme as the Blnk format.
 func RenderHook(id, hookType string, entry *eventlog.Entry, header http.Header) []byte {
 	header["X-Hook-Id"], header["X-Hook-Type"] = []string{id}, []string{hookType}
 	transaction := rawjson.Field(entry.Event.Data, "transaction_id")

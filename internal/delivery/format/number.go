@@ -13,16 +13,16 @@ const (
 	maxZeros = 5
 )
 
-// maxPlaces is the most decimal places that are respelled. A number that is
-// written out with more, or with more than maxWhole digits, is an amount whose
-// publisher wants every digit: 1e+24 is no integer to Go and is inexact to Python.
+// maxPlaces is the most decimal places that a number may have and still be reformatted. A number that is written
+// out with more, or with more than maxWhole digits, is an amount whose publisher wants every digit kept: Go does
+// not read 1e+24 as an integer, and Python reads it inexactly.
 const maxPlaces = 20
 
-// appendNumber appends a JSON number as JavaScript would spell it, if that
-// spelling has exactly the same value, and otherwise as it is.
+// appendNumber appends a JSON number as JavaScript would write it, if that form has exactly the same value.
+// Otherwise it appends the number unchanged.
 //
-// The float only asks what JavaScript would write. Its digits are used only
-// when they are the text's own.
+// The number is converted to a float only to find out what JavaScript would write. The float's digits are used
+// only if they equal the digits of text.
 func appendNumber(dst, text []byte) []byte {
 	if !bytes.ContainsAny(text, "eE") {
 		whole, places, _ := bytes.Cut(bytes.TrimPrefix(text, []byte("-")), []byte("."))
@@ -41,8 +41,8 @@ func appendNumber(dst, text []byte) []byte {
 	return append(dst, exact.String()...)
 }
 
-// isPlain reports whether a number without an exponent is spelled as JavaScript spells it
-// already. A float keeps any 15 digits.
+// isPlain reports whether a number without an exponent is already written as JavaScript would write it. Any number
+// of up to 15 digits survives conversion to a float.
 func isPlain(text, whole, places []byte) bool {
 	if string(whole) == "0" {
 		return string(text) == "0"

@@ -8,26 +8,28 @@ import (
 	"unicode/utf8"
 )
 
-// appendStringified appends valid JSON as JavaScript's JSON.stringify would
-// spell it after JSON.parse, except where that would change a number's value or
-// the order of keys. Many receivers verify against that spelling. No text is null.
+// appendStringified appends valid JSON as JavaScript's JSON.stringify would serialize it after JSON.parse, except
+// where that would change a number's value or the order of keys. Many receivers verify the signature against that
+// serialization. Empty text is appended as null.
 func appendStringified(dst, text []byte) []byte {
 	if len(text) == 0 {
 		return append(dst, "null"...)
 	}
-	// Most text is spelled so already, and is copied in long runs.
+	// Most text is already in that form, and is copied in long runs.
 	copied := 0
 	for i := 0; i < len(text); {
 		start := i
 		switch c := text[i]; {
 		case c == '"':
 			var escapes bool
-			if i, escapes = endOfString(text, i); escapes {
+			i, escapes = endOfString(text, i)
+			if escapes {
 				dst, copied = appendString(append(dst, text[copied:start]...), text[start:i]), i
 			}
 		case c == '-' || isDigit(c):
 			plain := c != '-'
-			for i++; i < len(text) && (isDigit(text[i]) || bytes.IndexByte([]byte(".eE+-"), text[i]) >= 0); i++ {
+			i++
+			for ; i < len(text) && (isDigit(text[i]) || bytes.IndexByte([]byte(".eE+-"), text[i]) >= 0); i++ {
 				plain = plain && isDigit(text[i])
 			}
 			if !plain {
