@@ -1,7 +1,7 @@
 // Package outbound makes the HTTP requests that go to endpoints.
 //
-// A request has a time limit, follows no redirect and reads a bounded answer.
-// No error of this package contains a URL's password, path or query.
+// A request has a timeout, follows no redirect and reads a bounded response. No error of this package contains a
+// URL's password, path or query.
 package outbound
 
 import (
@@ -19,33 +19,33 @@ import (
 )
 
 const (
-	// MaxResponse is the most of an answer that is read.
+	// MaxResponse is the most bytes of a response body that are read.
 	MaxResponse = 64 << 10
 	// MaxRetryAfter is the longest that a receiver can put off its next attempt.
 	MaxRetryAfter = 24 * time.Hour
 )
 
-// A Response is what came of a request.
+// A Response is the outcome of a request.
 type Response struct {
-	// Status is 0 if there was no answer, and Err then says why.
+	// Status is 0 if there was no response, and Err then says why.
 	Status int
 	Err    error
 	// Body is as much as arrived in time, up to MaxResponse. Cut is set if there was more.
 	Body []byte
 	Cut  bool
-	// Encoded is set if Body is compressed, which was not asked for.
+	// Encoded is set if the receiver compressed Body, although the request did not ask for compression.
 	Encoded bool
 	// RetryAfter is 0 if the receiver asked for no delay.
 	RetryAfter time.Duration
 }
 
 // Success reports whether the status is 2xx.
-func (a Response) Success() bool { return a.Status/100 == 2 }
+func (r Response) Success() bool { return r.Status/100 == 2 }
 
-// Unavailable reports whether the answer says something about the endpoint,
-// and not about the one event.
-func (a Response) Unavailable() bool {
-	switch a.Status {
+// Unavailable reports whether the response shows a problem with the endpoint as a whole, rather than with the one
+// event.
+func (r Response) Unavailable() bool {
+	switch r.Status {
 	case 0, http.StatusTooManyRequests, http.StatusBadGateway, http.StatusServiceUnavailable, http.StatusGatewayTimeout:
 		return true
 	default:
@@ -53,7 +53,7 @@ func (a Response) Unavailable() bool {
 	}
 }
 
-// Post sends one request. The header becomes the request's own.
+// Post sends one request. The request takes ownership of header, and may modify it.
 func (c *Client) Post(ctx context.Context, to *url.URL, header http.Header, body []byte, timeout time.Duration) Response {
 	began := time.Now()
 	ctx, cancel := context.WithTimeout(ctx, timeout)
@@ -80,17 +80,17 @@ func (c *Client) Post(ctx context.Context, to *url.URL, header http.Header, body
 	}
 	defer response.Body.Close()
 
-	answer := Response{Status: response.StatusCode}
+	result := Response{Status: response.StatusCode}
 	if response.ContentLength != 0 && response.StatusCode != http.StatusSwitchingProtocols {
 		// The status has decided the attempt, so a body that breaks off changes nothing.
-		answer.Body, err = io.ReadAll(io.LimitReader(response.Body, MaxResponse))
-		answer.Cut = err != nil || len(answer.Body) == MaxResponse
-		answer.Encoded = len(answer.Body) > 0 && !strings.EqualFold(cmp.Or(response.Header.Get("Content-Encoding"), "identity"), "identity")
+		result.Body, err = io.ReadAll(io.LimitReader(response.Body, MaxResponse))
+		result.Cut = err != nil || len(result.Body) == MaxResponse
+		result.Encoded = len(result.Body) > 0 && !strings.EqualFold(cmp.Or(response.Header.Get("Content-Encoding"), "identity"), "identity")
 	}
-	if !answer.Success() {
-		answer.RetryAfter = retryAfter(response.Header, time.Now())
+	if !result.Success() {
+		result.RetryAfter = retryAfter(response.Header, time.Now())
 	}
-	return answer
+	return result
 }
 
 // retryAfter reads Retry-After, as seconds or as a date.

@@ -12,7 +12,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/platform/settings"
 )
 
-// A Guard keeps requests to URLs that tenants give away from the operator's own network.
+// A Guard keeps requests to tenants' URLs from reaching the operator's own network.
 type Guard struct {
 	AllowHTTP settings.Switch `env:"ALLOW_HTTP"`
 	Networks  Networks        `env:"ALLOW_NETWORKS"`
@@ -25,7 +25,8 @@ type Networks []netip.Prefix
 func (n *Networks) EnvDecode(text string) error {
 	*n = nil
 	for part := range strings.SplitSeq(text, ",") {
-		if part = strings.TrimSpace(part); part == "" {
+		part = strings.TrimSpace(part)
+		if part == "" {
 			continue
 		}
 		prefix, err := netip.ParsePrefix(part)
@@ -40,8 +41,8 @@ func (n *Networks) EnvDecode(text string) error {
 	return nil
 }
 
-// CheckURL refuses a URL by its spelling. It looks no name up, because the
-// answer may change: names are judged when they are dialled.
+// CheckURL checks a URL by its text alone. It does not resolve the host name, because the DNS response may change:
+// the resolved address is checked when it is dialled.
 func (g *Guard) CheckURL(u *url.URL) error {
 	var scheme error
 	if u.Scheme != "https" && !g.AllowHTTP {
@@ -61,8 +62,8 @@ func (g *Guard) checkHost(host string) error {
 	if settings.IsLoopback(host) && g.CheckAddress(netip.IPv6Loopback()) != nil {
 		return g.CheckAddress(netip.AddrFrom4([4]byte{127, 0, 0, 1}))
 	}
-	// Resolvers and proxies read 2130706433, 127.1 and 0x7f.1 as addresses, and map
-	// digits of other scripts to ours. No real name ends in a number.
+	// Resolvers and proxies read 2130706433, 127.1 and 0x7f.1 as addresses, and map the digits of other scripts to
+	// ASCII. No real host name ends in a number.
 	host = strings.TrimSuffix(strings.ToLower(host), ".")
 	last := host[strings.LastIndexByte(host, '.')+1:]
 	if strings.ContainsFunc(host, func(r rune) bool { return r > '~' }) {
@@ -92,12 +93,13 @@ func (g *Guard) control(_, address string, _ syscall.RawConn) error {
 		return err
 	}
 	if g.CheckAddress(dialled.Addr()) != nil {
-		return &refusedError{classify(dialled.Addr().WithZone("").Unmap())}
+		return &refusedError{kind: classify(dialled.Addr().WithZone("").Unmap())}
 	}
 	return nil
 }
 
-// A refusedError leaves out the address: a tenant is not to learn what a private name resolves to.
+// A refusedError says that the Guard refused a connection. It leaves out the address, because a tenant must not
+// learn what a private name resolves to.
 type refusedError struct{ kind string }
 
 func (e *refusedError) Error() string {

@@ -24,7 +24,8 @@ type Headers map[string]string
 // EnvDecode reads a JSON object, or Name:value pairs that are separated by commas.
 func (h *Headers) EnvDecode(text string) error {
 	*h = Headers{}
-	switch text = strings.TrimSpace(text); {
+	text = strings.TrimSpace(text)
+	switch {
 	case text == "":
 	case text[0] == '{':
 		if json.Unmarshal([]byte(text), (*map[string]string)(h)) != nil {
@@ -71,15 +72,16 @@ func (h Headers) Validate() error {
 	return nil
 }
 
-// Split parts the headers that may be sent from the names of those that may
-// not, because they are Ledgerhook's own or HTTP's.
+// Split returns the headers that may be sent, and the names of those that may not because Ledgerhook or HTTP
+// itself sets them.
 func (h Headers) Split() (allowed http.Header, reserved []string) {
 	allowed = http.Header{}
 	for _, name := range slices.Sorted(maps.Keys(h)) {
 		lower := strings.ToLower(name)
 		switch {
 		case lower == "content-type" && strings.EqualFold(h[name], "application/json"):
-			// Blnk's sample configuration has this, and it asks for nothing new.
+			// Blnk's sample configuration sets this header. It equals the default, so it is dropped without a
+			// complaint.
 		case isReserved(lower):
 			reserved = append(reserved, name)
 		default:

@@ -15,14 +15,14 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/platform/textfile"
 )
 
-// Config says how requests leave.
+// Config says how outgoing requests are made.
 type Config struct {
-	// Proxy takes every request. Without it, HTTPS_PROXY and its kin apply.
+	// Proxy, if set, is used for every request. Otherwise HTTPS_PROXY and the related environment variables apply.
 	Proxy URL    `env:"EGRESS_PROXY"`
 	CAs   Bundle `env:"CA_BUNDLE"`
 }
 
-// A Bundle is the system's certificate authorities, and those of one file more.
+// A Bundle is the system's certificate authorities, plus those in one PEM file.
 type Bundle struct{ pool *x509.CertPool }
 
 // EnvDecode reads the PEM file at a path.
@@ -48,7 +48,8 @@ type Client struct {
 	guard *Guard
 	// proxyFor is nil if there is no proxy at all.
 	proxyFor func(*url.URL) (*url.URL, error)
-	// The guard judges what direct dials. The other dials only the operator's proxy.
+	// The guard checks every address that direct dials. proxied dials only the operator's proxy, so its
+	// connections are not checked.
 	direct, proxied *http.Transport
 }
 
@@ -83,8 +84,8 @@ func newTransport(dialer *net.Dialer, roots *x509.CertPool) *http.Transport {
 		MaxIdleConns:           4096,
 		MaxIdleConnsPerHost:    4096,
 		MaxResponseHeaderBytes: MaxResponse,
-		// Node's server closes an idle connection after 5s, and a request that
-		// crosses the close fails.
+		// Node's server closes an idle connection after 5s, and a request sent at that moment fails, so close it
+		// first.
 		IdleConnTimeout: 4 * time.Second,
 	}
 }

@@ -9,8 +9,8 @@ import (
 
 const maxURL = 2048
 
-// ParseURL reads an absolute HTTP or HTTPS URL. Its errors do not repeat the
-// text, which may hold a password or a token.
+// ParseURL reads an absolute HTTP or HTTPS URL. Its errors do not repeat the text, which may contain a password or
+// a token.
 func ParseURL(text string) (*url.URL, error) {
 	if len(text) > maxURL {
 		return nil, errors.New("is longer than 2048 bytes")
@@ -33,7 +33,7 @@ func ParseURL(text string) (*url.URL, error) {
 	return parsed, nil
 }
 
-// A URL is an optional setting that holds an HTTP or HTTPS URL.
+// A URL is an optional setting that contains an HTTP or HTTPS URL.
 type URL struct{ parsed *url.URL }
 
 // EnvDecode implements envconfig.Decoder.
