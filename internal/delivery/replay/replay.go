@@ -1,5 +1,5 @@
-// Package replay stores the jobs that send a range of the log again. The
-// delivery engine works them off, each on a consumer of its own.
+// Package replay stores the jobs that send a range of the log again. The delivery engine runs each job on a
+// consumer of its own.
 package replay
 
 import (
@@ -33,7 +33,7 @@ const (
 )
 
 const (
-	// For each endpoint.
+	// maxRunning and maxKept limit the jobs of each endpoint.
 	maxRunning = 5
 	maxKept    = 50
 
@@ -47,17 +47,17 @@ type Job struct {
 	// From and To are the first and the last sequence that it sends.
 	From uint64 `json:"from"`
 	To   uint64 `json:"to"`
-	// Events, if there are any, narrows the endpoint's own.
+	// Events, if not empty, narrows the event types of the endpoint's subscription.
 	Events      endpoint.Patterns `json:"events,omitempty"`
 	OnlyMissing bool              `json:"only_missing,omitzero"`
-	// Subscription is the endpoint's when the job was counted. A later change does not alter what the job sends.
-	// A job of the first release has none.
+	// Subscription is the endpoint's subscription at the time the job's events were counted. A later change does
+	// not alter what the job sends. It is nil for a job created by the first release.
 	Subscription *endpoint.Subscription `json:"subscription,omitzero"`
 	// Missing is a roaring bitmap of the sequences to send, for OnlyMissing.
 	Missing []byte  `json:"missing,omitempty"`
 	Rate    float64 `json:"rate,omitzero"`
 	Total   uint64  `json:"total"`
-	// Attempts is where the attempt log ended when it was made.
+	// Attempts is the last sequence of the attempt log when the job was created.
 	Attempts uint64    `json:"attempts"`
 	State    State     `json:"state"`
 	Created  time.Time `json:"created"`
@@ -82,10 +82,14 @@ func (j *Job) Wants(e *endpoint.Endpoint, sequence uint64, tenant, eventType str
 // SetMissing stores the sequences to send.
 func (j *Job) SetMissing(sequences *roaring64.Bitmap) (err error) {
 	sequences.RunOptimize()
-	if j.Missing, err = sequences.MarshalBinary(); err == nil && len(j.Missing) > maxSelection {
+	j.Missing, err = sequences.MarshalBinary()
+	if err != nil {
+		return fmt.Errorf("serialize the missing sequences: %w", err)
+	}
+	if len(j.Missing) > maxSelection {
 		return field.Invalid("only_missing", "the missing events are too scattered for one replay; give a smaller range")
 	}
-	return err
+	return nil
 }
 
 // Selection returns the sequences that SetMissing stored, or nil for all.
@@ -115,7 +119,8 @@ func NewStore(js jetstream.JetStream) *Store {
 	return &Store{bucket: bucket, mirror: store.NewMirror(bucket), started: make(chan struct{})}
 }
 
-// Started is closed when this Store next starts a job. Other processes' jobs show only in Since.
+// Started returns a channel that is closed when this Store next starts a job. Jobs that other processes start are
+// visible only through Since.
 func (s *Store) Started() <-chan struct{} {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -146,17 +151,17 @@ func newestFirst(all *store.Snapshot[Job], keep func(*Job) bool) (jobs []*Job) {
 	return jobs
 }
 
-// Start gives the job an id and stores it. It forgets the endpoint's oldest finished jobs.
+// Start gives the job an id and stores it. It also removes the endpoint's oldest finished jobs.
 //
-// The snapshot must have been read before the job's events were selected. A job that was still
-// running then, or has begun since, may have sent events that this one takes for missing.
+// beforeSelection must have been read before the job's events were selected. Another job that was still running
+// then, or has begun since, may have sent events that j considers missing.
 func (s *Store) Start(ctx context.Context, j *Job, beforeSelection *store.Snapshot[Job]) error {
 	j.ID, j.State, j.Created = "rpl_"+strings.ToLower(rand.Text()[:16]), Running, time.Now().UTC()
 	if j.Total == 0 {
 		j.State, j.Ended = Done, j.Created
 	}
 	var others []*Job
-	// The job is stored only if no other has been since the check, on any replica.
+	// PutAfter stores the job only if no replica has stored another job since the check.
 	err := store.Contend(ctx, func() error {
 		all, err := s.Since(ctx, time.Now())
 		if err != nil {
@@ -221,12 +226,12 @@ func (s *Store) Get(ctx context.Context, id string) (*Job, error) {
 	return &j, err
 }
 
-// End makes a running job done, or any job cancelled: one that is done may still
-// have retries waiting.
+// End marks a running job as Done, or any job as Cancelled. A job that is Done can be cancelled because it may
+// still have retries waiting.
 func (s *Store) End(ctx context.Context, id string, state State) error {
 	return store.Contend(ctx, func() error {
 		j, revision, err := s.bucket.Get(ctx, id)
-		if errors.Is(err, store.ErrNotFound) || err == nil && (j.State == state || j.State == Cancelled) {
+		if errors.Is(err, store.ErrNotFound) || (err == nil && (j.State == state || j.State == Cancelled)) {
 			return nil
 		}
 		if err == nil {
