@@ -1,5 +1,5 @@
-// Package catalogue describes the types of event. It only informs: a type that
-// is not in it is carried all the same.
+// Package catalogue describes the types of event. It is for information only: events of a type that is not in the
+// catalogue are still delivered.
 package catalogue
 
 import (
@@ -48,10 +48,10 @@ type record struct {
 // New returns a handle on the catalogue.
 func New(js jetstream.JetStream) *Catalogue {
 	bucket := store.NewBucket[record](js, streams.EventTypes)
-	return &Catalogue{bucket, store.NewMirror(bucket)}
+	return &Catalogue{bucket: bucket, mirror: store.NewMirror(bucket)}
 }
 
-// Types are entries of the catalogue, by name.
+// Types are entries of the catalogue, sorted by name.
 type Types []client.EventType
 
 // List returns every type.
@@ -93,7 +93,7 @@ func (c *Catalogue) Put(ctx context.Context, t client.EventType) error {
 	return store.Contend(ctx, func() error {
 		_, revision, err := c.bucket.Get(ctx, t.Name)
 		if err == nil || errors.Is(err, store.ErrNotFound) {
-			_, err = c.bucket.Put(ctx, t.Name, record{t.Description, t.Example}, revision)
+			_, err = c.bucket.Put(ctx, t.Name, record{Description: t.Description, Example: t.Example}, revision)
 		}
 		return err
 	})
@@ -118,7 +118,8 @@ func (types Types) First(patterns endpoint.Patterns) (client.EventType, bool) {
 	return client.EventType{}, false
 }
 
-// Warnings name each pattern that matches no type, with the nearest that would.
+// Warnings returns a message for each pattern that matches no type, which suggests the most similar pattern that
+// does.
 func (types Types) Warnings(patterns endpoint.Patterns) (warnings []string) {
 	for _, pattern := range patterns {
 		if _, known := types.First(endpoint.Patterns{pattern}); known {
