@@ -13,9 +13,8 @@ import (
 	"github.com/ledgerhook/ledgerhook/streams"
 )
 
-// Consumer returns the state of the endpoint's live consumer, and the position
-// behind it. A consumer that is missing, or whose filters could have skipped an
-// event, is made anew from that position.
+// Consumer returns the state of the endpoint's live consumer, and the endpoint's stored Position. If the consumer
+// is missing, or has filters that could have skipped an event, it is created again from that Position.
 func (r *Registry) Consumer(ctx context.Context, id string) (*jetstream.ConsumerInfo, Position, error) {
 	var info *jetstream.ConsumerInfo
 	var position Position
@@ -41,8 +40,8 @@ func (r *Registry) Consumer(ctx context.Context, id string) (*jetstream.Consumer
 	return info, position, err
 }
 
-// Floor returns the sequence beyond which first attempts are still to come. It
-// changes nothing, and says nothing about what became of those before it.
+// Floor returns the log sequence above which the endpoint's first attempts are still to come. It changes nothing,
+// and says nothing about the outcome of the events up to that sequence.
 func (r *Registry) Floor(ctx context.Context, e *Endpoint) (uint64, error) {
 	ctx, cancel := context.WithTimeout(ctx, store.RequestTimeout)
 	defer cancel()
@@ -60,15 +59,15 @@ func (r *Registry) Floor(ctx context.Context, e *Endpoint) (uint64, error) {
 	return consumer.CachedInfo().Delivered.Stream, nil
 }
 
-// checkFilters mends filters that are not the wanted ones, and then returns
-// store.ErrConflict so that the caller looks again.
+// checkFilters returns nil if the consumer has the wanted filters and window. Otherwise it starts to fix them, and
+// returns store.ErrConflict so that the caller reads the consumer again.
 func (r *Registry) checkFilters(ctx context.Context, e *Endpoint, revision uint64, want jetstream.ConsumerConfig, have *jetstream.ConsumerInfo) error {
 	if matches(have, want) {
 		return nil
 	}
 	if covers(FiltersOf(have), want.FilterSubjects) {
-		// An older period has been worked off. Filters change only under Next,
-		// which keeps this from undoing someone's widening.
+		// The filters are wider than needed, because the events of an older Period have all been sent. Filters are
+		// changed only while Next is set, so that narrowing them here cannot undo another writer's widening.
 		e.Next = new(e.Subscription())
 		if _, err := r.endpoints.Put(ctx, e.ID, *e, revision); err != nil {
 			return err
@@ -85,7 +84,7 @@ func (r *Registry) checkFilters(ctx context.Context, e *Endpoint, revision uint6
 	return store.ErrConflict
 }
 
-// setFilters makes the consumer take in all that the endpoint may still be owed.
+// setFilters updates the consumer's filters to match every event that the endpoint may still be owed.
 func (r *Registry) setFilters(ctx context.Context, e *Endpoint, position Position) error {
 	info, err := r.openConsumer(ctx, e, position)
 	if err != nil {
@@ -130,7 +129,7 @@ func matches(have *jetstream.ConsumerInfo, want jetstream.ConsumerConfig) bool {
 	return slices.Equal(FiltersOf(have), want.FilterSubjects) && have.Config.MaxAckPending == want.MaxAckPending
 }
 
-// FiltersOf returns a consumer's filters, however the server spells them.
+// FiltersOf returns a consumer's filters, whether the server reports them in FilterSubject or in FilterSubjects.
 func FiltersOf(info *jetstream.ConsumerInfo) []string {
 	if info.Config.FilterSubject != "" {
 		return []string{info.Config.FilterSubject}
@@ -138,12 +137,12 @@ func FiltersOf(info *jetstream.ConsumerInfo) []string {
 	return info.Config.FilterSubjects
 }
 
-// covers reports whether each wanted filter is within one of those at hand.
+// covers reports whether every filter in want is contained in one of the filters in have.
 func covers(have, want []string) bool {
 	return !slices.ContainsFunc(want, func(subject string) bool {
 		return !strings.HasSuffix(subject, nothing) && !slices.ContainsFunc(have, func(filter string) bool {
 			prefix, family := strings.CutSuffix(filter, ">")
-			return filter == subject || family && strings.HasPrefix(subject, prefix)
+			return filter == subject || (family && strings.HasPrefix(subject, prefix))
 		})
 	})
 }

@@ -12,8 +12,8 @@ import (
 	"github.com/ledgerhook/ledgerhook/streams"
 )
 
-// Delete removes an endpoint with its consumers and its waiting retries. Its
-// records stay. No request for it starts after Delete returns.
+// Delete removes an endpoint with its consumers and its waiting retries. Its attempt records stay. No request to
+// the endpoint starts after Delete returns.
 func (r *Registry) Delete(ctx context.Context, id string) error {
 	err := store.Contend(ctx, func() error {
 		_, revision, err := r.endpoints.Get(ctx, id)
@@ -26,12 +26,13 @@ func (r *Registry) Delete(ctx context.Context, id string) error {
 		return err
 	}
 	deleted := time.Now()
-	_ = r.Tidy(ctx, id) // the endpoint is gone all the same, and Sweep does the rest
+	_ = r.Tidy(ctx, id) // the endpoint is deleted even if this fails, and Sweep removes what is left
 	backoff.Sleep(ctx, r.lease-time.Since(deleted))
 	return nil
 }
 
-// WasDeleted looks for the mark that Delete leaves. An endpoint that is merely missing may come back from a backup.
+// WasDeleted reports whether the registry has the deletion marker that Delete leaves. An endpoint that is merely
+// missing does not count as deleted, because it may come back from a backup.
 func (r *Registry) WasDeleted(ctx context.Context, id string) (bool, error) {
 	_, revision, err := r.endpoints.Get(ctx, id)
 	if errors.Is(err, store.ErrNotFound) {
@@ -62,7 +63,7 @@ func (r *Registry) deleteRetryConsumers(ctx context.Context, id string) error {
 	return err
 }
 
-// Sweep calls Tidy for every consumer and retry whose endpoint is gone.
+// Sweep calls Tidy for every endpoint that still has a consumer or a retry but is no longer in the registry.
 func (r *Registry) Sweep(ctx context.Context) error {
 	names, err := r.log.Consumers(ctx)
 	if err != nil {

@@ -40,7 +40,8 @@ type Endpoint struct {
 	Reused bool `json:"reused,omitzero"`
 	// History is never empty, and is in order of From.
 	History []Period `json:"history"`
-	// Next is a change that has not been given its sequence yet.
+	// Next is a change of subscription that has not been given its starting sequence yet: see
+	// Registry.finishChange.
 	Next *Subscription `json:"next,omitzero"`
 
 	Health Health `json:"health,omitzero"`
@@ -48,17 +49,19 @@ type Endpoint struct {
 	// OrderBy narrows Subscription.Ordered to events that share a value at these paths. A release
 	// that does not know the field sends all events in order, which is slower and still right.
 	OrderBy []string `json:"order_by,omitempty"`
-	// Skips are the deliveries that were given up on request, for as long as a sender may still meet them.
+	// Skips are the deliveries that an operator has given up on. Each is kept for as long as a sender may still
+	// come across its delivery.
 	Skips []Skip `json:"skips,omitempty"`
 	// RetryRequestedAt is when an operator last asked the first release to retry the event that blocked this endpoint.
 	RetryRequestedAt time.Time `json:"hurried,omitzero"`
 
-	// The settings of its kind.
+	// Only the settings that belong to the endpoint's Kind are set.
 	Global  *GlobalSettings  `json:"global,omitzero"`
 	Hook    *HookSettings    `json:"hook,omitzero"`
 	Webhook *WebhookSettings `json:"webhook,omitzero"`
 
-	// Later has the members that a later release has added, so that a change here keeps them.
+	// Later collects the JSON members that a later release has added, so that an update by this release keeps
+	// them.
 	Later jsontext.Value `json:",embed"`
 }
 
@@ -67,15 +70,16 @@ type Subscription struct {
 	Events Patterns `json:"events"`
 	// Except lists types that are not wanted although Events matches them.
 	Except []string `json:"except,omitempty"`
-	// Active is false while nothing that is published is owed.
+	// Active says whether newly published events are owed. While it is false, none are.
 	Active bool `json:"active"`
-	// Ordered is read only from the latest subscription, and applies to all that is unfinished: see Endpoint.Order.
+	// Ordered is read only from the latest subscription, and applies to every unfinished delivery: see
+	// Endpoint.Order.
 	Ordered bool `json:"ordered,omitzero"`
-	// HookType is what a hook is told that it is, for the events of this subscription.
+	// HookType is the hook type that is sent with the events owed under this subscription.
 	HookType string `json:"hook_type,omitzero"`
 }
 
-// A Period is a subscription that applies from a sequence up to the next Period's.
+// A Period is a subscription that applies from the log sequence From until the next Period starts.
 type Period struct {
 	From uint64 `json:"from"`
 	// After is when the message before From was stored: see Registry.realign.
@@ -83,7 +87,8 @@ type Period struct {
 	Subscription Subscription `json:"subscription"`
 }
 
-// Equal reports whether both ask for the same in the same words.
+// Equal reports whether both subscriptions have identical fields. Different patterns that match the same types are
+// not equal.
 func (s Subscription) Equal(other Subscription) bool {
 	return s.Active == other.Active && s.Ordered == other.Ordered && s.HookType == other.HookType &&
 		slices.Equal(s.Events, other.Events) && slices.Equal(s.Except, other.Except)
@@ -110,7 +115,8 @@ func (e *Endpoint) Order() ordering.Order {
 	return ordering.Order{Total: len(e.OrderBy) == 0, Paths: e.OrderBy}
 }
 
-// AdoptedDueBefore is the argument for attempt.Retries.Adopt. The first release sent such a retry at once after a resume or a request.
+// AdoptedDueBefore returns the dueIfBefore argument for attempt.Retries.Adopt: the time of the last resume or
+// retry request. The first release sent a retry at once if it had been saved before that time.
 func (e *Endpoint) AdoptedDueBefore() time.Time {
 	if e.RetryRequestedAt.After(e.Health.Since) {
 		return e.RetryRequestedAt
@@ -118,7 +124,8 @@ func (e *Endpoint) AdoptedDueBefore() time.Time {
 	return e.Health.Since
 }
 
-// Subscribe changes the terms, within Registry.Update.
+// Subscribe makes s the endpoint's subscription for new events. Call it from the change function of
+// Registry.Update.
 func (e *Endpoint) Subscribe(s Subscription) {
 	if !s.Equal(e.Subscription()) {
 		e.Next = &s
@@ -131,7 +138,8 @@ func (e *Endpoint) Owes(sequence uint64, tenant, eventType string) bool {
 	return (e.Tenant == "" || e.Tenant == tenant) && s.Active && s.Wants(eventType)
 }
 
-// At returns the terms for a sequence. Before the history began they are inactive.
+// At returns the subscription that applies to a log sequence. For a sequence before the first Period, it returns
+// an inactive subscription.
 func (e *Endpoint) At(sequence uint64) Subscription {
 	for _, period := range slices.Backward(e.History) {
 		if sequence >= period.From {
@@ -141,10 +149,12 @@ func (e *Endpoint) At(sequence uint64) Subscription {
 	return Subscription{}
 }
 
-// ReplayFilters returns subjects that match everything it was ever owed, and all that the subscription wants.
+// ReplayFilters returns consumer filters that match every event the endpoint was ever owed, and every event that s
+// wants.
 func (e *Endpoint) ReplayFilters(s Subscription) []string { return e.filters(0, s.Events.orAll()...) }
 
-// filters returns subjects that take in the patterns, and everything owed after the floor.
+// filters returns consumer filters that match the given patterns, and every event that the endpoint is owed above
+// floor.
 func (e *Endpoint) filters(floor uint64, patterns ...string) []string {
 	wanted := slices.Clone(Patterns(patterns))
 	add := func(s Subscription) {
@@ -169,7 +179,7 @@ func (e *Endpoint) filters(floor uint64, patterns ...string) []string {
 	var subjects []string
 	for _, pattern := range wanted.reduce() {
 		if pattern == everything && e.Tenant == "" {
-			// This also takes in subjects that lack a type, to set them aside.
+			// AllEvents also matches subjects that lack a type, so that those messages can be set aside.
 			return []string{streams.AllEvents}
 		}
 		subjects = append(subjects, streams.EventSubject(tenant, subjectOf(pattern)))

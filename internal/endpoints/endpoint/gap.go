@@ -11,9 +11,10 @@ import (
 
 const (
 	maxGaps = 100
-	// gapLife is how much longer than its event a record is kept. After that, a gap
-	// would also claim the events in it that were delivered.
-	gapLife = 7 * 24 * time.Hour
+	// gapRetention is how long a Gap is reported, which is how much longer an attempt record is kept than its
+	// event. Once the records have been removed, a Gap would also cover the events in its range that were
+	// delivered.
+	gapRetention = 7 * 24 * time.Hour
 )
 
 // A Gap is a range of the log that retention removed ahead of an endpoint's position. The
@@ -24,22 +25,23 @@ type Gap struct {
 	Noted time.Time `json:"noted"`
 }
 
-// Gaps returns those that have been noted lately, oldest first.
+// Gaps returns the gaps that were noted within gapRetention, oldest first.
 func (p Position) Gaps() []Gap {
-	return slices.DeleteFunc(slices.Clone(p.Overtaken), func(g Gap) bool { return time.Since(g.Noted) > gapLife })
+	return slices.DeleteFunc(slices.Clone(p.Overtaken), func(g Gap) bool { return time.Since(g.Noted) > gapRetention })
 }
 
-// noteGap stores a gap before the consumer moves past it, which leaves no trace. That is
-// of use only without a tenant: of another endpoint, no one can say which events it was owed.
+// noteGap stores the range that retention has removed above floor. It must run before the consumer moves past that
+// range, because the consumer keeps no trace of what it skipped. Only an endpoint without a tenant gets gaps: for
+// any other, nobody can tell which of the removed events it was owed.
 func (r *Registry) noteGap(ctx context.Context, e *Endpoint, floor uint64) error {
 	if e.Tenant != "" {
 		return nil
 	}
-	log, err := r.log.Info(ctx)
+	logInfo, err := r.log.Info(ctx)
 	if err != nil {
 		return err
 	}
-	gap := Gap{From: floor + 1, To: max(log.State.FirstSeq, 1) - 1, Noted: time.Now().UTC()}
+	gap := Gap{From: floor + 1, To: max(logInfo.State.FirstSeq, 1) - 1, Noted: time.Now().UTC()}
 	if gap.From > gap.To {
 		return nil
 	}

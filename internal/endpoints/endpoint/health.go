@@ -11,7 +11,7 @@ import (
 // A State is how an endpoint is doing.
 type State string
 
-// The states of an endpoint. In the last two its events are held.
+// The states of an endpoint. While it is Paused or Disabled, its events are held: they stay owed and are not sent.
 const (
 	Active   State = "active"
 	Failing  State = "failing"
@@ -19,7 +19,7 @@ const (
 	Disabled State = "disabled"
 )
 
-// Recovered is announced when an endpoint that was failing or disabled takes an event again.
+// Recovered is announced when an endpoint that was failing or disabled accepts an event again.
 const Recovered State = "recovered"
 
 // maxNotices bounds the changes that wait to be published.
@@ -30,19 +30,19 @@ type Health struct {
 	// State is Failing, Disabled or empty.
 	State  State  `json:"state,omitzero"`
 	Reason string `json:"reason,omitzero"`
-	// Since is when the failures began or, if it is later, when the endpoint was
-	// last resumed or given a new URL. No attempt before it counts.
+	// Since is when the failures began or, if that is later, when the endpoint was last resumed or given a new
+	// URL. Attempts made before Since do not count towards the endpoint's health.
 	Since time.Time `json:"since,omitzero"`
-	// Troubled stays set from a failure that was announced until the recovery is.
+	// Troubled is set when a failure is announced, and stays set until the recovery is announced.
 	Troubled bool `json:"troubled,omitzero"`
 
-	// Changes counts the notices ever made. Notices are those not yet published.
+	// Changes counts all the notices that were ever created. Notices lists those that have not been published yet.
 	Changes int      `json:"changes,omitzero"`
 	Notices []Notice `json:"notices,omitempty"`
 }
 
-// A Notice is one change of state. It is stored with the change, so that it is
-// published once whichever replica made it.
+// A Notice is one change of state. It is stored together with the change, so that it is published once, whichever
+// replica made the change.
 type Notice struct {
 	Number int       `json:"n"`
 	State  State     `json:"state"`
@@ -64,13 +64,13 @@ func (e *Endpoint) State() State {
 	}
 }
 
-// Held reports whether nothing is to be sent for now. What is owed stays owed.
+// Held reports whether sending is suspended in this state. Events that are owed stay owed.
 func (s State) Held() bool { return s == Paused || s == Disabled }
 
-// Held is that of its state.
+// Held reports whether the endpoint is paused or disabled.
 func (e *Endpoint) Held() bool { return e.State().Held() }
 
-// Resume ends a pause or a disabling, and forgets the failures so far.
+// Resume makes a paused or disabled endpoint active again, and forgets its failures so far.
 func (e *Endpoint) Resume() {
 	if e.Held() {
 		e.Webhook.Paused = false
@@ -78,8 +78,8 @@ func (e *Endpoint) Resume() {
 	}
 }
 
-// Conclude stores a change to Failing, Disabled or Recovered with its notice,
-// unless the endpoint's health is no longer that on which it was concluded.
+// Conclude stores a change to Failing, Disabled or Recovered, together with its Notice. basis is the Health from
+// which the caller drew its conclusion. If the stored Health has changed since then, Conclude does nothing.
 func (r *Registry) Conclude(ctx context.Context, id string, basis Health, state State, reason string, since time.Time) error {
 	return r.changeHealth(ctx, id, func(h *Health) bool {
 		if h.Changes != basis.Changes || !h.Since.Equal(basis.Since) {
@@ -90,12 +90,12 @@ func (r *Registry) Conclude(ctx context.Context, id string, basis Health, state 
 			h.State, h.Troubled = "", false
 		}
 		h.Changes++
-		h.Notices = append(h.Notices[max(len(h.Notices)-maxNotices, 0):], Notice{h.Changes, state, reason, time.Now().UTC()})
+		h.Notices = append(h.Notices[max(len(h.Notices)-maxNotices, 0):], Notice{Number: h.Changes, State: state, Reason: reason, Time: time.Now().UTC()})
 		return true
 	})
 }
 
-// Announced removes the notices up to a number.
+// Announced removes the notices whose Number is at most through, once they have been published.
 func (r *Registry) Announced(ctx context.Context, id string, through int) error {
 	return r.changeHealth(ctx, id, func(h *Health) bool {
 		before := len(h.Notices)

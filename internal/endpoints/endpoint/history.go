@@ -8,22 +8,22 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 )
 
-// maxHistory bounds the patterns in one endpoint's history, and so its record's size.
+// maxHistory bounds the number of patterns in one endpoint's History, and so the size of the stored endpoint.
 const maxHistory = 2000
 
-// finishChange gives a change its sequence. Whoever finds one does this, so a
-// writer that dies leaves nothing half done.
+// finishChange moves the pending subscription e.Next into e.History, starting at the next sequence of the log. Any
+// reader that finds a pending change calls finishChange, so a writer that crashes leaves nothing half done.
 //
-// The order of the steps keeps a change from losing an event. The consumer is
-// widened before the sequence is read, because a filter does not look back. And
-// Next was stored before either, so a sender that finds no Next knows that any
-// change to come starts after the messages which it holds.
+// The order of the steps keeps a change from losing an event. The consumer's filters are widened before the
+// sequence is read, because a new filter does not apply to messages that the consumer has already passed. Next was
+// stored before both steps, so a sender that finds no Next knows that any future change starts after the messages
+// it has already pulled.
 func (r *Registry) finishChange(ctx context.Context, e *Endpoint, revision uint64) (uint64, error) {
 	position, err := r.Position(ctx, e)
 	if err != nil {
 		return 0, err
 	}
-	// A period on top of one that is ahead of the log would hide it.
+	// Realign first: a new Period would hide an earlier one that is ahead of the log.
 	if err := r.realign(ctx, e, revision, position); err != nil {
 		return 0, err
 	}
@@ -43,14 +43,16 @@ func (r *Registry) finishChange(ctx context.Context, e *Endpoint, revision uint6
 	default:
 		e.History = append(e.History, next)
 	}
-	if revision, err = r.endpoints.Put(ctx, e.ID, *e, revision); errors.Is(err, store.ErrConflict) {
+	revision, err = r.endpoints.Put(ctx, e.ID, *e, revision)
+	if errors.Is(err, store.ErrConflict) {
 		r.recheckFilters(ctx, e.ID)
 	}
 	return revision, err
 }
 
-// recheckFilters is for a writer that was overtaken, whose filters may have replaced
-// newer ones. If it fails, the sender's next look at its consumer finds that.
+// recheckFilters is called after finishChange has lost a race with another writer, because the loser's filters may
+// have replaced newer ones. Errors are ignored: the sender finds wrong filters the next time it checks its
+// consumer.
 func (r *Registry) recheckFilters(ctx context.Context, id string) {
 	e, revision, err := r.endpoints.Get(ctx, id)
 	if err != nil || e.Next != nil {
@@ -63,7 +65,8 @@ func (r *Registry) recheckFilters(ctx context.Context, id string) {
 	}
 }
 
-// makeRoom drops periods whose events have all left the log, once the history is long.
+// makeRoom keeps the History below maxHistory. When the History is full, it drops the periods whose events have
+// all left the log, and returns ErrHistoryFull if that is not enough.
 func (r *Registry) makeRoom(ctx context.Context, e *Endpoint) error {
 	full := func() bool {
 		size := 0

@@ -10,21 +10,22 @@ import (
 
 const (
 	everything = "*"
-	// nothing matches no type. It stands in for an empty list of filters, which
-	// to a consumer means every subject.
+	// nothing is a pattern that matches no type. It is used in place of an empty list of filters, which a consumer
+	// would read as every subject.
 	nothing     = "~"
 	maxPatterns = 100
 )
 
-// Patterns choose event types. Each is a type, "payout.*" for every type below
-// payout, or "*". None at all means every type.
+// Patterns choose event types. Each pattern is a type, a family such as "payout.*" for every type below payout, or
+// "*". An empty list chooses every type.
 type Patterns []string
 
 // EnvDecode reads patterns that are separated by commas.
 func (p *Patterns) EnvDecode(text string) error {
 	*p = nil
 	for pattern := range strings.SplitSeq(text, ",") {
-		if pattern = strings.TrimSpace(pattern); pattern != "" {
+		pattern = strings.TrimSpace(pattern)
+		if pattern != "" {
 			*p = append(*p, pattern)
 		}
 	}
@@ -49,7 +50,8 @@ func (p Patterns) Match(eventType string) bool {
 	return len(p) == 0 || slices.ContainsFunc(p, func(pattern string) bool { return contains(pattern, eventType) })
 }
 
-// contains reports whether a pattern takes in a type, or all of another pattern.
+// contains reports whether pattern matches other, which is an event type or another pattern. A pattern is
+// contained only if all of its types are.
 func contains(pattern, other string) bool {
 	if prefix, family := strings.CutSuffix(pattern, "*"); family {
 		return strings.HasPrefix(other, prefix)

@@ -18,9 +18,9 @@ type Position struct {
 	// Attempts is a sequence of the attempt log before which there is no record
 	// of a first attempt above the floor.
 	Attempts uint64 `json:"attempts"`
-	// LastRun is kept here for when retention has removed its record.
+	// LastRun is a copy of the endpoint's latest request, for use once retention has removed the attempt record.
 	LastRun Run `json:"last_run,omitzero"`
-	// Overtaken is for Gaps.
+	// Overtaken lists the ranges that retention removed before the endpoint reached them. Read it through Gaps.
 	Overtaken []Gap `json:"overtaken,omitempty"`
 }
 
@@ -42,7 +42,8 @@ func (r *Registry) Position(ctx context.Context, e *Endpoint) (Position, error) 
 	return position, nil
 }
 
-// Advance stores a position, as far as it is beyond the stored one.
+// Advance moves the endpoint's stored position forward to the given one, and refreshes its LastRun. The position
+// never moves back.
 func (r *Registry) Advance(ctx context.Context, id string, to Position) error {
 	run, err := r.LastRun(ctx, id)
 	if err != nil {
@@ -70,8 +71,8 @@ func (r *Registry) Advance(ctx context.Context, id string, to Position) error {
 	})
 }
 
-// LastRun returns the endpoint's latest request that was no test, or zero.
-// It is read from the attempt log, so delivering costs no write for it.
+// LastRun returns the endpoint's latest request that was not a test, or the zero Run. It is read from the attempt
+// log, so a delivery needs no extra write to keep it current.
 func (r *Registry) LastRun(ctx context.Context, id string) (Run, error) {
 	record, err := r.attempts.Latest(ctx, id, "*")
 	if record != nil && (record.Number == 0 || record.Cause == attempt.Test) {
@@ -81,7 +82,7 @@ func (r *Registry) LastRun(ctx context.Context, id string) (Run, error) {
 		return Run{}, err
 	}
 	if record != nil {
-		return Run{record.Time, record.State == attempt.Delivered}, nil
+		return Run{Time: record.Time, Success: record.State == attempt.Delivered}, nil
 	}
 	stored, _, err := r.positions.Get(ctx, id)
 	if errors.Is(err, store.ErrNotFound) {

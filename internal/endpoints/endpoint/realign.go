@@ -8,11 +8,11 @@ import (
 	"github.com/ledgerhook/ledgerhook/streams"
 )
 
-// realign mends an endpoint that is ahead of the log, and then returns
-// store.ErrConflict so that the caller looks again.
+// realign fixes an endpoint whose history or position is ahead of the log, and then returns store.ErrConflict so
+// that the caller reads the endpoint again. It returns nil if there was nothing to fix.
 //
-// A log that was restored from a backup gives old sequences to new events. A
-// history or a position from after the backup would pass those events over.
+// A log that was restored from a backup reuses old sequences for new events. A history or a position that was
+// stored after the backup would skip those events.
 func (r *Registry) realign(ctx context.Context, e *Endpoint, revision uint64, position Position) error {
 	moved := false
 	for i := len(e.History) - 1; i >= 0; i-- {
@@ -27,11 +27,12 @@ func (r *Registry) realign(ctx context.Context, e *Endpoint, revision uint64, po
 		period.From, moved = before+1, true
 	}
 	floor, err := r.log.Relocate(ctx, position.Floor, position.Stored)
-	if err != nil || !moved && floor == position.Floor {
+	if err != nil || (!moved && floor == position.Floor) {
 		return err
 	}
 
-	// Whatever is done before a crash, what is left still shows that this is needed.
+	// The steps are ordered so that, after a crash between any two of them, the stored state still shows that
+	// realign is needed.
 	if err := r.log.DeleteConsumer(ctx, streams.LiveConsumerName(e.ID)); err != nil {
 		return err
 	}

@@ -16,7 +16,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/streams"
 )
 
-// Lease is the age up to which a sender trusts its copy of the registry.
+// Lease is how long a sender may use its copy of the registry before it has to read the registry again.
 const Lease = 250 * time.Millisecond
 
 var (
@@ -26,7 +26,7 @@ var (
 	ErrHistoryFull = errors.New("the subscription has been changed too often within the log's retention")
 )
 
-// A LimitError says that a tenant has as many endpoints as it may.
+// A LimitError says that a tenant has reached its limit of endpoints.
 type LimitError struct{ Limit int }
 
 func (e *LimitError) Error() string {
@@ -63,12 +63,13 @@ func NewRegistry(js jetstream.JetStream) *Registry {
 	}
 }
 
-// Since returns every endpoint by id, with all changes made before the moment.
+// Since returns a snapshot of every endpoint by id, which includes all changes made before moment.
 func (r *Registry) Since(ctx context.Context, moment time.Time) (*store.Snapshot[Endpoint], error) {
 	return r.mirror.Since(ctx, moment)
 }
 
-// Settled is Since with histories that are final for every event stored before the moment.
+// Settled is like Since, but first finishes any pending change of subscription, so that each History is final for
+// every event stored before moment.
 func (r *Registry) Settled(ctx context.Context, moment time.Time) (*store.Snapshot[Endpoint], error) {
 	all, err := r.Since(ctx, moment)
 	if err != nil {
@@ -84,27 +85,30 @@ func (r *Registry) Settled(ctx context.Context, moment time.Time) (*store.Snapsh
 		}
 	}
 	if changing {
-		// Any change that this one finds unfinished began after the moment.
+		// A change that is still unfinished in this second snapshot began after moment, so it cannot affect
+		// earlier events.
 		return r.Since(ctx, time.Now())
 	}
 	return all, nil
 }
 
-// A Creation is the terms on which an endpoint is created.
+// A Creation is the options for Registry.Create.
 type Creation struct {
 	Subscription Subscription
-	// Backlog makes everything in the log owed, and not only what is published from now on.
+	// Backlog makes the endpoint owed the events that are already in the log, as well as those published from now
+	// on.
 	Backlog bool
-	// Limit, unless it is 0, is the most endpoints of this kind that the tenant may
-	// have. It holds however many are created at once.
+	// Limit, unless it is 0, is the most endpoints of this kind that the tenant may have. It is enforced even when
+	// many are created at once.
 	Limit int
-	// Exists, if set, reports whether another of the tenant's is this one already.
+	// Exists, if set, is called with the tenant's other endpoints of this kind, and reports whether one of them is
+	// the endpoint being created. Create then returns ErrExists.
 	Exists func(*Endpoint) bool
 }
 
 // Create stores a new endpoint, or returns ErrExists or a *LimitError.
 func (r *Registry) Create(ctx context.Context, e *Endpoint, terms Creation) error {
-	// Creations conflict with each other, so those of one process queue.
+	// Concurrent creations conflict with each other, so within one process they run one at a time.
 	select {
 	case r.creating <- struct{}{}:
 		defer func() { <-r.creating }()
@@ -127,15 +131,14 @@ func (r *Registry) Create(ctx context.Context, e *Endpoint, terms Creation) erro
 		case all.Records[e.ID] != nil, terms.Exists != nil && slices.ContainsFunc(filter(all, e.Kind, e.Tenant), terms.Exists):
 			return ErrExists
 		case terms.Limit > 0 && len(filter(all, e.Kind, e.Tenant)) >= terms.Limit:
-			return &LimitError{terms.Limit}
+			return &LimitError{Limit: terms.Limit}
 		}
 		e.Created, e.History = time.Now().UTC(), []Period{first}
 		return r.endpoints.PutAfter(ctx, e.ID, *e, all)
 	})
 }
 
-// List returns a tenant's endpoints of a kind as they are now, oldest first.
-// They must not be changed.
+// List returns a tenant's current endpoints of a kind, oldest first. The caller must not modify them.
 func (r *Registry) List(ctx context.Context, kind Kind, tenant string) ([]*Endpoint, error) {
 	all, err := r.Since(ctx, time.Now())
 	if err != nil {
@@ -156,7 +159,7 @@ func filter(all *store.Snapshot[Endpoint], kind Kind, tenant string) (found []*E
 	return found
 }
 
-// Find is Get for an endpoint that must be of the kind and the tenant.
+// Find is like Get, but returns store.ErrNotFound unless the endpoint has the given kind and tenant.
 func (r *Registry) Find(ctx context.Context, kind Kind, tenant, id string) (*Endpoint, error) {
 	e, err := r.Get(ctx, id)
 	if err == nil && (e.Kind != kind || e.Tenant != tenant) {
@@ -172,8 +175,8 @@ func (r *Registry) Get(ctx context.Context, id string) (*Endpoint, error) {
 	return e, err
 }
 
-// Update changes an endpoint. It may call change more than once, and writes
-// nothing if that fails. No request that starts after it returns uses the old settings.
+// Update applies change to an endpoint and stores the result. It may call change more than once, and writes
+// nothing if change fails. No request that starts after Update returns uses the old settings.
 func (r *Registry) Update(ctx context.Context, id string, change func(*Endpoint) error) (*Endpoint, error) {
 	err := store.Contend(ctx, func() error {
 		e, revision, err := r.get(ctx, id)
@@ -201,7 +204,8 @@ func (r *Registry) get(ctx context.Context, id string) (*Endpoint, uint64, error
 	var e Endpoint
 	var revision uint64
 	err := store.Contend(ctx, func() (err error) {
-		if e, revision, err = r.endpoints.Get(ctx, id); err == nil && e.Next != nil {
+		e, revision, err = r.endpoints.Get(ctx, id)
+		if err == nil && e.Next != nil {
 			revision, err = r.finishChange(ctx, &e, revision)
 		}
 		return err

@@ -17,7 +17,7 @@ const (
 // more than there are waits.
 type Schedule []time.Duration
 
-// Resize returns n waits: the first n, with the last repeated if there are fewer.
+// Resize returns a schedule of n waits: the first n of s, with the last one repeated if s is shorter.
 func (s Schedule) Resize(n int) Schedule {
 	resized := make(Schedule, n)
 	for i := range resized {
@@ -28,7 +28,8 @@ func (s Schedule) Resize(n int) Schedule {
 
 // EnvDecode reads the name of a preset, or waits that are separated by commas.
 func (s *Schedule) EnvDecode(text string) error {
-	switch text = strings.TrimSpace(text); text {
+	text = strings.TrimSpace(text)
+	switch text {
 	case "standard":
 		text = "5s,5m,30m,2h,5h,10h,14h,20h,24h"
 	case "svix":

@@ -12,14 +12,14 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/events/eventlog"
 )
 
-// GlobalSettings are what others need to know of the global webhook. The rest is
-// in its service's environment.
+// GlobalSettings are what other services need to know about the global webhook. Its remaining settings are in the
+// environment of the global-webhook service.
 type GlobalSettings struct {
 	Origin string        `json:"origin"`
 	Format format.Format `json:"format"`
 }
 
-// HookSettings are a hook as its owner gave it.
+// HookSettings are the settings of a hook, as its owner gave them.
 type HookSettings struct {
 	Name   string `json:"name"`
 	URL    string `json:"url"`
@@ -28,18 +28,18 @@ type HookSettings struct {
 	// Timeout is in seconds.
 	Timeout    int `json:"timeout"`
 	RetryCount int `json:"retry_count"`
-	// Events is empty for the types that go with Type.
+	// Events is empty if the hook gets the default event types for its Type.
 	Events   Patterns `json:"events"`
 	Blocking bool     `json:"blocking"`
 	FailOpen bool     `json:"fail_open"`
 }
 
-// WebhookSettings are a tenant's endpoint, but for its subscription.
+// WebhookSettings are the settings of a tenant's endpoint, except for its Subscription.
 type WebhookSettings struct {
 	URL         string        `json:"url"`
 	Format      format.Format `json:"format"`
 	Description string        `json:"description,omitzero"`
-	// Timeout, in seconds, and Schedule are zero for the operator's settings.
+	// Timeout is in seconds. When Timeout or Schedule is zero, the operator's setting applies.
 	Timeout   float64   `json:"timeout,omitzero"`
 	Schedule  string    `json:"schedule,omitzero"`
 	RateLimit float64   `json:"rate_limit,omitzero"`
@@ -51,15 +51,15 @@ type WebhookSettings struct {
 	HeaderNames  []string     `json:"header_names,omitempty"`
 	PendingUntil time.Time    `json:"pending_until,omitzero"`
 
-	// IdempotencyKey is the hash of the creation's.
+	// IdempotencyKey is the hash of the idempotency key of the request that created the endpoint.
 	IdempotencyKey string `json:"idempotency_key,omitzero"`
 }
 
-// Render spells an event as the endpoint gets it, and sets the headers that go with that.
+// Render serializes an event in the endpoint's format, and sets the headers that belong to that format.
 func (e *Endpoint) Render(entry *eventlog.Entry, header http.Header) []byte {
 	switch {
 	case e.Hook != nil:
-		// An event that was owed before a change of type is sent as what it was owed as.
+		// If the hook's type has changed since the event became owed, the event is sent with the earlier type.
 		if owed := e.At(entry.Sequence); owed.Active {
 			return format.RenderHook(e.ID, owed.HookType, entry, header)
 		}
@@ -71,11 +71,11 @@ func (e *Endpoint) Render(entry *eventlog.Entry, header http.Header) []byte {
 	}
 }
 
-// Describe returns the endpoint's URL, without any password, and what its owner calls it.
+// Describe returns the endpoint's URL, without any password, and the name or description that its owner gave it.
 func (e *Endpoint) Describe() (address, description string) {
 	switch {
 	case e.Hook != nil:
-		parsed, _ := url.Parse(e.Hook.URL) // it was checked when it was given
+		parsed, _ := url.Parse(e.Hook.URL) // the URL was validated when it was stored
 		return parsed.Redacted(), e.Hook.Name
 	case e.Webhook != nil:
 		return e.Webhook.URL, e.Webhook.Description
@@ -84,7 +84,7 @@ func (e *Endpoint) Describe() (address, description string) {
 	}
 }
 
-// CheckRate checks a limit in requests a second, where 0 is none.
+// CheckRate validates a rate limit in requests a second. A rate of 0 means no limit.
 func CheckRate(rate float64) error {
 	const least, most = 0.01, 10_000
 	if rate != 0 && (math.IsNaN(rate) || rate < least || rate > most) {

@@ -7,8 +7,9 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 )
 
-// A Skip is an operator's decision to give up on a delivery that was waiting. It is kept with the endpoint, because
-// every sender reads that before each request, wherever the delivery is waiting. It does not apply to replays or manual retries.
+// A Skip is an operator's decision to give up on a delivery that was waiting. It is stored with the endpoint,
+// because every sender reads the endpoint before each request, wherever the delivery is waiting. It does not apply
+// to replays or manual retries.
 type Skip struct {
 	Sequence uint64 `json:"seq"`
 	// Stored is when the event was stored, in Unix nanoseconds.
