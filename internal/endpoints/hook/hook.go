@@ -28,9 +28,9 @@ const (
 	maxName        = 256
 )
 
-// A Spec is a hook as a caller gives it. Blnk's fields are replaced as a whole.
-// Ours keep their values if they are left out, so that a client which knows only
-// Blnk's cannot turn a blocking hook into one that lets everything through.
+// A Spec is a hook as a caller gives it. An update replaces all the fields that Blnk also has. Ledgerhook's own
+// fields (Events, Blocking and FailOpen) keep their values if they are left out, so that a client which knows only
+// Blnk's fields cannot turn a blocking hook into one that lets everything through.
 type Spec struct {
 	Name       string `json:"name,omitzero"`
 	URL        string `json:"url"`
@@ -44,7 +44,7 @@ type Spec struct {
 	FailOpen *bool              `json:"fail_open,omitzero"`
 }
 
-// settings returns the hook that the spec makes of an earlier one.
+// settings applies the spec to a hook's earlier settings, and validates the result.
 func (s *Spec) settings(earlier endpoint.HookSettings) (*endpoint.HookSettings, error) {
 	if s.Active == nil && earlier.Active && earlier.Blocking {
 		return nil, field.Invalid("active", "must be given for a blocking hook, since the default would turn it off")
@@ -94,7 +94,8 @@ func validate(h *endpoint.HookSettings) error {
 // Timeout is the hook's limit for one request.
 func Timeout(h *endpoint.HookSettings) time.Duration { return time.Duration(h.Timeout) * time.Second }
 
-// subscription is what the hook is owed. A blocking hook is asked instead, and is owed nothing.
+// subscription returns the events that a hook is owed. A blocking hook is owed none, because it is called for
+// checks instead.
 func subscription(h *endpoint.HookSettings) endpoint.Subscription {
 	s := endpoint.Subscription{Events: h.Events, Active: h.Active && !h.Blocking, HookType: h.Type}
 	switch {

@@ -46,8 +46,9 @@ func NewImporter(registry *endpoint.Registry, replays *replay.Store) *Importer {
 	return &Importer{registry: registry, replays: replays}
 }
 
-// Import creates the hook, or compares it with the one that has its id. A new hook is owed what is
-// published from now on, even if a deleted one had the id. Another tenant's id is imported.ErrIDTaken.
+// Import creates the hook, or compares it with the existing hook that has the id. A new hook is owed what is
+// published from now on, even if a deleted one had the id. Import returns imported.ErrIDTaken if the id belongs to
+// another tenant.
 func (i *Importer) Import(ctx context.Context, tenant, id string, request *ImportRequest) (result imported.ImportResult, err error) {
 	if err := imported.CheckID(id); err != nil {
 		return result, err
@@ -101,7 +102,8 @@ func (i *Importer) create(ctx context.Context, e *endpoint.Endpoint, options imp
 		}
 		return err
 	}
-	// The replays are listed before the id is found to be free, so none of them can be a new hook's.
+	// The replays are listed before PrepareReuse confirms that the id is free, so none of them can belong to a new
+	// hook with this id.
 	leftReplays, err := i.replays.List(ctx, func(job *replay.Job) bool { return job.Endpoint == e.ID })
 	if err != nil {
 		return fmt.Errorf("list the replays: %w", err)

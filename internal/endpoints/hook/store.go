@@ -12,11 +12,11 @@ import (
 
 const maxPerTenant = 100
 
-// A Store keeps hooks in the registry. A hook of another tenant is store.ErrNotFound.
+// A Store keeps hooks in the registry. Its methods return store.ErrNotFound for a hook of another tenant.
 type Store struct{ registry *endpoint.Registry }
 
 // NewStore returns a handle on the hooks.
-func NewStore(registry *endpoint.Registry) *Store { return &Store{registry} }
+func NewStore(registry *endpoint.Registry) *Store { return &Store{registry: registry} }
 
 // Create stores a hook, which is owed what is published from now on.
 func (s *Store) Create(ctx context.Context, tenant string, spec *Spec) (View, error) {
@@ -38,7 +38,8 @@ func (s *Store) Update(ctx context.Context, tenant, id string, spec *Spec) (View
 		return View{}, err
 	}
 	e, err := s.registry.Update(ctx, id, func(e *endpoint.Endpoint) (err error) {
-		if e.Hook, err = spec.settings(*e.Hook); err == nil {
+		e.Hook, err = spec.settings(*e.Hook)
+		if err == nil {
 			e.Subscribe(subscription(e.Hook))
 		}
 		return err
@@ -66,7 +67,7 @@ func (s *Store) Get(ctx context.Context, tenant, id string) (View, error) {
 	return s.view(ctx, e)
 }
 
-// List returns a tenant's hooks, oldest first: those of a type, or all if it is empty.
+// List returns a tenant's hooks of hookType, oldest first. An empty hookType lists all of them.
 func (s *Store) List(ctx context.Context, tenant, hookType string) ([]View, error) {
 	hooks, err := s.registry.List(ctx, endpoint.Hook, tenant)
 	if err != nil {

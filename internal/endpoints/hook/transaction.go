@@ -10,8 +10,8 @@ import (
 	"github.com/ledgerhook/ledgerhook/pkg/event"
 )
 
-// CheckEvent returns the event as which blocking hooks see a transaction. Each
-// check has an id of its own, since asking twice must get two answers.
+// CheckEvent returns the event that is sent to blocking hooks to ask about a transaction. Each check gets its own
+// id, because asking twice must produce two responses.
 func CheckEvent(transaction []byte) (event.Event, error) {
 	e := event.Event{Source: "ledgerhook/check", ID: rand.Text(), Type: PreEvent(""), Time: time.Now().UTC(), Data: transaction}
 	if err := e.Validate(); err != nil {
@@ -28,7 +28,7 @@ func CheckEvent(transaction []byte) (event.Event, error) {
 	return e, nil
 }
 
-// PreEvent is the type of event as which a PRE hook sees a transaction in a status.
+// PreEvent returns the event type that a PRE_TRANSACTION hook is sent for a transaction with the given status.
 func PreEvent(status string) string {
 	if strings.EqualFold(status, "scheduled") {
 		return "transaction.scheduled"
