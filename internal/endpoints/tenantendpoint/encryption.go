@@ -15,8 +15,8 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 )
 
-// CheckKeys waits for NATS, and returns an error unless the vault can open every
-// stored secret. It returns nil if ctx ends first.
+// CheckKeys waits for NATS, and returns an error unless the vault has the key of every stored secret. It returns
+// nil if ctx ends first.
 func CheckKeys(ctx context.Context, p *process.Process, v *vault.Vault) (wrong error) {
 	if !p.WaitForStreams(ctx) {
 		return nil
@@ -47,8 +47,8 @@ type Resealed struct {
 	Endpoints int64 `json:"resealed"`
 }
 
-// Reseal encrypts with the current key whatever another has encrypted, after
-// which no other is needed. If it is cut short, calling it again goes on.
+// Reseal re-encrypts, with the current key, every secret that another key has encrypted. Afterwards no other key
+// is needed. If Reseal is interrupted, calling it again continues the work.
 func (s *Store) Reseal(ctx context.Context) (Resealed, error) {
 	all, err := s.registry.Since(ctx, time.Now())
 	if err != nil {
@@ -74,5 +74,5 @@ func (s *Store) Reseal(ctx context.Context) (Resealed, error) {
 	if err := errors.Join(group.Wait(), ctx.Err()); err != nil {
 		return Resealed{}, err
 	}
-	return Resealed{count.Load()}, s.vault.Enrol(ctx, s.js, true)
+	return Resealed{Endpoints: count.Load()}, s.vault.Enrol(ctx, s.js, true)
 }

@@ -19,7 +19,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/streams"
 )
 
-// TestTimeout bounds a test event, which someone is waiting for.
+// TestTimeout bounds the request for a test event, because a caller is waiting for the result.
 const TestTimeout = 40 * time.Second
 
 // A TestResponse is what the endpoint-webhooks service replies on streams.TestSubject.
@@ -34,9 +34,8 @@ type TestError struct{ Problem string }
 
 func (e *TestError) Error() string { return "no test event was sent: " + e.Problem }
 
-// Test has the sending service post the catalogue's example of a type to one
-// endpoint. The event is not put in the log. With no type, it picks one that the
-// endpoint wants.
+// Test asks the endpoint-webhooks service to post the catalogue's example of eventType to one endpoint. The event
+// is not put in the log. If eventType is empty, Test picks a type that the endpoint subscribes to.
 func (s *Store) Test(ctx context.Context, tenant, id, eventType string) (client.Attempt, error) {
 	e, err := s.registry.Find(ctx, endpoint.Webhook, tenant, id)
 	if err != nil {
@@ -50,20 +49,20 @@ func (s *Store) Test(ctx context.Context, tenant, id, eventType string) (client.
 	defer cancel()
 	reply, err := s.js.Conn().RequestWithContext(ctx, streams.TestSubject(id), sample)
 	if errors.Is(err, nats.ErrNoResponders) {
-		return client.Attempt{}, &TestError{"the endpoint-webhooks service is not running"}
+		return client.Attempt{}, &TestError{Problem: "the endpoint-webhooks service is not running"}
 	}
 	if err != nil {
 		return client.Attempt{}, fmt.Errorf("send a test event: %w", err)
 	}
-	answer, err := store.Decode[TestResponse](reply.Data)
-	if err == nil && answer.Problem != "" {
-		err = &TestError{answer.Problem}
+	response, err := store.Decode[TestResponse](reply.Data)
+	if err == nil && response.Problem != "" {
+		err = &TestError{Problem: response.Problem}
 	}
-	return answer.Attempt, err
+	return response.Attempt, err
 }
 
 func (s *Store) sample(ctx context.Context, wanted endpoint.Patterns, eventType string) ([]byte, error) {
-	// Of all types, this is the one that a receiver can least mistake for money.
+	// Of all types, this is the one that a receiver is least likely to mistake for a movement of money.
 	const harmless = "ledger.created"
 	switch {
 	case eventType != "":

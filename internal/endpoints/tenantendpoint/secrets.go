@@ -19,7 +19,8 @@ import (
 )
 
 const (
-	// overlap is how long a new secret waits to be activated, and how long the old one then co-signs.
+	// overlap is how long a new secret can wait to be activated. It is also how long the old secret keeps signing,
+	// alongside the new one, after activation.
 	overlap     = 24 * time.Hour
 	maxRetiring = 4
 )
@@ -27,13 +28,14 @@ const (
 // ErrNothingPending is returned by Activate when there is no new secret.
 var ErrNothingPending = errors.New("there is no pending secret, or it has lapsed; rotate first")
 
-// Secrets are what is encrypted of an endpoint.
+// Secrets are the parts of an endpoint that are stored encrypted.
 type Secrets struct {
 	Current  string           `json:"current"`
 	Pending  string           `json:"pending,omitzero"`
 	Retiring []retiring       `json:"retiring,omitempty"` // oldest first
 	Headers  outbound.Headers `json:"headers,omitempty"`
-	// Request is a digest of what created it. That had the headers' values, so it is secret too.
+	// Request is a digest of the request that created the endpoint. That request included the header values, so
+	// its digest is secret too.
 	Request string `json:"request,omitzero"`
 }
 
@@ -48,8 +50,8 @@ func newSecret() string {
 	return "whsec_" + base64.StdEncoding.EncodeToString(key)
 }
 
-// Signing returns the secrets that sign at a time, the current one first, and
-// when that will change. The time is zero if it will not.
+// Signing returns the secrets that sign requests at the time now, the current one first. until is when that list
+// will next change, or zero if it will not.
 func (s *Secrets) Signing(now time.Time) (secrets []string, until time.Time) {
 	secrets = []string{s.Current}
 	for _, old := range slices.Backward(s.Retiring) {
@@ -78,7 +80,7 @@ func (s *Store) seal(e *endpoint.Endpoint, secrets *Secrets) error {
 	return nil
 }
 
-// Secret returns the secret that signs.
+// Secret returns the endpoint's current signing secret.
 func (s *Store) Secret(ctx context.Context, tenant, id string) (string, error) {
 	e, err := s.registry.Find(ctx, endpoint.Webhook, tenant, id)
 	if err != nil {
@@ -91,7 +93,8 @@ func (s *Store) Secret(ctx context.Context, tenant, id string) (string, error) {
 	return secrets.Current, nil
 }
 
-// Rotate returns a new secret that signs nothing yet. It replaces one that is pending.
+// Rotate creates and returns a pending secret, which signs nothing until Activate is called. It replaces any
+// secret that is already pending.
 func (s *Store) Rotate(ctx context.Context, tenant, id string) (string, error) {
 	pending := newSecret()
 	_, err := s.change(ctx, tenant, id, func(e *endpoint.Endpoint, secrets *Secrets) error {
@@ -101,11 +104,11 @@ func (s *Store) Rotate(ctx context.Context, tenant, id string) (string, error) {
 	return pending, err
 }
 
-// Fingerprint stands for a secret, and does not reveal it.
+// Fingerprint identifies a secret without revealing it.
 func Fingerprint(secret string) string { return digest(secret) }
 
-// Activate makes the pending secret sign, and returns it. Given a fingerprint, it
-// refuses any other secret.
+// Activate makes the pending secret the current one, and returns it. If fingerprint is not empty, Activate fails
+// unless the pending secret has that Fingerprint.
 func (s *Store) Activate(ctx context.Context, tenant, id, fingerprint string) (current string, err error) {
 	_, err = s.change(ctx, tenant, id, func(e *endpoint.Endpoint, secrets *Secrets) error {
 		now := time.Now()
@@ -116,7 +119,7 @@ func (s *Store) Activate(ctx context.Context, tenant, id, fingerprint string) (c
 			return field.Invalid("", "nothing was activated, because a later rotation has replaced that secret")
 		}
 		kept := slices.DeleteFunc(secrets.Retiring, func(old retiring) bool { return !old.Until.After(now) })
-		kept = append(kept, retiring{secrets.Current, now.Add(overlap).UTC()})
+		kept = append(kept, retiring{Secret: secrets.Current, Until: now.Add(overlap).UTC()})
 		secrets.Retiring = kept[max(len(kept)-maxRetiring, 0):]
 		secrets.Current, secrets.Pending, e.Webhook.PendingUntil = secrets.Pending, "", time.Time{}
 		current = secrets.Current
@@ -125,7 +128,8 @@ func (s *Store) Activate(ctx context.Context, tenant, id, fingerprint string) (c
 	return current, err
 }
 
-// change updates a tenant's endpoint with its secrets at hand.
+// change updates a tenant's endpoint. It decrypts the secrets for the change function, and encrypts them again
+// afterwards.
 func (s *Store) change(ctx context.Context, tenant, id string, change func(*endpoint.Endpoint, *Secrets) error) (*endpoint.Endpoint, error) {
 	if _, err := s.registry.Find(ctx, endpoint.Webhook, tenant, id); err != nil {
 		return nil, err

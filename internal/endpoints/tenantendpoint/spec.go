@@ -14,7 +14,8 @@ import (
 
 const (
 	maxDescription = 1024
-	// maxTimeout also bounds how long a tenant can hold up a sender that is stopping.
+	// maxTimeout is the longest request timeout that a tenant can set. It also bounds how long a tenant can delay
+	// a sender that is stopping.
 	maxTimeout = time.Minute
 )
 
@@ -22,20 +23,20 @@ const (
 func (s *Store) apply(spec *client.EndpointSpec, e *endpoint.Endpoint, secrets *Secrets, sub endpoint.Subscription) (endpoint.Subscription, error) {
 	w := e.Webhook
 	if spec.URL != nil && w.URL != "" && *spec.URL != w.URL {
-		e.Health.Since = time.Now().UTC() // what the old one answers, even from now on, says nothing of the new
+		e.Health.Since = time.Now().UTC() // responses from the old URL, even late ones, say nothing about the new URL
 	}
 	for _, f := range []struct {
 		name string
 		err  error
 	}{
-		{"url", set(&w.URL, spec.URL, s.checkURL)},
-		{"events", set((*[]string)(&sub.Events), spec.Events, func(events []string) error { return endpoint.Patterns(events).Validate() })},
-		{"format", set((*string)(&w.Format), spec.Format, w.Format.EnvDecode)},
-		{"description", set(&w.Description, spec.Description, checkDescription)},
-		{"headers", set((*map[string]string)(&secrets.Headers), spec.Headers, checkHeaders)},
-		{"timeout", set((*client.Seconds)(&w.Timeout), spec.Timeout, checkTimeout)},
-		{"retry_schedule", set((*client.Schedule)(&w.Schedule), spec.RetrySchedule, checkSchedule)},
-		{"rate_limit", set(&w.RateLimit, spec.RateLimit, endpoint.CheckRate)},
+		{name: "url", err: set(&w.URL, spec.URL, s.checkURL)},
+		{name: "events", err: set((*[]string)(&sub.Events), spec.Events, func(events []string) error { return endpoint.Patterns(events).Validate() })},
+		{name: "format", err: set((*string)(&w.Format), spec.Format, w.Format.EnvDecode)},
+		{name: "description", err: set(&w.Description, spec.Description, checkDescription)},
+		{name: "headers", err: set((*map[string]string)(&secrets.Headers), spec.Headers, checkHeaders)},
+		{name: "timeout", err: set((*client.Seconds)(&w.Timeout), spec.Timeout, checkTimeout)},
+		{name: "retry_schedule", err: set((*client.Schedule)(&w.Schedule), spec.RetrySchedule, checkSchedule)},
+		{name: "rate_limit", err: set(&w.RateLimit, spec.RateLimit, endpoint.CheckRate)},
 	} {
 		if f.err != nil {
 			return sub, field.Invalid(f.name, "%w", f.err)
@@ -52,8 +53,9 @@ func (s *Store) apply(spec *client.EndpointSpec, e *endpoint.Endpoint, secrets *
 	return sub, nil
 }
 
-// applyOrder lets ordered and order_by replace each other. A false or an empty list turns off only its own kind,
-// so a client that knows nothing of order_by can send back what it has read.
+// applyOrder applies the fields ordered and order_by. Turning either one on replaces the other. A false ordered or
+// an empty order_by turns off only its own kind of ordering, so a client that does not know order_by can send back
+// what it has read without changing the order.
 func applyOrder(spec *client.EndpointSpec, e *endpoint.Endpoint, sub *endpoint.Subscription) error {
 	total, paths := sub.Ordered && len(e.OrderBy) == 0, e.OrderBy
 	if !sub.Ordered {
@@ -76,7 +78,7 @@ func applyOrder(spec *client.EndpointSpec, e *endpoint.Endpoint, sub *endpoint.S
 	return ordering.CheckPaths(paths)
 }
 
-// set takes a value that was given, and checks it.
+// set copies *given to *to and returns the result of check. It does nothing if given is nil.
 func set[T any](to, given *T, check func(T) error) error {
 	if given == nil {
 		return nil

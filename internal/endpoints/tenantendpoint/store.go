@@ -23,7 +23,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/pkg/client"
 )
 
-// ErrKeyReused is returned for an idempotency key that created something else.
+// ErrKeyReused is returned when an idempotency key was already used with a different request.
 var ErrKeyReused = errors.New("this Idempotency-Key was used for a different request")
 
 // Config is the operator's rules for tenants' endpoints.
@@ -33,7 +33,8 @@ type Config struct {
 	Guard         outbound.Guard
 }
 
-// A Store keeps tenants' endpoints in the registry. One of another tenant is store.ErrNotFound.
+// A Store keeps tenants' endpoints in the registry. Its methods return store.ErrNotFound for an endpoint of
+// another tenant.
 type Store struct {
 	config    Config
 	js        jetstream.JetStream
@@ -44,7 +45,13 @@ type Store struct {
 
 // NewStore returns a handle on the endpoints.
 func NewStore(config Config, js jetstream.JetStream, registry *endpoint.Registry, v *vault.Vault, types *catalogue.Catalogue) *Store {
-	return &Store{config, js, registry, v, types}
+	return &Store{
+		config:    config,
+		js:        js,
+		registry:  registry,
+		vault:     v,
+		catalogue: types,
+	}
 }
 
 // Create stores an endpoint, which is owed what is published from now on. An
@@ -57,7 +64,7 @@ func (s *Store) Create(ctx context.Context, tenant string, spec *client.Endpoint
 		ID: "whep_" + strings.ToLower(rand.Text()), Kind: endpoint.Webhook, Tenant: tenant,
 		Webhook: &endpoint.WebhookSettings{Format: s.config.DefaultFormat},
 	}
-	request, _ := json.Marshal(spec) // it fails only on a number that apply refuses
+	request, _ := json.Marshal(spec) // Marshal fails only on a number that apply refuses
 	secrets := &Secrets{Current: newSecret(), Request: digest(string(request))}
 	sub, err := s.apply(spec, e, secrets, endpoint.Subscription{Active: true})
 	if err == nil {
@@ -99,7 +106,7 @@ func digest(text string) string {
 	return hex.EncodeToString(sum[:16])
 }
 
-// Update changes what the spec sets. What was owed stays owed.
+// Update changes the fields that spec sets. Events that the endpoint was already owed stay owed.
 func (s *Store) Update(ctx context.Context, tenant, id string, spec *client.EndpointSpec) (client.Endpoint, error) {
 	warnings, err := s.warnings(ctx, spec)
 	if err != nil {
