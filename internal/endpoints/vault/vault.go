@@ -22,13 +22,13 @@ import (
 	"github.com/ledgerhook/ledgerhook/streams"
 )
 
-// ErrWrongKey is wrapped by the error for a value that was sealed with a key which is not at hand.
+// ErrWrongKey is wrapped by the error for a value that was sealed with a key that the Vault does not have.
 var ErrWrongKey = errors.New("LEDGERHOOK_ENCRYPTION_KEY is not the key that the stored secrets were encrypted with")
 
-// Config holds the keys, each 32 bytes in base64.
+// Config has the keys, each 32 bytes in base64.
 type Config struct {
 	Key settings.Secret `env:"ENCRYPTION_KEY"`
-	// Others only decrypt. They are separated by commas.
+	// Others are further keys, separated by commas, that are used only to decrypt.
 	Others settings.Secret `env:"DECRYPTION_KEYS"`
 }
 
@@ -45,7 +45,7 @@ type Sealed struct {
 	Data []byte `json:"data"`
 }
 
-// A Vault seals with one key, and opens with any that it has. It is safe for concurrent use.
+// A Vault encrypts with its current key, and decrypts with any of its keys. It is safe for concurrent use.
 type Vault struct {
 	current string
 	ciphers map[string]cipher.AEAD
@@ -102,10 +102,10 @@ func (v *Vault) Open(owner string, sealed Sealed) ([]byte, error) {
 	return plain, nil
 }
 
-// IsCurrent reports whether a value is sealed with the key that seals.
+// IsCurrent reports whether a value is sealed with the current key.
 func (v *Vault) IsCurrent(sealed Sealed) bool { return sealed.Key == v.current }
 
-// Has returns ErrWrongKey unless the key with the fingerprint is at hand.
+// Has returns an error that wraps ErrWrongKey unless the Vault has the key with the fingerprint.
 func (v *Vault) Has(fingerprint string) error {
 	if v.ciphers[fingerprint] == nil {
 		return fmt.Errorf("%w (theirs has the fingerprint %s, this one %s); set that key, or keep it in LEDGERHOOK_DECRYPTION_KEYS",
@@ -114,15 +114,15 @@ func (v *Vault) Has(fingerprint string) error {
 	return nil
 }
 
-// Enrol compares the keys with the one that the installation uses, which is this
-// one if there is none yet or replace is set. It shows services whose keys differ
-// before any secret depends on them.
+// Enrol checks that the Vault has the key whose fingerprint is stored for the installation. If none is stored yet,
+// or replace is set, it stores the fingerprint of the current key instead. This reveals services with different
+// keys before any secret depends on them.
 func (v *Vault) Enrol(ctx context.Context, js jetstream.JetStream, replace bool) error {
 	const name = "encryption"
 	bucket := store.NewBucket[string](js, streams.State)
 	return store.Contend(ctx, func() error {
 		fingerprint, revision, err := bucket.Get(ctx, name)
-		if errors.Is(err, store.ErrNotFound) || err == nil && replace {
+		if errors.Is(err, store.ErrNotFound) || (err == nil && replace) {
 			_, err = bucket.Put(ctx, name, v.current, revision)
 			return err
 		}
