@@ -1,9 +1,8 @@
-// Package audit is double entry for notifications. It walks the log for what each
-// endpoint is owed and the attempt log for what became of it, and names whatever
-// is on one side only.
+// Package audit is double-entry bookkeeping for notifications. It reads the log to find what each endpoint is
+// owed, reads the attempt log to find what became of each event, and reports whatever appears on one side only.
 //
-// It uses no index, and takes only a record as proof of delivery. A consumer is
-// asked just one thing: whether a first attempt is still to come.
+// It uses no index, and accepts only an attempt record as proof of delivery. A consumer is used for just one
+// thing: to tell whether a first attempt is still to come.
 package audit
 
 import (
@@ -20,7 +19,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/streams"
 )
 
-// An Auditor is safe for concurrent use.
+// An Auditor runs audits. It is safe for concurrent use.
 type Auditor struct {
 	registry             *endpoint.Registry
 	log, attempts, aside *store.Stream
@@ -35,20 +34,20 @@ func New(js jetstream.JetStream, registry *endpoint.Registry) *Auditor {
 	}
 }
 
-// A book has one endpoint's sequences, by what is known of them.
+// A book has one endpoint's sequences, grouped by what is known about their deliveries.
 type book struct {
 	*endpoint.Endpoint
-	// floor is where the first attempts that are still to come begin.
+	// floor is the sequence above which first attempts are still to come.
 	floor uint64
 
 	owed, delivered, failed, expired, queued roaring64.Bitmap
 }
 
-// Run audits the chosen endpoints over a range that the log has reached already.
+// Run audits the chosen endpoints over a range that the log has already reached.
 //
-// It is right while traffic flows because of the order in which it reads. A
-// delivery moves from its consumer to the retry stream to a final record, is
-// written to the next before it leaves the last, and they are read in that order.
+// The result is correct even while events are being delivered, because of the order of the reads. A delivery moves
+// from its consumer to the retry stream to a final record, and is written to each place before it leaves the
+// previous one. Run reads the three places in that same order, so it cannot miss a delivery that is moving.
 func (a *Auditor) Run(ctx context.Context, span Span, choose func(*endpoint.Endpoint) bool) (Report, error) {
 	all, err := a.registry.Settled(ctx, time.Now())
 	if err != nil {
@@ -79,7 +78,7 @@ func (a *Auditor) Run(ctx context.Context, span Span, choose func(*endpoint.Endp
 	if err != nil {
 		return Report{}, err
 	}
-	log, err := a.log.Info(ctx)
+	logInfo, err := a.log.Info(ctx)
 	if err != nil {
 		return Report{}, err
 	}
@@ -87,13 +86,13 @@ func (a *Auditor) Run(ctx context.Context, span Span, choose func(*endpoint.Endp
 	report := Report{Range: span.Range}
 	for _, e := range slices.SortedFunc(slices.Values(chosen), endpoint.ByAge) {
 		b := books[e.ID]
-		if span.Until.IsZero() || span.To >= log.State.FirstSeq {
-			if err := a.addRemoved(ctx, b, span, log.State.FirstSeq); err != nil {
+		if span.Until.IsZero() || span.To >= logInfo.State.FirstSeq {
+			if err := a.addRemoved(ctx, b, span, logInfo.State.FirstSeq); err != nil {
 				return Report{}, err
 			}
 		}
 		b.owed.AndNot(unreadable)
-		account := b.close(log.State.FirstSeq)
+		account := b.close(logInfo.State.FirstSeq)
 		report.Unaccounted, report.Endpoints = report.Unaccounted+account.Unaccounted, append(report.Endpoints, account)
 	}
 	return report, nil
@@ -130,8 +129,8 @@ func (a *Auditor) readFloors(ctx context.Context, books map[string]*book) (err e
 	return nil
 }
 
-// readRetries enters the retries, and returns where the attempt log ended before
-// that. A record beyond this mark is newer than what they showed.
+// readRetries adds the waiting retries to the books. mark is the last sequence of the attempt log before the
+// retries were read, so a record beyond mark is newer than what the retries showed.
 func (a *Auditor) readRetries(ctx context.Context, w *walk, books map[string]*book) (mark uint64, err error) {
 	attempts, err := a.attempts.Info(ctx)
 	if err != nil {
@@ -191,8 +190,8 @@ func (a *Auditor) readRecords(ctx context.Context, w *walk, books map[string]*bo
 	})
 }
 
-// addRemoved adds what retention took before anyone had seen it, where the
-// subscription leaves no doubt that it was owed.
+// addRemoved adds to b.owed the events that retention removed before they were attempted. Their tenants and types
+// are unknown, so it does this only for an endpoint without a tenant, in the periods whose patterns match every type.
 func (a *Auditor) addRemoved(ctx context.Context, b *book, span Span, first uint64) error {
 	if b.Tenant != "" || first <= 1 {
 		return nil
@@ -212,7 +211,8 @@ func (a *Auditor) addRemoved(ctx context.Context, b *book, span Span, first uint
 	return err
 }
 
-// close puts each owed sequence in the first column that has it.
+// close returns the book's Account. It counts each owed sequence once, under the first outcome below that applies
+// to it.
 func (b *book) close(first uint64) Account {
 	account := Account{ID: b.ID, Tenant: b.Tenant, Owed: b.owed.GetCardinality()}
 	take := func(set *roaring64.Bitmap) *roaring64.Bitmap {

@@ -34,7 +34,7 @@ func (r Report) Summary() string {
 		sum.Owed, r.Range.From, r.Range.To, sum.Delivered, sum.Waiting, sum.Failed, sum.Expired, r.Unaccounted)
 }
 
-// An Account is one endpoint's. Owed is the sum of the five figures after it.
+// An Account is the result of an audit for one endpoint. Owed is the sum of the five counts that follow it.
 type Account struct {
 	ID          string `json:"id"`
 	Tenant      string `json:"tenant,omitzero"`
@@ -49,14 +49,15 @@ type Account struct {
 	ExpiredSequences     Ranges `json:"expired_sequences"`
 }
 
-// Ranges are in order, and do not touch.
+// Ranges are sorted, and neither overlap nor adjoin.
 type Ranges []Range
 
-// String is such as "3, 7-9".
+// String formats the ranges like "3, 7-9".
 func (runs Ranges) String() string {
 	texts := make([]string, len(runs))
 	for i, run := range runs {
-		if texts[i] = fmt.Sprint(run.From); run.To > run.From {
+		texts[i] = fmt.Sprint(run.From)
+		if run.To > run.From {
 			texts[i] += fmt.Sprint("-", run.To)
 		}
 	}
@@ -68,7 +69,7 @@ func ranges(set *roaring64.Bitmap) (runs Ranges) {
 		if sequence, last := sequences.Next(), len(runs)-1; last >= 0 && runs[last].To+1 == sequence {
 			runs[last].To = sequence
 		} else {
-			runs = append(runs, Range{sequence, sequence})
+			runs = append(runs, Range{From: sequence, To: sequence})
 		}
 	}
 	return runs

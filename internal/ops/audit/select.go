@@ -10,9 +10,8 @@ import (
 	"github.com/ledgerhook/ledgerhook/streams"
 )
 
-// Select returns the sequences of the span's events that are wanted for an endpoint.
-// With onlyMissing, it leaves out what was delivered, and what is still waiting and
-// would arrive twice.
+// Select returns the sequences of the events in span that wanted accepts for the endpoint. With onlyMissing, it
+// leaves out the events that were delivered, and those that are still waiting and would otherwise arrive twice.
 func (a *Auditor) Select(
 	ctx context.Context, e *endpoint.Endpoint, span Span, onlyMissing bool, wanted func(sequence uint64, tenant, eventType string) bool,
 ) (*roaring64.Bitmap, error) {
@@ -31,7 +30,7 @@ func (a *Auditor) Select(
 		}
 	})
 	if err == nil && onlyMissing {
-		err = a.dropPresent(ctx, w, b, selected)
+		err = a.dropDeliveredOrWaiting(ctx, w, b, selected)
 	}
 	if err != nil {
 		return nil, err
@@ -43,8 +42,9 @@ func (a *Auditor) Select(
 	return selected, err
 }
 
-// dropPresent removes what is delivered or waiting. It reads in the same order as Run.
-func (a *Auditor) dropPresent(ctx context.Context, w *walk, b *book, selected *roaring64.Bitmap) error {
+// dropDeliveredOrWaiting removes from selected the events that are delivered or still waiting. It reads its
+// sources in the same order as Run, for the same reason.
+func (a *Auditor) dropDeliveredOrWaiting(ctx context.Context, w *walk, b *book, selected *roaring64.Bitmap) error {
 	books := map[string]*book{b.ID: b}
 	if err := a.readFloors(ctx, books); err != nil {
 		return err
@@ -53,11 +53,12 @@ func (a *Auditor) dropPresent(ctx context.Context, w *walk, b *book, selected *r
 	if err != nil {
 		return err
 	}
-	// One slow request keeps the floor below events that have long since failed.
+	// An event above the floor is not necessarily waiting: one slow request keeps the floor below events that
+	// failed long ago. The records take those out of toCome.
 	toCome := &b.owed
 	toCome.RemoveRange(0, b.floor+1)
 	err = a.records(ctx, b.ID, w, func(r *attempt.Record, at uint64) {
-		if r.State == attempt.Delivered || r.State == attempt.Waiting && at > mark {
+		if r.State == attempt.Delivered || (r.State == attempt.Waiting && at > mark) {
 			selected.Remove(r.Sequence)
 		} else if r.State == attempt.Failed && r.Replay == "" {
 			toCome.Remove(r.Sequence)

@@ -17,8 +17,8 @@ import (
 	"github.com/ledgerhook/ledgerhook/streams"
 )
 
-// A Span is a Range, with the times that it was made from. They choose among the
-// events that have left the log, whose records still have theirs.
+// A Span is a Range, together with the times that it was derived from. The times select among the events that have
+// left the log, because their attempt records still say when they were stored.
 type Span struct {
 	Range
 	Since, Until time.Time
@@ -29,13 +29,13 @@ func (s Span) has(r *attempt.Record) bool {
 	return r.Sequence >= max(s.From, 1) && r.Sequence <= s.To && !stored.Before(s.Since) && (s.Until.IsZero() || !stored.After(s.Until))
 }
 
-// A walk is what remains of going through a range of the log.
+// A walk is what the Auditor remembers from reading a range of the log.
 type walk struct {
 	span Span
-	// first is where the log began.
+	// first is the log's first sequence when the walk ended.
 	first uint64
-	// resumptions are the messages that came after a pause. A log that is restored
-	// from a backup goes on with one, and uses sequences again from there.
+	// resumptions are the messages that were stored after a pause in the log. A log that was restored from a
+	// backup continues with such a message, and reuses sequences from there on.
 	resumptions []resumption
 }
 
@@ -44,7 +44,8 @@ type resumption struct {
 	stored   int64
 }
 
-// outdated reports whether a record or a retry is of an earlier event at its sequence.
+// outdated reports whether a record or a retry belongs to an earlier event that had the same sequence before the
+// log was restored.
 func (w *walk) outdated(sequence uint64, stored int64) bool {
 	i, found := slices.BinarySearchFunc(w.resumptions, sequence, func(at resumption, sequence uint64) int {
 		return cmp.Compare(at.sequence, sequence)
@@ -57,7 +58,7 @@ func (w *walk) outdated(sequence uint64, stored int64) bool {
 
 // walk visits the subjects of the range's messages, without reading their bodies.
 func (a *Auditor) walk(ctx context.Context, filter string, span Span, visit func(sequence uint64, tenant, eventType string)) (*walk, error) {
-	// Shorter than any restart, and long enough that a busy log has few.
+	// pause is shorter than any restart of NATS, and long enough that a busy log has few resumptions.
 	const pause = 100 * time.Millisecond
 	w := &walk{span: span}
 	var previous time.Time
@@ -69,13 +70,13 @@ func (a *Auditor) walk(ctx context.Context, filter string, span Span, visit func
 			break
 		}
 		if msg.Time.Sub(previous) > pause {
-			w.resumptions = append(w.resumptions, resumption{msg.Sequence, msg.Time.UnixNano()})
+			w.resumptions = append(w.resumptions, resumption{sequence: msg.Sequence, stored: msg.Time.UnixNano()})
 		}
 		previous = msg.Time
 		tenant, eventType := streams.SplitEventSubject(msg.Subject)
 		visit(msg.Sequence, tenant, eventType)
 	}
-	// Read afterwards, this covers what retention took during the walk.
+	// The first sequence is read after the walk, so that it accounts for what retention removed during the walk.
 	info, err := a.log.Info(ctx)
 	if err != nil {
 		return nil, err
@@ -84,12 +85,12 @@ func (a *Auditor) walk(ctx context.Context, filter string, span Span, visit func
 	return w, nil
 }
 
-// records visits the records of the walk's events for an endpoint, or "*", each
-// with the sequence of its message.
+// records calls visit with each attempt record of the walk's events, and the sequence of the attempt log message
+// that contains it. endpoint is an id, or "*" for all endpoints.
 func (a *Auditor) records(ctx context.Context, endpoint string, w *walk, visit func(*attempt.Record, uint64)) error {
 	var from uint64
 	if start, err := a.log.Get(ctx, w.span.From); err == nil {
-		// A record is younger than its event. The hour is for clocks that disagree.
+		// A record is always stored after its event. The extra hour allows for clocks that disagree.
 		if from, err = a.attempts.FirstAfter(ctx, start.Time.Add(-time.Hour)); err != nil {
 			return err
 		}
@@ -113,8 +114,8 @@ func (a *Auditor) records(ctx context.Context, endpoint string, w *walk, visit f
 	return nil
 }
 
-// unreadable returns the span's messages that are no events, and so are owed to no one.
-// It reads each again, since a restored log may have an event where one was set aside.
+// unreadable returns the sequences in span whose messages are not valid events, and so are owed to no endpoint. It
+// reads each message again, since a restored log may have a valid event at a sequence that was once set aside.
 func (a *Auditor) unreadable(ctx context.Context, span Span) (*roaring64.Bitmap, error) {
 	set := roaring64.New()
 	for aside, err := range a.aside.Headers().Scan(ctx, streams.AsideOf(eventlog.Unreadable), 1) {
