@@ -27,7 +27,7 @@ func keyOf(kind byte, n uint64) []byte {
 	return binary.BigEndian.AppendUint64(append(make([]byte, 0, 9), kind), n)
 }
 
-// markOf is the kind of key that lists the deliveries in a state, or 0.
+// markOf returns the kind of key that lists the deliveries in a state, or 0 if that state has no such list.
 func markOf(state attempt.State) byte {
 	switch state {
 	case attempt.Waiting:
@@ -39,8 +39,8 @@ func markOf(state attempt.State) byte {
 	}
 }
 
-// An account is one endpoint's bucket. It gathers a transaction's changes, so a
-// delivery that is owed and delivered within one is written once.
+// An account is one endpoint's bucket. It buffers the changes of a bbolt transaction, so that a delivery which
+// becomes owed and is delivered within the same transaction is written once.
 type account struct {
 	id      string
 	bucket  *bbolt.Bucket
@@ -72,8 +72,8 @@ func (a *account) get(sequence uint64) (d Delivery, found bool) {
 	return d, value != nil
 }
 
-// open returns the event's delivery to change, which is waiting if it is new. It
-// returns nil if the sequence has since been given to another event.
+// open returns the event's Delivery for the caller to modify. A new Delivery starts as waiting. open returns nil
+// if the sequence has since been given to another event.
 func (a *account) open(e Event) *Delivery {
 	c := a.changed[e.Sequence]
 	if c == nil {
@@ -98,7 +98,7 @@ func (a *account) record(r *attempt.Record, ref uint64) {
 	if r.Sequence == 0 {
 		return
 	}
-	d := a.open(Event{r.Sequence, time.Unix(0, r.Stored), r.Tenant, r.Type})
+	d := a.open(Event{Sequence: r.Sequence, Stored: time.Unix(0, r.Stored), Tenant: r.Tenant, Type: r.Type})
 	if d == nil {
 		return
 	}
@@ -110,7 +110,8 @@ func (a *account) record(r *attempt.Record, ref uint64) {
 		d.State, d.Next = r.State, r.Next
 	}
 	if r.Number > 0 {
-		if d.Attempts++; latest {
+		d.Attempts++
+		if latest {
 			d.Last, d.Status = r.Time, r.Status
 		}
 	}
@@ -119,7 +120,7 @@ func (a *account) record(r *attempt.Record, ref uint64) {
 	}
 }
 
-// leavesStateAlone reports whether the record says nothing about the state of the delivery that the endpoint is owed.
+// leavesStateAlone reports whether the record must not change the state of the delivery that the endpoint is owed.
 func leavesStateAlone(r *attempt.Record, d *Delivery) bool {
 	switch {
 	case r.Replay == "":
@@ -141,7 +142,7 @@ func (a *account) counts() (waiting, failed int) {
 	return waiting, r.readInt()
 }
 
-// flush writes the changes. One whose state is empty is removed.
+// flush writes the buffered changes. A delivery whose State is empty is removed.
 func (a *account) flush() (err error) {
 	counts := map[attempt.State]int{}
 	counts[attempt.Waiting], counts[attempt.Failed] = a.counts()
@@ -170,7 +171,7 @@ func (a *account) flush() (err error) {
 	return errors.Join(err, a.bucket.Put(keyOf(countsKey, 0), row{}.int(counts[attempt.Waiting]).int(counts[attempt.Failed])))
 }
 
-// oldest returns up to limit numbers below a bound that have a key of the kind.
+// oldest returns the lowest numbers that have a key of the kind: at most limit of them, all less than below.
 func (a *account) oldest(kind byte, below uint64, limit int) (numbers []uint64) {
 	cursor, end := a.bucket.Cursor(), keyOf(kind, below)
 	for key, _ := cursor.Seek(keyOf(kind, 0)); key != nil && bytes.Compare(key, end) < 0 && len(numbers) < limit; key, _ = cursor.Next() {

@@ -24,8 +24,8 @@ type scale struct {
 	count int
 }
 
-func hours() scale   { return scale{hourKey, time.Hour, 24} }
-func minutes() scale { return scale{minuteKey, time.Minute, 60} }
+func hours() scale   { return scale{kind: hourKey, width: time.Hour, count: 24} }
+func minutes() scale { return scale{kind: minuteKey, width: time.Minute, count: 60} }
 
 // A period is the key of one Activity.
 type period struct {
@@ -34,7 +34,7 @@ type period struct {
 }
 
 func (s scale) at(t time.Time) period {
-	return period{s.kind, uint64(max(t.UnixNano()/int64(s.width), 0))}
+	return period{kind: s.kind, number: uint64(max(t.UnixNano()/int64(s.width), 0))}
 }
 
 func (s scale) first() time.Time {
@@ -49,7 +49,8 @@ func (a *account) count(r *attempt.Record) {
 			sum = new(a.activity(p))
 			a.periods[p] = sum
 		}
-		if sum.Busy += r.Duration(); r.State == attempt.Delivered {
+		sum.Busy += r.Duration()
+		if r.State == attempt.Delivered {
 			sum.Successes++
 		} else {
 			sum.Errors++
@@ -74,7 +75,8 @@ func (a *account) pruneActivity() (err error) {
 	return err
 }
 
-// Activity returns an endpoint's last 24 hours, or 60 minutes, with the present one last.
+// Activity returns an endpoint's last 24 hours or, with byMinute, its last 60 minutes. The current period comes
+// last.
 func (x *Index) Activity(id string, byMinute bool) ([]Activity, error) {
 	s := hours()
 	if byMinute {

@@ -14,14 +14,14 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 )
 
-// Attempts returns a page of the endpoints' attempts, the last recorded first. Its
-// Cursor is a message of the attempt log, and how many of its records are done with.
+// Attempts returns a page of the endpoints' attempts, the last recorded first. In its Cursor, Sequence is a
+// message of the attempt log, and Part is how many of that message's records earlier pages have covered.
 func (x *Index) Attempts(ctx context.Context, endpoints []string, f Filter, from Cursor, limit int) (page []*attempt.Record, next Cursor, err error) {
 	chosen := map[string]bool{}
 	for _, id := range endpoints {
 		chosen[id] = true
 	}
-	done, _ := strconv.Atoi(from.Part) // none, if it does not say
+	done, _ := strconv.Atoi(from.Part) // 0 if Part is empty or not a number
 	candidates, end, err := x.attemptMessages(chosen, f, from.Sequence, limit+1)
 	for _, sequence := range candidates {
 		records, err := x.read(ctx, sequence)
@@ -30,11 +30,11 @@ func (x *Index) Attempts(ctx context.Context, endpoints []string, f Filter, from
 		}
 		slices.Reverse(records)
 		for i, r := range records {
-			if sequence == from.Sequence && i < done || !f.takesKind(r.Tenant, r.Type) || !f.takesTime(r.Time, r.Time) {
+			if (sequence == from.Sequence && i < done) || !f.takesKind(r.Tenant, r.Type) || !f.takesTime(r.Time, r.Time) {
 				continue
 			}
 			if len(page) == limit {
-				return page, Cursor{sequence, strconv.Itoa(i)}, nil
+				return page, Cursor{Sequence: sequence, Part: strconv.Itoa(i)}, nil
 			}
 			page = append(page, r)
 		}
@@ -42,18 +42,21 @@ func (x *Index) Attempts(ctx context.Context, endpoints []string, f Filter, from
 	return page, Cursor{Sequence: end}, err
 }
 
-// attemptMessages returns messages at or below a sequence that may match, and where to go on, or 0.
+// attemptMessages returns the sequences, at or below from, of the attempt log messages that may match. next is the
+// sequence at which to continue, or 0 at the end.
 func (x *Index) attemptMessages(endpoints map[string]bool, f Filter, from uint64, limit int) (found []uint64, next uint64, err error) {
 	err = x.view(func(tx *bbolt.Tx) error {
 		c := bucket(tx, attemptsBucket).Cursor()
 		var s summary
 		scanned := 0
 		for key, value := seekBelow(c, number(min(cmp.Or(from, math.MaxUint64), math.MaxUint64-1)+1)); key != nil; key, value = c.Prev() {
-			if scanned++; len(found) == limit || scanned > maxScan {
+			scanned++
+			if len(found) == limit || scanned > maxScan {
 				next = numberOf(key)
 				break
 			}
-			if s.decode(value); endpoints[s.endpoint] && f.takesState(s.state) && f.takesTime(s.first, s.last) &&
+			s.decode(value)
+			if endpoints[s.endpoint] && f.takesState(s.state) && f.takesTime(s.first, s.last) &&
 				slices.ContainsFunc(s.kinds, func(kind [2]string) bool { return f.takesKind(kind[0], kind[1]) }) {
 				found = append(found, numberOf(key))
 			}
@@ -63,7 +66,7 @@ func (x *Index) attemptMessages(endpoints map[string]bool, f Filter, from uint64
 	return found, next, err
 }
 
-// read returns the records of a message of the attempt log, and none once retention has it.
+// read returns the records in a message of the attempt log, or none if retention has removed the message.
 func (x *Index) read(ctx context.Context, sequence uint64) ([]*attempt.Record, error) {
 	msg, err := x.records.Get(ctx, sequence)
 	if errors.Is(err, store.ErrNotFound) {

@@ -11,8 +11,9 @@ import (
 )
 
 const (
-	// rest lets messages gather into larger transactions while no one is waiting.
-	rest = 500 * time.Millisecond
+	// idleWait is the pause between rounds while no query is waiting. It lets messages gather into larger
+	// transactions.
+	idleWait = 500 * time.Millisecond
 	// maxRound bounds what one transaction takes from each stream.
 	maxRound     = 2 << 20
 	tidyInterval = time.Second
@@ -33,13 +34,13 @@ func (x *Index) Run(ctx context.Context) {
 }
 
 func (x *Index) follow(ctx context.Context) error {
-	h, _ := x.current()
-	events, err := resume(ctx, x.events, h.Events)
+	saved, _ := x.current()
+	events, err := resume(ctx, x.events, saved.Events)
 	if err != nil {
 		return err
 	}
 	defer events.Close()
-	records, err := resume(ctx, x.records, h.Attempts)
+	records, err := resume(ctx, x.records, saved.Attempts)
 	if err != nil {
 		return err
 	}
@@ -51,20 +52,22 @@ func (x *Index) follow(ctx context.Context) error {
 			err = x.apply(ctx, r)
 		}
 		if err == nil && !more && time.Since(tidied) > tidyInterval {
-			if more, err = x.tidy(ctx); !more {
+			more, err = x.tidy(ctx)
+			if !more {
 				tidied = time.Now()
 			}
 		}
 		if err != nil {
 			return err
 		}
-		if x.fault.Report(nil); more {
+		x.fault.Report(nil)
+		if more {
 			continue
 		}
 		select {
 		case <-x.wake:
 			backoff.Sleep(ctx, time.Millisecond) // a consumer hears of a message a moment after the stream
-		case <-time.After(rest):
+		case <-time.After(idleWait):
 		case <-ctx.Done():
 			return ctx.Err()
 		}
@@ -87,15 +90,19 @@ func (p place) check(ctx context.Context, stream *store.Stream) error {
 	return err
 }
 
-// gather reads what the streams have, up to a round of each.
+// gather reads the new messages of both streams, up to about maxRound bytes of each. more reports whether it
+// stopped at that limit.
 func (x *Index) gather(ctx context.Context, events, records *store.Follower) (r *round, more bool, err error) {
 	r = &round{entries: x.entries, eventIDs: newIDs{}, checkIDs: newIDs{}}
-	r.head, _ = x.current()
+	r.checkpoint, _ = x.current()
 	for _, source := range []struct {
 		follower *store.Follower
 		batch    int
 		add      func(*store.Message) error
-	}{{events, store.MaxBatch, r.addEvent}, {records, 32, r.addRecords}} {
+	}{
+		{follower: events, batch: store.MaxBatch, add: r.addEvent},
+		{follower: records, batch: 32, add: r.addRecords},
+	} {
 		var batch []store.Pulled
 		for size, full := 0, true; full; {
 			if batch, err = source.follower.Read(ctx, batch[:0], source.batch, 0); err != nil {
@@ -107,7 +114,8 @@ func (x *Index) gather(ctx context.Context, events, records *store.Follower) (r 
 				}
 				size += len(batch[i].Data) + 256
 			}
-			if full = len(batch) == source.batch; full && size > maxRound {
+			full = len(batch) == source.batch
+			if full && size > maxRound {
 				full, more = false, true
 			}
 		}

@@ -9,9 +9,9 @@ import (
 	"go.etcd.io/bbolt"
 )
 
-// Ids are random, and a key for each would dirty a page for each. So each block of
-// sequences has one value: a list of an id's hash and its place in the block. A
-// lookup reads them all, 18 bytes an event, and its caller checks what it finds.
+// Ids are random, so storing a key for each id would dirty a page for each id. Instead, each block of sequences
+// has one value: a list of entries, each with an id's hash and its offset in the block. A lookup scans all the
+// entries, 18 bytes for each event. Hashes can collide, so the caller has to check what it finds.
 const (
 	blockSize = 1024
 	hashSize  = 4
@@ -42,7 +42,7 @@ func (n newIDs) store(b *bbolt.Bucket) error {
 	return nil
 }
 
-// findID returns up to MaxFound sequences that may have the id and are kept, the newest last.
+// findID returns up to MaxFound sequences that may have the id and that keep accepts, the newest last.
 func findID(b *bbolt.Bucket, id string, keep func(sequence uint64) bool) (found []uint64) {
 	hash, cursor := hashOf(id), b.Cursor()
 	for block, entries := cursor.Last(); block != nil && len(found) < MaxFound; block, entries = cursor.Prev() {
@@ -51,7 +51,8 @@ func findID(b *bbolt.Bucket, id string, keep func(sequence uint64) bool) (found 
 			if i < 0 {
 				break
 			}
-			if at += i; at%entrySize != 0 {
+			at += i
+			if at%entrySize != 0 {
 				continue
 			}
 			if sequence := numberOf(block)*blockSize + uint64(binary.BigEndian.Uint16(entries[at+hashSize:])); keep(sequence) {

@@ -1,9 +1,8 @@
-// Package index is a projection of the log and the attempt log on local disk,
-// for the questions that streams cannot answer quickly: by id, newest first, and
-// by a delivery's present state.
+// Package index is a projection of the log and the attempt log on local disk, for the queries that streams are too
+// slow for: by id, newest first, and by a delivery's current state.
 //
-// Nothing is known only here. An index that is missing, damaged or of another
-// log is thrown away and built again.
+// All of its data is derived from the streams. An index that is missing, damaged or built from another log is
+// thrown away and built again.
 package index
 
 import (
@@ -30,18 +29,18 @@ import (
 	"github.com/ledgerhook/ledgerhook/streams"
 )
 
-// layout is the version of the file. One of another version is built again.
+// layout is the version of the file format. A file of another version is built again.
 const layout = 1
 
 // The top-level buckets.
 const (
-	headBucket      = "head"
-	eventsBucket    = "events"    // sequence -> eventRow
-	eventIDsBucket  = "event ids" // see ids.go
-	checkIDsBucket  = "check ids"
-	attemptsBucket  = "attempts"  // sequence of the attempt log -> summary
-	endpointsBucket = "endpoints" // id -> a bucket, see account.go
-	replaysBucket   = "replays"   // id -> Progress
+	checkpointBucket = "head"
+	eventsBucket     = "events"    // sequence -> Event
+	eventIDsBucket   = "event ids" // see ids.go
+	checkIDsBucket   = "check ids"
+	attemptsBucket   = "attempts"  // sequence of the attempt log -> summary
+	endpointsBucket  = "endpoints" // id -> a bucket, see account.go
+	replaysBucket    = "replays"   // id -> Progress
 )
 
 var errUnusable = errors.New("the index must be built again")
@@ -53,20 +52,20 @@ func (e *BehindError) Error() string {
 	return fmt.Sprintf("the index is catching up, with %d messages to go", e.Messages)
 }
 
-// A place is a message of a stream.
+// A place identifies a message of a stream by its sequence and the time at which it was stored.
 type place struct {
 	Sequence uint64    `json:"seq"`
 	Stored   time.Time `json:"stored,omitzero"`
 }
 
-// head says what the index is the result of.
-type head struct {
+// A checkpoint says how far the index has read the log and the attempt log, and which layout its file has.
+type checkpoint struct {
 	Layout   int   `json:"layout"`
 	Events   place `json:"events"`
 	Attempts place `json:"attempts"`
 }
 
-// An Index is safe for concurrent use.
+// An Index follows the streams and serves queries about them. It is safe for concurrent use.
 type Index struct {
 	log      *slog.Logger
 	registry *endpoint.Registry
@@ -85,14 +84,14 @@ type Index struct {
 	expiredBelow uint64
 	pruned       time.Time
 
-	// file is held for reading while db is in use, and for writing to replace it.
+	// file is read-locked while db is in use, and write-locked to replace db.
 	file sync.RWMutex
 	db   *bbolt.DB
 
-	mu      sync.Mutex
-	head    head
-	damaged bool
-	moved   chan struct{} // closed, and replaced, whenever head changes
+	mu         sync.Mutex
+	checkpoint checkpoint
+	damaged    bool
+	moved      chan struct{} // closed, and replaced, whenever checkpoint changes
 }
 
 // Dependencies are all that an Index uses outside itself. Each is required.
@@ -104,7 +103,7 @@ type Dependencies struct {
 	Meter     metric.Meter
 }
 
-// Open returns the index in a folder, or in a temporary file if that is empty. Run fills it.
+// Open opens the index in the folder dir, or in a temporary file if dir is empty. Run fills it.
 func Open(deps Dependencies, dir string) (*Index, error) {
 	aside, err := eventlog.NewAside(deps.JetStream, deps.Log, deps.Meter)
 	if err != nil {
@@ -116,7 +115,8 @@ func Open(deps Dependencies, dir string) (*Index, error) {
 		attempts: attempt.NewLog(deps.JetStream), aside: aside, fault: backoff.NewFault(deps.Log, "update the index"),
 		wake: make(chan struct{}, 1), moved: make(chan struct{}),
 	}
-	if err = x.open(false); err != nil && !errors.Is(err, bolterrors.ErrTimeout) {
+	err = x.open(false)
+	if err != nil && !errors.Is(err, bolterrors.ErrTimeout) {
 		err = x.open(true)
 	}
 	if err != nil {
@@ -128,7 +128,7 @@ func Open(deps Dependencies, dir string) (*Index, error) {
 func (x *Index) open(afresh bool) (err error) {
 	x.file.Lock()
 	defer x.file.Unlock()
-	defer x.survive(&err, debug.SetPanicOnFault(true))
+	defer x.recoverDamage(&err, debug.SetPanicOnFault(true))
 	if x.db != nil {
 		_ = x.db.Close() // it is being replaced
 		x.db = nil
@@ -136,47 +136,47 @@ func (x *Index) open(afresh bool) (err error) {
 	dir := x.dir
 	if dir == "" {
 		if dir, err = os.MkdirTemp("", "ledgerhook-index-"); err != nil {
-			return err
+			return fmt.Errorf("create a temporary folder for the index: %w", err)
 		}
 		defer os.RemoveAll(dir) // the open file lives on, and a crash leaves nothing behind
 	}
 	path := filepath.Join(dir, "index.db")
 	if afresh {
-		_ = os.Remove(path) // Open says what is wrong, if that matters
+		_ = os.Remove(path) // if this failure matters, bbolt.Open fails too
 	}
 	if err := os.MkdirAll(dir, 0o700); err != nil {
-		return err
+		return fmt.Errorf("create the index folder: %w", err)
 	}
 	options := &bbolt.Options{Timeout: time.Second, NoSync: x.dir == "", FreelistType: bbolt.FreelistMapType}
 	if x.db, err = bbolt.Open(path, 0o600, options); err != nil {
-		return err
+		return fmt.Errorf("open the index file: %w", err)
 	}
-	var h head
+	var saved checkpoint
 	err = x.db.Update(func(tx *bbolt.Tx) error {
-		for _, name := range []string{headBucket, eventsBucket, eventIDsBucket, checkIDsBucket, attemptsBucket, endpointsBucket, replaysBucket} {
+		for _, name := range []string{checkpointBucket, eventsBucket, eventIDsBucket, checkIDsBucket, attemptsBucket, endpointsBucket, replaysBucket} {
 			if _, err := tx.CreateBucketIfNotExists([]byte(name)); err != nil {
 				return err
 			}
 		}
-		h, err = headOf(tx)
+		saved, err = checkpointOf(tx)
 		return err
 	})
 	x.mu.Lock()
 	defer x.mu.Unlock()
-	x.head, x.damaged = h, false
+	x.checkpoint, x.damaged = saved, false
 	return err
 }
 
-func headOf(tx *bbolt.Tx) (head, error) {
-	text := bucket(tx, headBucket).Get([]byte(headBucket))
+func checkpointOf(tx *bbolt.Tx) (checkpoint, error) {
+	text := bucket(tx, checkpointBucket).Get([]byte(checkpointBucket))
 	if text == nil {
-		return head{Layout: layout}, nil
+		return checkpoint{Layout: layout}, nil
 	}
-	h, err := store.Decode[head](text)
-	if err != nil || h.Layout != layout {
-		return head{}, errUnusable
+	saved, err := store.Decode[checkpoint](text)
+	if err != nil || saved.Layout != layout {
+		return checkpoint{}, errUnusable
 	}
-	return h, nil
+	return saved, nil
 }
 
 // Close closes the file, after Run has returned.
@@ -194,15 +194,16 @@ func (x *Index) view(read func(*bbolt.Tx) error) error { return x.transact((*bbo
 func (x *Index) transact(run func(*bbolt.DB, func(*bbolt.Tx) error) error, work func(*bbolt.Tx) error) (err error) {
 	x.file.RLock()
 	defer x.file.RUnlock()
-	defer x.survive(&err, debug.SetPanicOnFault(true))
+	defer x.recoverDamage(&err, debug.SetPanicOnFault(true))
 	if x.db == nil {
 		return errUnusable
 	}
 	return run(x.db, work)
 }
 
-// survive turns the panic with which bbolt meets a damaged file into a rebuild.
-func (x *Index) survive(err *error, panicOnFault bool) {
+// recoverDamage must be deferred. bbolt panics on a damaged file: recoverDamage turns that panic into errUnusable,
+// and marks the index to be built again.
+func (x *Index) recoverDamage(err *error, panicOnFault bool) {
 	debug.SetPanicOnFault(panicOnFault)
 	if cause := recover(); cause != nil {
 		x.mu.Lock()
@@ -211,15 +212,15 @@ func (x *Index) survive(err *error, panicOnFault bool) {
 	}
 }
 
-func (x *Index) current() (h head, moved <-chan struct{}) {
+func (x *Index) current() (saved checkpoint, moved <-chan struct{}) {
 	x.mu.Lock()
 	defer x.mu.Unlock()
-	return x.head, x.moved
+	return x.checkpoint, x.moved
 }
 
-// Sync returns once the index has all that the streams had when it was called.
-// If that takes longer than patience, it returns a *BehindError.
-func (x *Index) Sync(ctx context.Context, patience time.Duration) error {
+// Sync waits until the index has every message that the streams had when Sync was called. If that takes longer
+// than timeout, it returns a *BehindError.
+func (x *Index) Sync(ctx context.Context, timeout time.Duration) error {
 	events, err := x.events.Info(ctx)
 	if err != nil {
 		return err
@@ -231,9 +232,9 @@ func (x *Index) Sync(ctx context.Context, patience time.Duration) error {
 	left := func(state store.State, at place) uint64 {
 		return state.LastSeq - min(max(at.Sequence, max(state.FirstSeq, 1)-1), state.LastSeq)
 	}
-	for deadline := time.After(patience); ; {
-		h, moved := x.current()
-		behind := left(events.State, h.Events) + left(records.State, h.Attempts)
+	for deadline := time.After(timeout); ; {
+		saved, moved := x.current()
+		behind := left(events.State, saved.Events) + left(records.State, saved.Attempts)
 		if behind == 0 {
 			return nil
 		}
@@ -245,14 +246,14 @@ func (x *Index) Sync(ctx context.Context, patience time.Duration) error {
 		case <-moved:
 		case <-time.After(20 * time.Millisecond): // a round can come before its consumer has heard of a message
 		case <-deadline:
-			return &BehindError{behind}
+			return &BehindError{Messages: behind}
 		case <-ctx.Done():
 			return ctx.Err()
 		}
 	}
 }
 
-// bucket returns a top-level bucket. Its keys grow, so its pages are filled whole.
+// bucket returns a top-level bucket. Keys are added to it in increasing order, so its pages are filled completely.
 func bucket(tx *bbolt.Tx, name string) *bbolt.Bucket {
 	b := tx.Bucket([]byte(name))
 	b.FillPercent = 1

@@ -11,11 +11,12 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/delivery/attempt"
 )
 
-// MaxFound is the most events, or checks, that one id leads to: the newest.
+// MaxFound is the most events, or checks, that a search for one id returns. The newest are kept.
 const MaxFound = 200
 
-// Find returns the sequences of the events that may have the id as their own, as their
-// webhook-id or as their transaction_id. The caller checks each. An empty tenant is all.
+// Find returns the sequences of the events that may have the id as their own id, their webhook-id or their
+// transaction_id. The caller must check each event, because hashes can collide. An empty tenant searches all
+// tenants.
 func (x *Index) Find(tenant, id string) (sequences []uint64, err error) {
 	err = x.view(func(tx *bbolt.Tx) error {
 		events := bucket(tx, eventsBucket)
@@ -47,7 +48,8 @@ func (x *Index) Checks(ctx context.Context, id string) ([]*attempt.Record, error
 	})
 }
 
-// DeliveriesOf returns the deliveries of one event to those of the endpoints that have one.
+// DeliveriesOf returns the deliveries of one event to the given endpoints. An endpoint that has no such delivery
+// is left out.
 func (x *Index) DeliveriesOf(sequence uint64, endpoints ...string) (found []Delivery, err error) {
 	err = x.view(func(tx *bbolt.Tx) error {
 		for _, id := range endpoints {
@@ -79,7 +81,7 @@ func (x *Index) collect(ctx context.Context, refs []uint64, keep func(*attempt.R
 	return found, nil
 }
 
-// A Standing is how an endpoint's deliveries stand.
+// A Standing counts an endpoint's waiting and failed deliveries.
 type Standing struct {
 	Waiting, Failed int
 	// Oldest is when the oldest waiting event was stored, or zero.

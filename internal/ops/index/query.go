@@ -36,18 +36,20 @@ func (f *Filter) takesTime(first, last time.Time) bool {
 
 func (f *Filter) takesState(state attempt.State) bool { return f.State == "" || f.State == state }
 
-// TakesEvent judges an event by the time at which it was stored.
+// TakesEvent reports whether the event matches the filter. Since and Until apply to the time at which the event
+// was stored.
 func (f *Filter) TakesEvent(e *Event) bool {
 	return f.takesKind(e.Tenant, e.Type) && f.takesTime(e.Stored, e.Stored)
 }
 
-// TakesDelivery judges a delivery by the time at which it last changed.
+// TakesDelivery reports whether the delivery matches the filter. Since and Until apply to the time at which the
+// delivery last changed.
 func (f *Filter) TakesDelivery(d *Delivery) bool {
 	return f.takesState(d.State) && f.takesKind(d.Tenant, d.Type) && f.takesTime(d.Updated(), d.Updated())
 }
 
-// A Cursor is where a page ends: the next starts beyond it. The zero Cursor is
-// the start of a list, and when returned, its end.
+// A Cursor is where a page ends, and the next page starts just beyond it. As an argument, the zero Cursor means
+// the start of a list. As a result, it means the end.
 type Cursor struct {
 	Sequence uint64
 	// Part tells apart the rows of one sequence.
@@ -56,12 +58,13 @@ type Cursor struct {
 
 // Precedes reports whether a row comes after the cursor, in a list with the newest first.
 func (c Cursor) Precedes(sequence uint64, part string) bool {
-	return c.Sequence == 0 || sequence < c.Sequence || sequence == c.Sequence && part > c.Part
+	return c.Sequence == 0 || sequence < c.Sequence || (sequence == c.Sequence && part > c.Part)
 }
 
 // seekBelow moves to the last key that is less than the given one.
 func seekBelow(c *bbolt.Cursor, key []byte) (k, v []byte) {
-	if k, _ = c.Seek(key); k == nil {
+	k, _ = c.Seek(key)
+	if k == nil {
 		return c.Last()
 	}
 	return c.Prev()
@@ -79,15 +82,17 @@ func (x *Index) Events(f Filter, first uint64, from Cursor, ascending bool, limi
 		}
 		var e Event
 		for scanned := 0; key != nil && numberOf(key) >= first; key, value = step() {
-			if scanned++; len(page) == limit || scanned > maxScan {
+			scanned++
+			if len(page) == limit || scanned > maxScan {
 				return nil
 			}
-			if e.decode(key, (*row)(&value)); f.TakesEvent(&e) {
+			e.decode(key, (*row)(&value))
+			if f.TakesEvent(&e) {
 				page = append(page, e)
 			}
 			next.Sequence = e.Sequence
 		}
-		// Going forwards there is always more to come.
+		// An ascending list keeps its cursor at the end, because more events may be published.
 		if !ascending {
 			next = Cursor{}
 		}
@@ -128,7 +133,8 @@ func (x *Index) Deliveries(endpoints []string, f Filter, from Cursor, limit int)
 				if from.Sequence != 0 && id > from.Part && below < math.MaxUint64 {
 					below++
 				}
-				if r.key, r.value = seekBelow(r.cursor, keyOf(kind, below)); r.key != nil && r.key[0] == kind {
+				r.key, r.value = seekBelow(r.cursor, keyOf(kind, below))
+				if r.key != nil && r.key[0] == kind {
 					open = append(open, r)
 				}
 			}
@@ -137,7 +143,7 @@ func (x *Index) Deliveries(endpoints []string, f Filter, from Cursor, limit int)
 		var d Delivery
 		for scanned := 0; len(open) > 0; scanned++ {
 			if len(page) == limit || scanned == maxScan {
-				next = Cursor{d.Sequence, d.Endpoint}
+				next = Cursor{Sequence: d.Sequence, Part: d.Endpoint}
 				return nil
 			}
 			r := open[0]
@@ -145,11 +151,13 @@ func (x *Index) Deliveries(endpoints []string, f Filter, from Cursor, limit int)
 				r.value = r.bucket.Get(keyOf(rowKey, numberOf(r.key)))
 			}
 			d.decode(r.key, r.value)
-			if d.Endpoint = r.id; f.TakesDelivery(&d) {
+			d.Endpoint = r.id
+			if f.TakesDelivery(&d) {
 				page = append(page, d)
 				d.refs = nil
 			}
-			if r.key, r.value = r.cursor.Prev(); r.key == nil || r.key[0] != kind {
+			r.key, r.value = r.cursor.Prev()
+			if r.key == nil || r.key[0] != kind {
 				heap.Pop(&open)
 			} else {
 				heap.Fix(&open, 0)
@@ -160,8 +168,8 @@ func (x *Index) Deliveries(endpoints []string, f Filter, from Cursor, limit int)
 	return page, next, err
 }
 
-// OldestFirst yields the endpoints' deliveries in pages, in the opposite order to Deliveries.
-// The caller may change those that it has been given.
+// OldestFirst yields the endpoints' deliveries in pages, in the opposite order to Deliveries. The caller may
+// change the state of the deliveries that it has already been given.
 func (x *Index) OldestFirst(endpoints []string, f Filter, limit int) iter.Seq2[[]Delivery, error] {
 	return func(yield func([]Delivery, error) bool) {
 		starts := []Cursor{{}}
@@ -180,14 +188,15 @@ func (x *Index) OldestFirst(endpoints []string, f Filter, limit int) iter.Seq2[[
 		for _, start := range slices.Backward(starts) {
 			page, err := x.between(endpoints, f, start, end, limit)
 			slices.Reverse(page)
-			if end = start; !yield(page, err) || err != nil {
+			end = start
+			if !yield(page, err) || err != nil {
 				return
 			}
 		}
 	}
 }
 
-// between returns the deliveries from one cursor to another, which may have become more than a page.
+// between returns the deliveries between the cursors from and end. There may be more than limit of them by now.
 func (x *Index) between(endpoints []string, f Filter, from, end Cursor, limit int) (rows []Delivery, err error) {
 	beyond := func(sequence uint64, endpoint string) bool {
 		return end != (Cursor{}) && end.Precedes(sequence, endpoint)

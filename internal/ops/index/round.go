@@ -15,14 +15,14 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 )
 
-// maxBackfill is the most events that a new endpoint is owed in one transaction.
-// For more, the index is built again, which goes in rounds.
+// maxBackfill is the most indexed events that are added to a new endpoint's bucket in one transaction. If the
+// endpoint is owed more, the index is built again instead, which is done in rounds.
 const maxBackfill = 100_000
 
 // A round is what one transaction adds to the index.
 type round struct {
 	entries            *eventlog.Cache
-	head               head
+	checkpoint         checkpoint
 	events             []Event
 	messages           []recordMessage
 	eventIDs, checkIDs newIDs
@@ -35,24 +35,24 @@ type recordMessage struct {
 }
 
 func (r *round) addEvent(msg *store.Message) error {
-	r.head.Events = place{msg.Sequence, msg.Time}
+	r.checkpoint.Events = place{Sequence: msg.Sequence, Stored: msg.Time}
 	entry, reason := r.entries.Read(msg)
 	if reason != nil {
 		r.setAside = append(r.setAside, eventlog.NewSetAside(eventlog.Unreadable, msg, reason))
 		return nil
 	}
-	r.events = append(r.events, Event{entry.Sequence, entry.Stored, entry.Tenant, entry.Event.Type})
+	r.events = append(r.events, Event{Sequence: entry.Sequence, Stored: entry.Stored, Tenant: entry.Tenant, Type: entry.Event.Type})
 	r.eventIDs.add(entry.Sequence, entry.Event.ID, entry.WebhookID, entry.TransactionID())
 	return nil
 }
 
 func (r *round) addRecords(msg *store.Message) error {
-	r.head.Attempts = place{msg.Sequence, msg.Time}
+	r.checkpoint.Attempts = place{Sequence: msg.Sequence, Stored: msg.Time}
 	records, err := attempt.Decode(msg)
 	if err != nil || len(records) == 0 {
 		return err
 	}
-	r.messages = append(r.messages, recordMessage{msg.Sequence, records})
+	r.messages = append(r.messages, recordMessage{sequence: msg.Sequence, records: records})
 	for _, record := range records {
 		if record.Cause == attempt.Check {
 			r.checkIDs.add(msg.Sequence, record.Transaction, record.WebhookID)
@@ -63,18 +63,18 @@ func (r *round) addRecords(msg *store.Message) error {
 
 func (x *Index) apply(ctx context.Context, r *round) error {
 	x.mu.Lock()
-	before, damaged := x.head, x.damaged
+	before, damaged := x.checkpoint, x.damaged
 	x.mu.Unlock()
 	if damaged {
 		return errUnusable
 	}
-	// Read after the events, the histories are final for them.
+	// The registry is read after the events, so that the endpoints' histories are final for those events.
 	moment := time.Now()
 	if len(r.events) == 0 {
-		moment = moment.Add(-rest)
+		moment = moment.Add(-idleWait)
 	}
 	all, err := x.registry.Settled(ctx, moment)
-	if err != nil || r.head == before && !all.Differs(x.endpoints) {
+	if err != nil || (r.checkpoint == before && !all.Differs(x.endpoints)) {
 		return err
 	}
 	if err := x.aside.Add(ctx, r.setAside...); err != nil {
@@ -91,10 +91,10 @@ func (x *Index) apply(ctx context.Context, r *round) error {
 				x.byTenant[e.Tenant] = append(x.byTenant[e.Tenant], e)
 			}
 		}
-		text, err := store.Encode(r.head)
+		text, err := store.Encode(r.checkpoint)
 		return errors.Join(err, w.addEvents(r.events, x.byTenant), w.addRecords(r.messages, all.Records), w.flush(),
 			r.eventIDs.store(bucket(tx, eventIDsBucket)), r.checkIDs.store(bucket(tx, checkIDsBucket)),
-			bucket(tx, headBucket).Put([]byte(headBucket), text))
+			bucket(tx, checkpointBucket).Put([]byte(checkpointBucket), text))
 	})
 	if err != nil {
 		x.endpoints = nil
@@ -104,7 +104,7 @@ func (x *Index) apply(ctx context.Context, r *round) error {
 	x.mu.Lock()
 	defer x.mu.Unlock()
 	close(x.moved)
-	x.head, x.moved = r.head, make(chan struct{})
+	x.checkpoint, x.moved = r.checkpoint, make(chan struct{})
 	return nil
 }
 
@@ -114,7 +114,7 @@ type writer struct {
 	accounts map[string]*account
 }
 
-// account is nil for an endpoint that has been deleted.
+// account returns the endpoint's account, or nil if the endpoint has been deleted.
 func (w writer) account(id string) *account {
 	a, opened := w.accounts[id]
 	if !opened {
@@ -133,9 +133,9 @@ func (w writer) flush() (err error) {
 	return err
 }
 
-// matchEndpoints gives each endpoint a bucket, with what it is owed of the events
-// that are indexed already, and removes those of deleted ones. A bucket's own sequence number
-// holds its endpoint's generation, so that a deletion is noticed even if the id is in use again.
+// matchEndpoints creates a bucket for each new endpoint, fills it with the already indexed events that the
+// endpoint is owed, and removes the buckets of deleted endpoints. A bucket's own sequence number stores its
+// endpoint's Generation, so that a deletion is noticed even if the id is in use again.
 func (w writer) matchEndpoints(endpoints map[string]*endpoint.Endpoint, indexed uint64) error {
 	parent := w.tx.Bucket([]byte(endpointsBucket))
 	var deleted [][]byte
@@ -229,7 +229,8 @@ func (w writer) addRecords(messages []recordMessage, endpoints map[string]*endpo
 
 // Progress counts a replay's events.
 type Progress struct {
-	// Sent have had their first attempt. Those that are neither Delivered nor Failed are being retried.
+	// Sent counts the events that have had their first attempt. Those that are neither Delivered nor Failed are
+	// being retried.
 	Sent, Delivered, Failed int
 }
 

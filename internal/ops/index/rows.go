@@ -12,7 +12,7 @@ import (
 // maxRefs bounds the messages of the attempt log that one delivery points at.
 const maxRefs = 200
 
-// An Event is what the index knows of one.
+// An Event is what the index stores about an event in the log.
 type Event struct {
 	Sequence     uint64
 	Stored       time.Time
@@ -22,7 +22,7 @@ type Event struct {
 // Ref names the event's message.
 func (e *Event) Ref() store.Ref { return store.NewRef(e.Sequence, e.Stored) }
 
-// A Delivery is the present state of one event for one endpoint.
+// A Delivery is the current state of one event for one endpoint.
 type Delivery struct {
 	Event
 	Endpoint string
@@ -32,7 +32,7 @@ type Delivery struct {
 	Last, Next time.Time
 	Status     int
 
-	// refs are the messages of the attempt log that have its records.
+	// refs are the sequences of the attempt log messages that contain the delivery's records.
 	refs []uint64
 }
 
@@ -44,8 +44,8 @@ func (d *Delivery) Updated() time.Time {
 	return d.Last
 }
 
-// A summary says what one message of the attempt log holds, so that a search
-// reads only those that can match.
+// A summary describes the records in one message of the attempt log, so that a search reads only the messages that
+// can match.
 type summary struct {
 	endpoint    string
 	state       attempt.State
@@ -85,7 +85,8 @@ func (r *row) readInt64() int64 {
 
 func (r *row) readInt() int { return int(r.readInt64()) }
 
-// readText returns same if it is equal, which spares a long scan an allocation a row.
+// readText reads a string. If the string equals same, it returns same, which saves a long scan one allocation for
+// each row.
 func (r *row) readText(same string) string {
 	n := r.readInt()
 	if text := (*r)[:n]; string(text) != same {
@@ -127,7 +128,8 @@ func (d *Delivery) decode(key []byte, r row) {
 	d.Last = r.readTime()
 	d.Next = r.readTime()
 	d.Status = r.readInt()
-	for d.refs = d.refs[:0]; len(r) > 0; {
+	d.refs = d.refs[:0]
+	for len(r) > 0 {
 		d.refs = append(d.refs, r.readUint())
 	}
 }
@@ -145,7 +147,8 @@ func (s *summary) decode(r row) {
 	s.state = attempt.State(r.readText(string(s.state)))
 	s.first = r.readTime()
 	s.last = r.readTime()
-	for s.kinds = s.kinds[:0]; len(r) > 0; {
+	s.kinds = s.kinds[:0]
+	for len(r) > 0 {
 		tenant := r.readText("")
 		s.kinds = append(s.kinds, [2]string{tenant, r.readText("")})
 	}

@@ -16,17 +16,19 @@ const (
 	pruneInterval = time.Minute
 )
 
-// tidy follows retention. It reports whether there is more to do.
+// tidy brings the index in line with what retention has removed from the streams. It reports whether there is more
+// to do.
 func (x *Index) tidy(ctx context.Context) (more bool, err error) {
-	log, err := x.events.Info(ctx)
+	logInfo, err := x.events.Info(ctx)
 	if err != nil {
 		return false, err
 	}
-	if log.State.FirstSeq > max(x.expiredBelow, 1) {
-		if more, err = x.expire(ctx, log.State.FirstSeq); more || err != nil {
+	if logInfo.State.FirstSeq > max(x.expiredBelow, 1) {
+		more, err = x.expire(ctx, logInfo.State.FirstSeq)
+		if more || err != nil {
 			return more, err
 		}
-		x.expiredBelow = log.State.FirstSeq
+		x.expiredBelow = logInfo.State.FirstSeq
 	}
 	if time.Since(x.pruned) < pruneInterval {
 		return false, nil
@@ -35,15 +37,15 @@ func (x *Index) tidy(ctx context.Context) (more bool, err error) {
 	if err != nil {
 		return false, err
 	}
-	if more, err = x.prune(log.State.FirstSeq, time.Now().Add(-records.Config.MaxAge)); !more {
+	more, err = x.prune(logInfo.State.FirstSeq, time.Now().Add(-records.Config.MaxAge))
+	if !more {
 		x.pruned = time.Now()
 	}
 	return more, err
 }
 
-// expire writes to the attempt log that deliveries were still waiting when
-// retention removed their events. A consumer passes over those without a word,
-// and only the index has seen what they were.
+// expire writes an Expired record to the attempt log for each delivery that was still waiting when retention
+// removed its event. A consumer skips such events silently, so only the index knows what they were.
 func (x *Index) expire(ctx context.Context, first uint64) (more bool, err error) {
 	var batches [][]*attempt.Record
 	err = x.view(func(tx *bbolt.Tx) error {
@@ -58,7 +60,8 @@ func (x *Index) expire(ctx context.Context, first uint64) (more bool, err error)
 					Time: latest(time.Now().UTC(), d.Last), State: attempt.Expired, Error: "retention removed the event while it was waiting",
 				})
 			}
-			if room -= len(records); len(records) > 0 {
+			room -= len(records)
+			if len(records) > 0 {
 				batches = append(batches, records)
 			}
 			return nil
@@ -82,7 +85,8 @@ func latest(a, b time.Time) time.Time {
 	return a
 }
 
-// prune drops the events below first, and all else that is older than the attempt log keeps.
+// prune drops the events below the sequence first, and the other rows that are older than cutoff, which is how far
+// back the attempt log reaches.
 func (x *Index) prune(first uint64, cutoff time.Time) (more bool, err error) {
 	err = x.transact((*bbolt.DB).Update, func(tx *bbolt.Tx) error {
 		drop := func(name string, old func(n uint64, value row) bool) (last uint64, err error) {
@@ -92,8 +96,9 @@ func (x *Index) prune(first uint64, cutoff time.Time) (more bool, err error) {
 			for key, value := cursor.First(); key != nil && len(keys) < maxTidy && old(numberOf(key), value); key, value = cursor.Next() {
 				keys = append(keys, numberOf(key))
 			}
-			for _, last = range keys {
-				err = errors.Join(err, b.Delete(number(last)))
+			for _, n := range keys {
+				err = errors.Join(err, b.Delete(number(n)))
+				last = n
 			}
 			more = more || len(keys) == maxTidy
 			return last, err
