@@ -29,7 +29,7 @@ type gauges struct {
 }
 
 // Observe registers the gauges, which are read from NATS and the index at each scrape.
-func (d *Service) Observe(p *process.Process) (metric.Registration, error) {
+func (s *Service) Observe(p *process.Process) (metric.Registration, error) {
 	var g gauges
 	var all []metric.Observable
 	var failure error
@@ -56,23 +56,24 @@ func (d *Service) Observe(p *process.Process) (metric.Registration, error) {
 	if failure != nil {
 		return nil, fmt.Errorf("create metrics: %w", failure)
 	}
-	balances, fault := balance.NewStore(d.js), backoff.NewFault(p.Log, "read the gauges")
+	balances, fault := balance.NewStore(s.js), backoff.NewFault(p.Log, "read the gauges")
 	return p.Meter.RegisterCallback(func(ctx context.Context, o metric.Observer) error {
 		ctx, cancel := context.WithTimeout(ctx, 3*time.Second)
 		defer cancel()
-		// Without NATS they are absent, which is the truth, and /readyz says why.
+		// Without NATS the values are unknown, so the gauges are left out. /readyz reports the cause.
 		if p.Available() != nil {
 			return nil
 		}
-		status, noStatus := d.Status(ctx, Scope{}, "")
+		status, noStatus := s.Status(ctx, Scope{}, "")
 		if noStatus == nil {
 			g.observeStatus(o, status)
 		}
 		progress, noProgress := balances.Progress(ctx)
-		if fault.Report(cmp.Or(noStatus, noProgress)); noProgress == nil {
+		fault.Report(cmp.Or(noStatus, noProgress))
+		if noProgress == nil {
 			o.ObserveFloat64(g.fold, float64(progress.LogSequence-min(progress.Sequence, progress.LogSequence)))
 		}
-		d.observeStreams(ctx, o, &g, p.StorageLimit)
+		s.observeStreams(ctx, o, &g, p.StorageLimit)
 		return nil
 	}, all...)
 }
@@ -83,7 +84,8 @@ func (g *gauges) observeStatus(o metric.Observer, status Status) {
 	for _, s := range status.Sources {
 		g.observeSource(o, s)
 	}
-	// An index that is being built takes old events for waiting, until it reaches their records.
+	// An index that is being built counts old events as waiting until it reaches their attempt records, so its
+	// counts are not reported.
 	if status.IndexBehind > 10_000 {
 		return
 	}
@@ -135,9 +137,9 @@ func (g *gauges) observeSource(o metric.Observer, s source.Status) {
 	}
 }
 
-func (d *Service) observeStreams(ctx context.Context, o metric.Observer, g *gauges, serverLimit int64) {
+func (s *Service) observeStreams(ctx context.Context, o metric.Observer, g *gauges, serverLimit int64) {
 	var shared float64
-	if account, err := d.js.AccountInfo(ctx); err == nil {
+	if account, err := s.js.AccountInfo(ctx); err == nil {
 		if account.Limits.MaxStore > 0 {
 			serverLimit = account.Limits.MaxStore
 		}
@@ -146,7 +148,7 @@ func (d *Service) observeStreams(ctx context.Context, o metric.Observer, g *gaug
 		}
 	}
 	for _, name := range []string{streams.Log, streams.Attempts, streams.Retries, streams.Aside, streams.Balances} {
-		info, err := store.NewStream(d.js, name).Info(ctx)
+		info, err := store.NewStream(s.js, name).Info(ctx)
 		if err != nil {
 			continue
 		}
@@ -154,7 +156,8 @@ func (d *Service) observeStreams(ctx context.Context, o metric.Observer, g *gaug
 		if info.Config.MaxBytes > 0 {
 			fullness = max(shared, float64(info.State.Bytes)/float64(info.Config.MaxBytes))
 		}
-		if o.ObserveFloat64(g.bytes, float64(info.State.Bytes), label); serverLimit > 0 || info.Config.MaxBytes > 0 {
+		o.ObserveFloat64(g.bytes, float64(info.State.Bytes), label)
+		if serverLimit > 0 || info.Config.MaxBytes > 0 {
 			o.ObserveFloat64(g.fullness, fullness, label)
 		}
 	}

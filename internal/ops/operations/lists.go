@@ -17,7 +17,7 @@ import (
 // maxPageBytes ends a page of large events early.
 const maxPageBytes = 4 << 20
 
-// An Event is one in the log.
+// An Event is an event in the log, as the API shows it.
 type Event struct {
 	Sequence    uint64          `json:"sequence"`
 	Tenant      string          `json:"tenant"`
@@ -33,7 +33,18 @@ type Event struct {
 
 func eventOf(entry *eventlog.Entry) Event {
 	e := entry.Event
-	return Event{entry.Sequence, entry.Tenant, e.Type, e.ID, e.Source, entry.WebhookID, entry.TransactionID(), entry.Time().UTC(), entry.Stored.UTC(), e.Data}
+	return Event{
+		Sequence:    entry.Sequence,
+		Tenant:      entry.Tenant,
+		Type:        e.Type,
+		ID:          e.ID,
+		Source:      e.Source,
+		WebhookID:   entry.WebhookID,
+		Transaction: entry.TransactionID(),
+		Time:        entry.Time().UTC(),
+		Stored:      entry.Stored.UTC(),
+		Data:        e.Data,
+	}
 }
 
 // A Delivery is one event owed to one endpoint.
@@ -54,7 +65,8 @@ type Delivery struct {
 	Next        time.Time `json:"next_attempt_at,omitzero"`
 }
 
-// deliveryOf takes the ids from the entry, which may be nil.
+// deliveryOf converts a row of the index for the API. The event's ids come from entry, and stay empty if entry is
+// nil.
 func deliveryOf(d *index.Delivery, entry *eventlog.Entry) Delivery {
 	view := Delivery{
 		Endpoint: d.Endpoint, Sequence: d.Sequence, Tenant: d.Tenant, Type: d.Type, Stored: d.Stored,
@@ -67,52 +79,56 @@ func deliveryOf(d *index.Delivery, entry *eventlog.Entry) Delivery {
 }
 
 // entryOf returns a delivery's event, or nil if the log no longer has it.
-func (d *Service) entryOf(ctx context.Context, delivery *index.Delivery) (*eventlog.Entry, error) {
-	entry, err := d.entry(ctx, delivery.Sequence)
+func (s *Service) entryOf(ctx context.Context, delivery *index.Delivery) (*eventlog.Entry, error) {
+	entry, err := s.entry(ctx, delivery.Sequence)
 	if entry != nil && entry.Ref() != delivery.Ref() {
 		return nil, nil
 	}
 	return entry, err
 }
 
-// Events lists events, newest first. Going forwards instead, the page always has a Next.
-func (d *Service) Events(ctx context.Context, scope Scope, q Query, forwards bool) (page Page[Event], err error) {
+// Events lists events, newest first. With forwards it lists them oldest first, and the page always has a Next,
+// because more events may be published.
+func (s *Service) Events(ctx context.Context, scope Scope, q Query, forwards bool) (page Page[Event], err error) {
 	p, err := q.parse(scope)
 	if err != nil {
 		return page, err
 	}
-	if err := d.index.Sync(ctx, indexTimeout); err != nil {
+	if err := s.index.Sync(ctx, indexTimeout); err != nil {
 		return page, err
 	}
 	if q.ID != "" {
-		return d.findEvents(ctx, scope, q.ID, &p)
+		return s.findEvents(ctx, scope, q.ID, &p)
 	}
-	log, err := d.log.Info(ctx)
+	logInfo, err := s.log.Info(ctx)
 	if err != nil {
 		return page, err
 	}
 	if forwards && q.Cursor == "" && q.Since == "" {
-		p.from.Sequence = log.State.LastSeq
+		p.from.Sequence = logInfo.State.LastSeq
 	}
-	rows, next, err := d.index.Events(p.Filter, log.State.FirstSeq, p.from, forwards, p.limit)
+	rows, next, err := s.index.Events(p.Filter, logInfo.State.FirstSeq, p.from, forwards, p.limit)
 	for size := 0; err == nil && len(rows) > 0; rows = rows[1:] {
 		var entry *eventlog.Entry
-		if entry, err = d.entry(ctx, rows[0].Sequence); entry != nil {
+		entry, err = s.entry(ctx, rows[0].Sequence)
+		if entry != nil {
 			page.Data = append(page.Data, eventOf(entry))
-			if size += len(entry.Event.Data); size > maxPageBytes {
+			size += len(entry.Event.Data)
+			if size > maxPageBytes {
 				next.Sequence = entry.Sequence
 				break
 			}
 		}
 	}
-	if page.Next = formatCursor(next); forwards {
+	page.Next = formatCursor(next)
+	if forwards {
 		page.Next = strconv.FormatUint(next.Sequence, 10)
 	}
 	return page, err
 }
 
-func (d *Service) findEvents(ctx context.Context, scope Scope, id string, p *parsedQuery) (page Page[Event], err error) {
-	entries, err := d.find(ctx, scope, id)
+func (s *Service) findEvents(ctx context.Context, scope Scope, id string, p *parsedQuery) (page Page[Event], err error) {
+	entries, err := s.find(ctx, scope, id)
 	for _, entry := range slices.Backward(entries) {
 		if !p.from.Precedes(entry.Sequence, "") || !p.TakesEvent(&index.Event{Tenant: entry.Tenant, Type: entry.Event.Type, Stored: entry.Stored}) {
 			continue
@@ -126,27 +142,28 @@ func (d *Service) findEvents(ctx context.Context, scope Scope, id string, p *par
 	return page, err
 }
 
-// Deliveries lists deliveries, the newest event first. Its times are those of their last change.
-func (d *Service) Deliveries(ctx context.Context, scope Scope, q Query) (page Page[Delivery], err error) {
+// Deliveries lists deliveries, the newest event first. q.Since and q.Until apply to the time at which a delivery
+// last changed.
+func (s *Service) Deliveries(ctx context.Context, scope Scope, q Query) (page Page[Delivery], err error) {
 	p, err := q.parse(scope)
 	if err != nil {
 		return page, err
 	}
-	ids, err := d.endpointIDs(ctx, scope, q.Endpoint)
+	ids, err := s.endpointIDs(ctx, scope, q.Endpoint)
 	if err != nil {
 		return page, err
 	}
 	var rows []index.Delivery
 	var next index.Cursor
 	if q.ID == "" {
-		rows, next, err = d.index.Deliveries(ids, p.Filter, p.from, p.limit)
+		rows, next, err = s.index.Deliveries(ids, p.Filter, p.from, p.limit)
 	} else {
-		rows, next, err = d.findDeliveries(ctx, scope, q.ID, ids, &p)
+		rows, next, err = s.findDeliveries(ctx, scope, q.ID, ids, &p)
 	}
 	var entry *eventlog.Entry
 	for i := 0; err == nil && i < len(rows); i++ {
 		if i == 0 || rows[i].Sequence != rows[i-1].Sequence {
-			entry, err = d.entryOf(ctx, &rows[i])
+			entry, err = s.entryOf(ctx, &rows[i])
 		}
 		page.Data = append(page.Data, deliveryOf(&rows[i], entry))
 	}
@@ -154,12 +171,12 @@ func (d *Service) Deliveries(ctx context.Context, scope Scope, q Query) (page Pa
 	return page, err
 }
 
-func (d *Service) findDeliveries(ctx context.Context, scope Scope, id string, endpoints []string, p *parsedQuery) (rows []index.Delivery, next index.Cursor, err error) {
+func (s *Service) findDeliveries(ctx context.Context, scope Scope, id string, endpoints []string, p *parsedQuery) (rows []index.Delivery, next index.Cursor, err error) {
 	slices.Sort(endpoints)
-	entries, err := d.find(ctx, scope, id)
+	entries, err := s.find(ctx, scope, id)
 	for i := len(entries) - 1; err == nil && i >= 0 && len(rows) <= p.limit; i-- {
 		var found []index.Delivery
-		found, err = d.index.DeliveriesOf(entries[i].Sequence, endpoints...)
+		found, err = s.index.DeliveriesOf(entries[i].Sequence, endpoints...)
 		rows = append(rows, slices.DeleteFunc(found, func(row index.Delivery) bool {
 			return !p.from.Precedes(row.Sequence, row.Endpoint) || !p.TakesDelivery(&row)
 		})...)
@@ -171,16 +188,16 @@ func (d *Service) findDeliveries(ctx context.Context, scope Scope, id string, en
 }
 
 // Attempts lists attempts, the last recorded first.
-func (d *Service) Attempts(ctx context.Context, scope Scope, q Query) (page Page[client.Attempt], err error) {
+func (s *Service) Attempts(ctx context.Context, scope Scope, q Query) (page Page[client.Attempt], err error) {
 	p, err := q.parse(scope)
 	if err != nil {
 		return page, err
 	}
-	ids, err := d.endpointIDs(ctx, scope, q.Endpoint)
+	ids, err := s.endpointIDs(ctx, scope, q.Endpoint)
 	if err != nil {
 		return page, err
 	}
-	records, next, err := d.index.Attempts(ctx, ids, p.Filter, p.from, p.limit)
+	records, next, err := s.index.Attempts(ctx, ids, p.Filter, p.from, p.limit)
 	for _, record := range records {
 		page.Data = append(page.Data, record.View())
 	}
@@ -189,16 +206,17 @@ func (d *Service) Attempts(ctx context.Context, scope Scope, q Query) (page Page
 }
 
 // SetAside lists the messages that were set aside, the latest first.
-func (d *Service) SetAside(ctx context.Context, q Query) (page Page[eventlog.SetAside], err error) {
+func (s *Service) SetAside(ctx context.Context, q Query) (page Page[eventlog.SetAside], err error) {
 	p, err := q.parse(Scope{})
 	if err != nil {
 		return page, err
 	}
-	// The index is what meets a message that no endpoint is owed.
-	if err := d.index.Sync(ctx, indexTimeout); err != nil && !errors.As(err, new(*index.BehindError)) {
+	// A message that no endpoint is owed is read, and set aside, only by the index, so let the index catch up
+	// first.
+	if err := s.index.Sync(ctx, indexTimeout); err != nil && !errors.As(err, new(*index.BehindError)) {
 		return page, err
 	}
-	info, err := d.aside.Info(ctx)
+	info, err := s.aside.Info(ctx)
 	if err != nil {
 		return page, err
 	}
@@ -211,7 +229,7 @@ func (d *Service) SetAside(ctx context.Context, q Query) (page Page[eventlog.Set
 			page.Next = strconv.FormatUint(at+1, 10)
 			break
 		}
-		msg, err := d.aside.Get(ctx, at)
+		msg, err := s.aside.Get(ctx, at)
 		if errors.Is(err, store.ErrNotFound) {
 			continue
 		}

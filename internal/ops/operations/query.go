@@ -21,10 +21,10 @@ const (
 	MaxLimit = 1000
 )
 
-// A Query filters a list, in the words that a caller has typed. An empty field chooses all.
+// A Query filters a list. Its fields are the caller's unparsed text, and an empty field does not filter.
 type Query struct {
 	Endpoint string
-	// Type is types and families, with commas between them.
+	// Type is a comma-separated list of event types and families.
 	Type, Outcome string
 	Since, Until  string
 	// ID is an event's id, its webhook-id or its transaction_id.
@@ -39,10 +39,19 @@ func QueryNames() []string {
 
 // ReadQuery reads a Query from the parameters of a URL.
 func ReadQuery(get func(string) string) Query {
-	return Query{get("endpoint"), get("type"), get("outcome"), get("since"), get("until"), strings.TrimSpace(get("id")), get("cursor"), get("limit")}
+	return Query{
+		Endpoint: get("endpoint"),
+		Type:     get("type"),
+		Outcome:  get("outcome"),
+		Since:    get("since"),
+		Until:    get("until"),
+		ID:       strings.TrimSpace(get("id")),
+		Cursor:   get("cursor"),
+		Limit:    get("limit"),
+	}
 }
 
-// A Page is a part of a list. With a Next there may be more, even after an empty one.
+// A Page is a part of a list. If Next is set there may be more items, even when Data is empty.
 type Page[T any] struct {
 	Data []T    `json:"data"`
 	Next string `json:"next,omitzero" doc:"The cursor of the next page."`
@@ -65,7 +74,8 @@ func (q Query) parse(scope Scope) (p parsedQuery, err error) {
 	if p.Since, p.Until, err = parseTimes(q.Since, q.Until); err != nil {
 		return p, err
 	}
-	if p.limit, err = strconv.Atoi(cmp.Or(q.Limit, strconv.Itoa(defaultLimit))); err != nil || p.limit < 1 || p.limit > MaxLimit {
+	p.limit, err = strconv.Atoi(cmp.Or(q.Limit, strconv.Itoa(defaultLimit)))
+	if err != nil || p.limit < 1 || p.limit > MaxLimit {
 		return p, field.Invalid("limit", "must be from 1 to %d", MaxLimit)
 	}
 	digits, part, _ := strings.Cut(cmp.Or(q.Cursor, "0"), ".")
@@ -81,7 +91,8 @@ func parseTimes(sinceText, untilText string) (since, until time.Time, err error)
 	if since, err = moment.Parse(sinceText, now); err != nil {
 		return since, until, field.Invalid("since", "%w", err)
 	}
-	if until, err = moment.Parse(untilText, now); err == nil && !until.IsZero() && until.Before(since) {
+	until, err = moment.Parse(untilText, now)
+	if err == nil && !until.IsZero() && until.Before(since) {
 		err = errors.New("is before since")
 	}
 	if err != nil {

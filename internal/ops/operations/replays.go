@@ -37,7 +37,8 @@ type Replay struct {
 	Rate        float64           `json:"rate,omitzero"`
 	State       replay.State      `json:"state,omitzero" enum:"running,done,cancelled"`
 	Total       uint64            `json:"total"`
-	// Sent have had their first attempt. Those neither Delivered nor Failed are being retried.
+	// Sent counts the events that have had their first attempt. Those that are neither Delivered nor Failed are
+	// being retried.
 	Sent      uint64    `json:"sent"`
 	Delivered uint64    `json:"delivered"`
 	Failed    uint64    `json:"failed"`
@@ -48,25 +49,25 @@ type Replay struct {
 }
 
 // StartReplay counts what a request would send and, unless it is a dry run, starts the job.
-func (d *Service) StartReplay(ctx context.Context, scope Scope, request *ReplayRequest) (Replay, error) {
-	e, err := d.checkReplay(ctx, scope, request)
+func (s *Service) StartReplay(ctx context.Context, scope Scope, request *ReplayRequest) (Replay, error) {
+	e, err := s.checkReplay(ctx, scope, request)
 	if err != nil {
 		return Replay{}, err
 	}
-	span, err := d.resolve(ctx, request.Span, true)
+	span, err := s.resolve(ctx, request.Span, true)
 	if err != nil {
 		return Replay{}, err
 	}
-	attempts, err := d.attempts.Info(ctx)
+	attempts, err := s.attempts.Info(ctx)
 	if err != nil {
 		return Replay{}, err
 	}
-	end, err := d.walks.begin(scope)
+	end, err := s.walks.begin(scope)
 	if err != nil {
 		return Replay{}, err
 	}
 	defer end()
-	otherJobs, err := d.replays.Since(ctx, time.Now())
+	otherJobs, err := s.replays.Since(ctx, time.Now())
 	if err != nil {
 		return Replay{}, err
 	}
@@ -74,12 +75,13 @@ func (d *Service) StartReplay(ctx context.Context, scope Scope, request *ReplayR
 		Endpoint: e.ID, Events: request.Events, Subscription: new(e.Subscription()), OnlyMissing: request.OnlyMissing,
 		Rate: request.Rate, Attempts: attempts.State.LastSeq,
 	}
-	// Only a start that was asked for reaches back to what the endpoint was never owed.
-	selected, err := d.selectFor(ctx, e, job, span, request.From == 0 && request.Since == "")
+	// A replay includes events that the endpoint was never owed only if the request gives an explicit start.
+	selected, err := s.selectFor(ctx, e, job, span, request.From == 0 && request.Since == "")
 	if err != nil {
 		return Replay{}, err
 	}
-	if job.Total = selected.GetCardinality(); job.Total > 0 {
+	job.Total = selected.GetCardinality()
+	if job.Total > 0 {
 		job.From, job.To = selected.Minimum(), selected.Maximum()
 	}
 	if !request.DryRun {
@@ -87,7 +89,7 @@ func (d *Service) StartReplay(ctx context.Context, scope Scope, request *ReplayR
 			err = job.SetMissing(selected)
 		}
 		if err == nil {
-			err = d.replays.Start(ctx, job, otherJobs)
+			err = s.replays.Start(ctx, job, otherJobs)
 		}
 	}
 	return replayOf(job, index.Progress{}), err
@@ -95,21 +97,21 @@ func (d *Service) StartReplay(ctx context.Context, scope Scope, request *ReplayR
 
 // selectFor returns the sequences of a span that a job would send. With owedOnly,
 // it leaves out what the endpoint was never owed.
-func (d *Service) selectFor(ctx context.Context, e *endpoint.Endpoint, job *replay.Job, span audit.Span, owedOnly bool) (*roaring64.Bitmap, error) {
+func (s *Service) selectFor(ctx context.Context, e *endpoint.Endpoint, job *replay.Job, span audit.Span, owedOnly bool) (*roaring64.Bitmap, error) {
 	wanted := func(sequence uint64, tenant, eventType string) bool {
 		return job.Wants(e, sequence, tenant, eventType) && (!owedOnly || e.Owes(sequence, tenant, eventType))
 	}
 	// The index is much quicker than the log, but a replay must not wait for it to be built.
 	if !job.OnlyMissing {
-		_ = d.index.Sync(ctx, shortIndexTimeout) // Select knows whether it has come far enough
-		if selected, err := d.index.Select(ctx, span.From, span.To, wanted); err == nil {
+		_ = s.index.Sync(ctx, shortIndexTimeout) // Select fails if the index has not come far enough
+		if selected, err := s.index.Select(ctx, span.From, span.To, wanted); err == nil {
 			return selected, nil
 		}
 	}
-	return d.auditor.Select(ctx, e, span, job.OnlyMissing, wanted)
+	return s.auditor.Select(ctx, e, span, job.OnlyMissing, wanted)
 }
 
-func (d *Service) checkReplay(ctx context.Context, scope Scope, request *ReplayRequest) (*endpoint.Endpoint, error) {
+func (s *Service) checkReplay(ctx context.Context, scope Scope, request *ReplayRequest) (*endpoint.Endpoint, error) {
 	if err := request.Events.Validate(); err != nil {
 		return nil, field.Invalid("events", "%w", err)
 	}
@@ -122,12 +124,12 @@ func (d *Service) checkReplay(ctx context.Context, scope Scope, request *ReplayR
 	case request.From == 0 && request.Since == "" && !request.OnlyMissing:
 		return nil, field.Invalid("from_seq", "is required, from 1 on, unless since or only_missing is given")
 	}
-	e, err := d.wholeEndpoint(ctx, scope, request.Endpoint)
+	e, err := s.wholeEndpoint(ctx, scope, request.Endpoint)
 	switch {
 	case err != nil:
 		return nil, field.Rename(err, "endpoint", "endpoint_id")
 	case e.Hook != nil && e.Hook.Blocking:
-		return nil, &ConflictError{"a blocking hook is asked, and is sent no events"}
+		return nil, &ConflictError{Reason: "a blocking hook is asked, and is sent no events"}
 	default:
 		return e, nil
 	}
@@ -137,14 +139,27 @@ func replayOf(j *replay.Job, p index.Progress) Replay {
 	// An attempt that a crash has repeated is counted twice.
 	count := func(n int) uint64 { return min(uint64(max(n, 0)), j.Total) }
 	return Replay{
-		j.ID, j.Endpoint, j.From, j.To, j.Events, j.OnlyMissing, j.Rate, j.State, j.Total,
-		count(p.Sent), count(p.Delivered), count(p.Failed), j.Created, j.Ended, false,
+		ID:          j.ID,
+		Endpoint:    j.Endpoint,
+		From:        j.From,
+		To:          j.To,
+		Events:      j.Events,
+		OnlyMissing: j.OnlyMissing,
+		Rate:        j.Rate,
+		State:       j.State,
+		Total:       j.Total,
+		Sent:        count(p.Sent),
+		Delivered:   count(p.Delivered),
+		Failed:      count(p.Failed),
+		Created:     j.Created,
+		Ended:       j.Ended,
 	}
 }
 
-// Replays lists the jobs of one endpoint, or of all that the scope sees, newest first.
-func (d *Service) Replays(ctx context.Context, scope Scope, id string) ([]Replay, error) {
-	endpoints, err := d.endpoints(ctx, scope, id)
+// Replays lists the jobs of the endpoint with the id, newest first. An empty id lists those of all endpoints that
+// the scope sees.
+func (s *Service) Replays(ctx context.Context, scope Scope, id string) ([]Replay, error) {
+	endpoints, err := s.endpoints(ctx, scope, id)
 	if err != nil {
 		return nil, err
 	}
@@ -152,94 +167,97 @@ func (d *Service) Replays(ctx context.Context, scope Scope, id string) ([]Replay
 	for _, e := range endpoints {
 		seen[e.ID] = true
 	}
-	jobs, err := d.replays.List(ctx, func(j *replay.Job) bool { return seen[j.Endpoint] })
+	jobs, err := s.replays.List(ctx, func(j *replay.Job) bool { return seen[j.Endpoint] })
 	if err != nil {
 		return nil, err
 	}
-	return d.withProgress(ctx, jobs...)
+	return s.withProgress(ctx, jobs...)
 }
 
 // Replay returns one job.
-func (d *Service) Replay(ctx context.Context, scope Scope, id string) (Replay, error) {
-	job, err := d.replays.Get(ctx, id)
+func (s *Service) Replay(ctx context.Context, scope Scope, id string) (Replay, error) {
+	job, err := s.replays.Get(ctx, id)
 	if err == nil {
-		_, err = d.endpoint(ctx, scope, job.Endpoint)
+		_, err = s.endpoint(ctx, scope, job.Endpoint)
 	}
 	if err != nil {
 		return Replay{}, err
 	}
-	views, err := d.withProgress(ctx, job)
+	views, err := s.withProgress(ctx, job)
 	if err != nil {
 		return Replay{}, err
 	}
 	return views[0], nil
 }
 
-// CancelReplay ends a job and its waiting retries. No request of it starts after this returns.
-func (d *Service) CancelReplay(ctx context.Context, scope Scope, id string) (Replay, error) {
-	view, err := d.Replay(ctx, scope, id)
+// CancelReplay ends a job and its waiting retries. No request of the job starts after CancelReplay returns.
+func (s *Service) CancelReplay(ctx context.Context, scope Scope, id string) (Replay, error) {
+	view, err := s.Replay(ctx, scope, id)
 	if err != nil {
 		return view, err
 	}
 	own := func(r *attempt.Retry) bool { return r.Replay == id }
-	// The counts can show that retries are waiting, but they may lag, and a crash can inflate them.
+	// A job that has ended needs cancelling only if retries are waiting. The counts can show that some are, but
+	// not that none are: they may lag, and a crash can inflate them. In that case the retry stream is checked.
 	if counted := !view.CountsBehind && view.Delivered+view.Failed < view.Sent; view.State != replay.Running && !counted {
-		if waiting, err := d.retries.Any(ctx, view.Endpoint, own); err != nil || !waiting {
+		if waiting, err := s.retries.Any(ctx, view.Endpoint, own); err != nil || !waiting {
 			return view, err
 		}
 	}
-	if err := d.replays.End(ctx, id, replay.Cancelled); err != nil {
+	if err := s.replays.End(ctx, id, replay.Cancelled); err != nil {
 		return Replay{}, err
 	}
 	backoff.Sleep(ctx, endpoint.Lease)
-	e, err := d.registry.Get(ctx, view.Endpoint)
+	e, err := s.registry.Get(ctx, view.Endpoint)
 	if err == nil {
-		err = d.retries.Adopt(ctx, e.ID, e.AdoptedDueBefore())
+		err = s.retries.Adopt(ctx, e.ID, e.AdoptedDueBefore())
 	}
 	if err != nil {
 		return Replay{}, err
 	}
 	if e.Held() {
-		err = d.dropRetries(ctx, e, own)
+		err = s.dropRetries(ctx, e, own)
 	} else {
-		// The sender drops the job's retries when it meets them, so let that be now.
-		_, err = d.retries.BringForward(ctx, e.ID, own)
+		// The sender drops a cancelled job's retries when it pulls them, so make them due now.
+		_, err = s.retries.BringForward(ctx, e.ID, own)
 	}
 	if err != nil {
 		return Replay{}, err
 	}
-	return d.Replay(ctx, scope, id)
+	return s.Replay(ctx, scope, id)
 }
 
-// dropRetries ends a cancelled replay's retries for an endpoint that has no sender to do it.
-func (d *Service) dropRetries(ctx context.Context, e *endpoint.Endpoint, choose func(*attempt.Retry) bool) error {
-	for r, err := range d.retries.All(ctx, e.ID) {
+// dropRetries ends a cancelled replay's retries for a paused or disabled endpoint, which has no sender to drop
+// them.
+func (s *Service) dropRetries(ctx context.Context, e *endpoint.Endpoint, choose func(*attempt.Retry) bool) error {
+	for r, err := range s.retries.All(ctx, e.ID) {
 		if err != nil {
 			return err
 		}
 		if !choose(r) {
 			continue
 		}
-		if _, err := d.records.Append(ctx, []*attempt.Record{r.Cancel(e.ID, e.Owes)}); err != nil {
+		if _, err := s.records.Append(ctx, []*attempt.Record{r.Cancel(e.ID, e.Owes)}); err != nil {
 			return err
 		}
-		if err := d.retries.Remove(ctx, r); err != nil {
+		if err := s.retries.Remove(ctx, r); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (d *Service) withProgress(ctx context.Context, jobs ...*replay.Job) ([]Replay, error) {
-	// The state is the job's own, so a job can be watched with counts that lag.
-	err := d.index.Sync(ctx, shortIndexTimeout)
+func (s *Service) withProgress(ctx context.Context, jobs ...*replay.Job) ([]Replay, error) {
+	// A job's state does not come from the index, so a job can still be reported, with counts that lag, while the
+	// index is behind.
+	err := s.index.Sync(ctx, shortIndexTimeout)
 	behind := errors.As(err, new(*index.BehindError))
 	if err != nil && !behind {
 		return nil, err
 	}
 	views := make([]Replay, len(jobs))
 	for i, job := range jobs {
-		progress, err := d.index.Progress(job.ID)
+		progress, err := s.index.Progress(job.ID)
 		if err != nil {
 			return nil, err
 		}

@@ -13,7 +13,7 @@ import (
 // Queued says how many deliveries are about to be sent again.
 type Queued struct {
 	Count uint64 `json:"queued"`
-	// Expired is how many could not be, because retention has removed their events.
+	// Expired is how many deliveries could not be queued, because retention has removed their events.
 	Expired uint64 `json:"expired,omitzero"`
 }
 
@@ -25,8 +25,8 @@ type RetryRequest struct {
 	Until    string `json:"until,omitzero"`
 }
 
-// manual is one more attempt of a delivery. Its time is the last attempt's, so
-// that asking twice before it is made asks for one.
+// manual returns the Retry for one more attempt of a delivery. Its Due is the time of the last attempt rather than
+// the current time, so that two requests made before the attempt produce the same Retry, which is stored once.
 func manual(d *index.Delivery) *attempt.Retry {
 	return &attempt.Retry{
 		Sequence: d.Sequence, Stored: d.Stored.UnixNano(), Tenant: d.Tenant, Type: d.Type,
@@ -34,15 +34,15 @@ func manual(d *index.Delivery) *attempt.Retry {
 	}
 }
 
-// askedFor returns the sequences that have a retry by hand to come, by endpoint. Their
-// deliveries are still listed as they were, and asking again must not add another. So it is
-// read before them: one that has been made since then shows in its delivery.
-func (d *Service) askedFor(ctx context.Context, scope Scope, id string) (map[string]*roaring64.Bitmap, error) {
-	endpoints, err := d.endpoints(ctx, scope, id)
+// pendingManualRetries returns, by endpoint, the sequences that have a manual retry waiting. The index still lists
+// those deliveries in their old state, and a second request must not add another retry. Call it before reading the
+// deliveries: a retry that is made in between then shows in its delivery.
+func (s *Service) pendingManualRetries(ctx context.Context, scope Scope, id string) (map[string]*roaring64.Bitmap, error) {
+	endpoints, err := s.endpoints(ctx, scope, id)
 	if err != nil {
 		return nil, err
 	}
-	queues, err := d.retries.Queues(ctx)
+	queues, err := s.retries.Queues(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -52,11 +52,11 @@ func (d *Service) askedFor(ctx context.Context, scope Scope, id string) (map[str
 			continue
 		}
 		asked[e.ID] = roaring64.New()
-		for r, err := range d.retries.AskedFor(ctx, e.ID) {
+		for r, err := range s.retries.AskedFor(ctx, e.ID) {
 			if err != nil {
 				return nil, err
 			}
-			// Others in that queue may be there only to be dropped, with their replay.
+			// The queue may also have retries of a cancelled replay, which are there only to be dropped.
 			if r.Cause == attempt.Manual {
 				asked[e.ID].Add(r.Sequence)
 			}
@@ -66,31 +66,31 @@ func (d *Service) askedFor(ctx context.Context, scope Scope, id string) (map[str
 }
 
 // RetryFailed gives each chosen failed delivery one more attempt, the oldest first.
-func (d *Service) RetryFailed(ctx context.Context, scope Scope, request *RetryRequest) (queued Queued, err error) {
+func (s *Service) RetryFailed(ctx context.Context, scope Scope, request *RetryRequest) (queued Queued, err error) {
 	p, err := Query{Type: request.Type, Outcome: string(attempt.Failed), Since: request.Since, Until: request.Until}.parse(scope)
 	if err != nil {
 		return queued, err
 	}
-	asked, err := d.askedFor(ctx, scope, request.Endpoint)
+	asked, err := s.pendingManualRetries(ctx, scope, request.Endpoint)
 	if err != nil {
 		return queued, err
 	}
-	ids, err := d.endpointIDs(ctx, scope, request.Endpoint)
+	ids, err := s.endpointIDs(ctx, scope, request.Endpoint)
 	if err != nil {
 		return queued, err
 	}
-	log, err := d.log.Info(ctx)
+	logInfo, err := s.log.Info(ctx)
 	if err != nil {
 		return queued, err
 	}
-	for rows, err := range d.index.OldestFirst(ids, p.Filter, MaxLimit) {
+	for rows, err := range s.index.OldestFirst(ids, p.Filter, MaxLimit) {
 		if err != nil {
 			return queued, err
 		}
 		byEndpoint := map[string][]*attempt.Retry{}
 		for i := range rows {
 			switch row := &rows[i]; {
-			case row.Sequence < log.State.FirstSeq:
+			case row.Sequence < logInfo.State.FirstSeq:
 				queued.Expired++
 			case asked[row.Endpoint] != nil && asked[row.Endpoint].Contains(row.Sequence):
 				queued.Count++
@@ -99,7 +99,7 @@ func (d *Service) RetryFailed(ctx context.Context, scope Scope, request *RetryRe
 			}
 		}
 		for id, retries := range byEndpoint {
-			if err := d.retries.Add(ctx, id, retries); err != nil {
+			if err := s.retries.Add(ctx, id, retries); err != nil {
 				return queued, err
 			}
 			queued.Count += uint64(len(retries))
@@ -108,34 +108,36 @@ func (d *Service) RetryFailed(ctx context.Context, scope Scope, request *RetryRe
 	return queued, nil
 }
 
-// sendable returns an error unless the endpoint is being sent to. It makes sure that all its retries are in the retry stream.
-func (d *Service) sendable(ctx context.Context, e *endpoint.Endpoint) error {
+// sendable returns an error if the endpoint is paused or disabled. Otherwise it makes sure that all the endpoint's
+// retries are in the retry stream.
+func (s *Service) sendable(ctx context.Context, e *endpoint.Endpoint) error {
 	if e.Held() {
 		return heldError(e)
 	}
-	return d.retries.Adopt(ctx, e.ID, e.AdoptedDueBefore())
+	return s.retries.Adopt(ctx, e.ID, e.AdoptedDueBefore())
 }
 
 // Retry sends one delivery again. If it is waiting, its next attempt is brought
 // forward; otherwise it gets one more.
-func (d *Service) Retry(ctx context.Context, scope Scope, id string, sequence uint64) (Queued, error) {
-	e, err := d.endpoint(ctx, scope, id)
+func (s *Service) Retry(ctx context.Context, scope Scope, id string, sequence uint64) (Queued, error) {
+	e, err := s.endpoint(ctx, scope, id)
 	if err == nil {
-		err = d.sendable(ctx, e)
+		err = s.sendable(ctx, e)
 	}
 	if err != nil {
 		return Queued{}, err
 	}
-	// The floor is read first, so that a delivery below it with no retry is one that the consumer has lost.
-	floor, err := d.registry.Floor(ctx, e)
+	// The floor is read before the delivery. A waiting delivery below the floor that has no retry can then only be
+	// one that the consumer has lost.
+	floor, err := s.registry.Floor(ctx, e)
 	if err != nil {
 		return Queued{}, err
 	}
-	asked, err := d.askedFor(ctx, scope, id)
+	asked, err := s.pendingManualRetries(ctx, scope, id)
 	if err != nil {
 		return Queued{}, err
 	}
-	_, row, entry, err := d.delivery(ctx, scope, id, sequence)
+	_, row, entry, err := s.delivery(ctx, scope, id, sequence)
 	switch {
 	case err != nil:
 		return Queued{}, err
@@ -144,28 +146,29 @@ func (d *Service) Retry(ctx context.Context, scope Scope, id string, sequence ui
 	case entry == nil:
 		return Queued{}, &ConflictError{Reason: "retention has removed the event, so it cannot be sent again"}
 	case row.State == attempt.Waiting:
-		return Queued{Count: 1}, d.retryWaiting(ctx, scope, row, sequence > floor)
+		return Queued{Count: 1}, s.retryWaiting(ctx, scope, row, sequence > floor)
 	default:
-		return Queued{Count: 1}, d.retries.Add(ctx, id, []*attempt.Retry{manual(row)})
+		return Queued{Count: 1}, s.retries.Add(ctx, id, []*attempt.Retry{manual(row)})
 	}
 }
 
-// retryWaiting brings a waiting delivery's retry forward. It adds an attempt only if none is to come anywhere.
-func (d *Service) retryWaiting(ctx context.Context, scope Scope, row *index.Delivery, onConsumer bool) error {
+// retryWaiting brings a waiting delivery's retry forward. It adds a manual retry only if neither the consumer nor
+// the retry stream has an attempt to come.
+func (s *Service) retryWaiting(ctx context.Context, scope Scope, row *index.Delivery, onConsumer bool) error {
 	notYet := &ConflictError{Reason: "the event is still in the queue for its first attempt"}
 	if onConsumer && row.Attempts == 0 {
 		return notYet
 	}
 	blocked := false
-	found, err := d.retries.BringForward(ctx, row.Endpoint, func(r *attempt.Retry) bool {
+	found, err := s.retries.BringForward(ctx, row.Endpoint, func(r *attempt.Retry) bool {
 		blocked = blocked || (r.Event() == row.Ref() && r.Queue == attempt.BlockedQueue)
 		return r.Event() == row.Ref() && r.Queue != attempt.BlockedQueue
 	})
 	if found > 0 || err != nil {
 		return err
 	}
-	// The retry may have been made while it was looked for.
-	_, now, _, err := d.delivery(ctx, scope, row.Endpoint, row.Sequence)
+	// The retry may have been sent while BringForward was looking for it, so read the delivery again.
+	_, now, _, err := s.delivery(ctx, scope, row.Endpoint, row.Sequence)
 	switch {
 	case err != nil || now.Attempts != row.Attempts:
 		return err
@@ -174,23 +177,23 @@ func (d *Service) retryWaiting(ctx context.Context, scope Scope, row *index.Deli
 	case onConsumer:
 		return notYet // its attempts so far were a replay's
 	default:
-		return d.retries.Add(ctx, row.Endpoint, []*attempt.Retry{manual(row)})
+		return s.retries.Add(ctx, row.Endpoint, []*attempt.Retry{manual(row)})
 	}
 }
 
 // RetryNow makes all of an endpoint's waiting retries due at once.
-func (d *Service) RetryNow(ctx context.Context, scope Scope, id string) (queued Queued, err error) {
-	e, err := d.wholeEndpoint(ctx, scope, id)
+func (s *Service) RetryNow(ctx context.Context, scope Scope, id string) (queued Queued, err error) {
+	e, err := s.wholeEndpoint(ctx, scope, id)
 	if err == nil {
-		err = d.sendable(ctx, e)
+		err = s.sendable(ctx, e)
 	}
 	if err != nil {
 		return queued, err
 	}
-	queued.Count, err = d.retries.BringForward(ctx, id, func(r *attempt.Retry) bool { return r.Number > 1 || r.Queue != attempt.BlockedQueue })
+	queued.Count, err = s.retries.BringForward(ctx, id, func(r *attempt.Retry) bool { return r.Number > 1 || r.Queue != attempt.BlockedQueue })
 	return queued, err
 }
 
 func heldError(e *endpoint.Endpoint) error {
-	return &ConflictError{"the endpoint is " + string(e.State()) + "; resume it first"}
+	return &ConflictError{Reason: "the endpoint is " + string(e.State()) + "; resume it first"}
 }

@@ -1,6 +1,6 @@
-// Package operations answers the questions of whoever is on call: what is stuck,
-// what happened to this transaction, and how is it sent again. The API and the
-// portal both call it, so each rule, and each check of who may see what, is here once.
+// Package operations provides the queries and actions for whoever is on call: finding what is stuck, tracing what
+// happened to a transaction, and sending events again. The API and the portal both call it, so each rule, and each
+// check of who may see what, is written once.
 package operations
 
 import (
@@ -25,17 +25,16 @@ import (
 // A query waits up to indexTimeout for the index to catch up. One that can do without the index waits only shortIndexTimeout.
 const indexTimeout, shortIndexTimeout = 5 * time.Second, time.Second
 
-// A ConflictError says why something cannot be done as things stand.
+// A ConflictError says why a request cannot be carried out in the current state.
 type ConflictError struct{ Reason string }
 
 func (e *ConflictError) Error() string { return e.Reason }
 
-// A Scope is what a caller may see. What is outside it is store.ErrNotFound.
+// A Scope is what a caller may see. Anything outside it is reported as store.ErrNotFound.
 type Scope struct {
-	// Tenant is empty for all of them.
+	// Tenant is empty for a caller who may see every tenant.
 	Tenant string
-	// Customer limits it to the tenant's own endpoints, without the operator's hooks
-	// and global webhook.
+	// Customer limits the scope to the tenant's own endpoints, without the operator's hooks and global webhook.
 	Customer bool
 }
 
@@ -46,12 +45,13 @@ func (s Scope) sees(e *endpoint.Endpoint) bool {
 	return s.Tenant == "" || e.Tenant == "" || e.Tenant == s.Tenant
 }
 
-// seesAllOf is sees, but not for the global webhook within one tenant.
+// seesAllOf reports whether the scope sees the endpoint and all of its events. Unlike sees, it is false for the
+// global webhook when the scope is one tenant.
 func (s Scope) seesAllOf(e *endpoint.Endpoint) bool { return s.sees(e) && s.seesEvent(e.Tenant) }
 
 func (s Scope) seesEvent(tenant string) bool { return s.Tenant == "" || s.Tenant == tenant }
 
-// A Service is safe for concurrent use.
+// A Service runs the queries and actions of this package. It is safe for concurrent use.
 type Service struct {
 	js                   jetstream.JetStream
 	registry             *endpoint.Registry
@@ -73,31 +73,32 @@ func NewService(js jetstream.JetStream, registry *endpoint.Registry, replays *re
 	}
 }
 
-// endpoint returns one that the scope sees.
-func (d *Service) endpoint(ctx context.Context, scope Scope, id string) (*endpoint.Endpoint, error) {
-	e, err := d.registry.Get(ctx, id)
+// endpoint returns the endpoint with the id, or store.ErrNotFound if the scope does not see it.
+func (s *Service) endpoint(ctx context.Context, scope Scope, id string) (*endpoint.Endpoint, error) {
+	e, err := s.registry.Get(ctx, id)
 	if err == nil && !scope.sees(e) {
 		return nil, store.ErrNotFound
 	}
 	return e, err
 }
 
-// wholeEndpoint is endpoint for what cannot be limited to one tenant's events.
-func (d *Service) wholeEndpoint(ctx context.Context, scope Scope, id string) (*endpoint.Endpoint, error) {
-	e, err := d.endpoint(ctx, scope, id)
+// wholeEndpoint is like endpoint, for operations that cannot be limited to one tenant's events. It refuses the
+// global webhook if the scope is one tenant.
+func (s *Service) wholeEndpoint(ctx context.Context, scope Scope, id string) (*endpoint.Endpoint, error) {
+	e, err := s.endpoint(ctx, scope, id)
 	if err == nil && !scope.seesAllOf(e) {
 		return nil, field.Invalid("endpoint", "for the global webhook this takes in every tenant's events, so name no tenant")
 	}
 	return e, err
 }
 
-// endpoints returns those that the scope sees, oldest first: the one with the id, or all if it is empty.
-func (d *Service) endpoints(ctx context.Context, scope Scope, id string) ([]*endpoint.Endpoint, error) {
+// endpoints returns the endpoint with the id or, if id is empty, all that the scope sees, oldest first.
+func (s *Service) endpoints(ctx context.Context, scope Scope, id string) ([]*endpoint.Endpoint, error) {
 	if id != "" {
-		e, err := d.endpoint(ctx, scope, id)
+		e, err := s.endpoint(ctx, scope, id)
 		return []*endpoint.Endpoint{e}, err
 	}
-	all, err := d.registry.Since(ctx, time.Now())
+	all, err := s.registry.Since(ctx, time.Now())
 	if err != nil {
 		return nil, err
 	}
@@ -111,27 +112,27 @@ func (d *Service) endpoints(ctx context.Context, scope Scope, id string) ([]*end
 	return seen, nil
 }
 
-// endpointIDs is endpoints, once the index has caught up.
-func (d *Service) endpointIDs(ctx context.Context, scope Scope, id string) (ids []string, err error) {
-	endpoints, err := d.endpoints(ctx, scope, id)
+// endpointIDs returns the ids of what endpoints returns, and waits for the index to catch up.
+func (s *Service) endpointIDs(ctx context.Context, scope Scope, id string) (ids []string, err error) {
+	endpoints, err := s.endpoints(ctx, scope, id)
 	if err != nil {
 		return nil, err
 	}
 	for _, e := range endpoints {
 		ids = append(ids, e.ID)
 	}
-	return ids, d.index.Sync(ctx, indexTimeout)
+	return ids, s.index.Sync(ctx, indexTimeout)
 }
 
 // entry returns the event at a sequence, or nil if the log has none there.
-func (d *Service) entry(ctx context.Context, sequence uint64) (*eventlog.Entry, error) {
-	msg, err := d.log.Get(ctx, sequence)
+func (s *Service) entry(ctx context.Context, sequence uint64) (*eventlog.Entry, error) {
+	msg, err := s.log.Get(ctx, sequence)
 	if errors.Is(err, store.ErrNotFound) {
 		return nil, nil
 	}
 	if err != nil {
 		return nil, err
 	}
-	entry, _ := eventlog.Read(msg) // a message that is no event has been set aside
+	entry, _ := eventlog.Read(msg) // a message that is not a valid event has been set aside
 	return entry, nil
 }

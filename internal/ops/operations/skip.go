@@ -13,16 +13,17 @@ import (
 )
 
 const (
-	// maxSkips bounds the skips that an endpoint's record keeps. Above tidySkips, those that have done their work are removed.
+	// maxSkips bounds the skips that are stored with an endpoint. Once there are tidySkips of them, those that are
+	// no longer needed are removed.
 	maxSkips, tidySkips = 1000, 100
-	// longestRequest is more than any attempt takes, with the writing of its retry.
+	// longestRequest is longer than any attempt can take, including the time to store its retry.
 	longestRequest = 6 * time.Minute
 )
 
 // Skip gives up on a waiting delivery, and returns it. No request for it starts after Skip has returned, but
 // one that is in flight may still deliver it. Skipping a delivery again changes nothing.
-func (d *Service) Skip(ctx context.Context, scope Scope, id string, sequence uint64) (Detail, error) {
-	e, row, entry, err := d.delivery(ctx, scope, id, sequence)
+func (s *Service) Skip(ctx context.Context, scope Scope, id string, sequence uint64) (Detail, error) {
+	e, row, entry, err := s.delivery(ctx, scope, id, sequence)
 	switch {
 	case err != nil:
 		return Detail{}, err
@@ -34,15 +35,15 @@ func (d *Service) Skip(ctx context.Context, scope Scope, id string, sequence uin
 	case !e.Owes(sequence, row.Tenant, row.Type):
 		return Detail{}, &ConflictError{Reason: "only a replay is sending this event; cancel the replay instead"}
 	}
-	spent, err := d.spentSkips(ctx, e)
+	spent, err := s.spentSkips(ctx, e)
 	if err != nil {
 		return Detail{}, err
 	}
-	e, err = d.registry.Update(ctx, id, func(e *endpoint.Endpoint) error {
+	e, err = s.registry.Update(ctx, id, func(e *endpoint.Endpoint) error {
 		if e.SkipOf(row.Ref()) != nil {
 			return nil
 		}
-		e.Skips = slices.DeleteFunc(e.Skips, func(s endpoint.Skip) bool { return spent.Contains(s.Sequence) })
+		e.Skips = slices.DeleteFunc(e.Skips, func(skip endpoint.Skip) bool { return spent.Contains(skip.Sequence) })
 		if len(e.Skips) >= maxSkips {
 			return &ConflictError{Reason: fmt.Sprintf("%d deliveries were skipped that the sender may still meet; try again in a few minutes", maxSkips)}
 		}
@@ -52,28 +53,29 @@ func (d *Service) Skip(ctx context.Context, scope Scope, id string, sequence uin
 	if err != nil {
 		return Detail{}, err
 	}
-	// The sender writes the same record when it meets the delivery, but that may be much later.
+	// The sender writes the same record when it reaches the delivery, but that may be much later.
 	if skip := e.SkipOf(row.Ref()); skip != nil && row.State == attempt.Waiting {
 		record := attempt.FirstAttempt(entry, "").Skip(id, skip.Time)
-		if _, err := d.records.Append(ctx, []*attempt.Record{record}); err != nil {
+		if _, err := s.records.Append(ctx, []*attempt.Record{record}); err != nil {
 			return Detail{}, err
 		}
 	}
 	own := attempt.Delivery{Event: row.Ref(), Series: attempt.LiveSeries}
-	if _, err := d.retries.BringForward(ctx, id, func(r *attempt.Retry) bool { return r.Delivery() == own }); err != nil {
+	if _, err := s.retries.BringForward(ctx, id, func(r *attempt.Retry) bool { return r.Delivery() == own }); err != nil {
 		return Detail{}, err
 	}
-	return d.Delivery(ctx, scope, id, sequence)
+	return s.Delivery(ctx, scope, id, sequence)
 }
 
-// spentSkips returns the sequences of the endpoint's skips that no sender can meet any more, once there are many.
-func (d *Service) spentSkips(ctx context.Context, e *endpoint.Endpoint) (*roaring64.Bitmap, error) {
+// spentSkips returns the sequences of the endpoint's skips whose deliveries no sender can come across any more. It
+// returns none while the endpoint has fewer than tidySkips.
+func (s *Service) spentSkips(ctx context.Context, e *endpoint.Endpoint) (*roaring64.Bitmap, error) {
 	spent := roaring64.New()
 	if len(e.Skips) < tidySkips {
 		return spent, nil
 	}
 	// The stored position, unlike the consumer, never goes back.
-	position, err := d.registry.Position(ctx, e)
+	position, err := s.registry.Position(ctx, e)
 	if err != nil {
 		return nil, err
 	}
@@ -82,7 +84,7 @@ func (d *Service) spentSkips(ctx context.Context, e *endpoint.Endpoint) (*roarin
 			spent.Add(skip.Sequence)
 		}
 	}
-	for r, err := range d.retries.All(ctx, e.ID) {
+	for r, err := range s.retries.All(ctx, e.ID) {
 		if err != nil {
 			return nil, err
 		}

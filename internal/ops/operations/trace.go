@@ -25,9 +25,9 @@ type Trace struct {
 // A TracedEvent is an event with each endpoint that was owed it.
 type TracedEvent struct {
 	Event
-	// Uncounted says why the balances left it out.
+	// Uncounted says why the event was not counted in the balances.
 	Uncounted string `json:"set_aside_reason,omitzero"`
-	// Warning says why a balance that counted it may be wrong.
+	// Warning says why a balance that counted the event may be wrong.
 	Warning    string   `json:"balance_warning,omitzero"`
 	Deliveries []Detail `json:"deliveries"`
 }
@@ -36,16 +36,17 @@ type TracedEvent struct {
 type Detail struct {
 	Delivery
 	History []client.Attempt `json:"attempts"`
-	// Body is as the endpoint's present format spells it. A trace leaves it out.
+	// Body is the event serialized in the endpoint's current format. It is empty in a Trace.
 	Body string `json:"body,omitzero"`
 }
 
-// find returns the events that have the id, oldest first: the newest that fit on a page.
-func (d *Service) find(ctx context.Context, scope Scope, id string) (entries []*eventlog.Entry, err error) {
-	sequences, err := d.index.Find(scope.Tenant, id)
+// find returns the events that have the id, oldest first. If they exceed maxPageBytes, it returns only the newest.
+func (s *Service) find(ctx context.Context, scope Scope, id string) (entries []*eventlog.Entry, err error) {
+	sequences, err := s.index.Find(scope.Tenant, id)
 	for i, size := len(sequences)-1, 0; err == nil && i >= 0 && size <= maxPageBytes; i-- {
 		var entry *eventlog.Entry
-		if entry, err = d.entry(ctx, sequences[i]); entry != nil && scope.seesEvent(entry.Tenant) &&
+		entry, err = s.entry(ctx, sequences[i])
+		if entry != nil && scope.seesEvent(entry.Tenant) &&
 			(entry.Event.ID == id || entry.WebhookID == id || entry.TransactionID() == id) {
 			entries, size = append(entries, entry), size+len(entry.Event.Data)
 		}
@@ -56,15 +57,15 @@ func (d *Service) find(ctx context.Context, scope Scope, id string) (entries []*
 
 // Trace follows an event's id, its webhook-id or a transaction_id. It returns
 // store.ErrNotFound if nothing has it.
-func (d *Service) Trace(ctx context.Context, scope Scope, id string) (trace Trace, err error) {
+func (s *Service) Trace(ctx context.Context, scope Scope, id string) (trace Trace, err error) {
 	if id == "" {
 		return trace, field.Invalid("id", "is required")
 	}
-	endpoints, err := d.endpointIDs(ctx, scope, "")
+	endpoints, err := s.endpointIDs(ctx, scope, "")
 	if err != nil {
 		return trace, err
 	}
-	checks, err := d.index.Checks(ctx, id)
+	checks, err := s.index.Checks(ctx, id)
 	if err != nil {
 		return trace, err
 	}
@@ -73,10 +74,10 @@ func (d *Service) Trace(ctx context.Context, scope Scope, id string) (trace Trac
 			trace.Checks = append(trace.Checks, check.View())
 		}
 	}
-	entries, err := d.find(ctx, scope, id)
+	entries, err := s.find(ctx, scope, id)
 	for i := 0; err == nil && i < len(entries); i++ {
 		var traced TracedEvent
-		traced, err = d.traceEvent(ctx, entries[i], endpoints)
+		traced, err = s.traceEvent(ctx, entries[i], endpoints)
 		trace.Events = append(trace.Events, traced)
 	}
 	if err == nil && len(trace.Events)+len(trace.Checks) == 0 {
@@ -85,61 +86,62 @@ func (d *Service) Trace(ctx context.Context, scope Scope, id string) (trace Trac
 	return trace, err
 }
 
-func (d *Service) traceEvent(ctx context.Context, entry *eventlog.Entry, endpoints []string) (TracedEvent, error) {
+func (s *Service) traceEvent(ctx context.Context, entry *eventlog.Entry, endpoints []string) (TracedEvent, error) {
 	traced := TracedEvent{Event: eventOf(entry)}
 	for reader, reason := range map[string]*string{eventlog.Uncounted: &traced.Uncounted, eventlog.Doubtful: &traced.Warning} {
-		if msg, err := d.aside.Last(ctx, streams.AsideSubject(reader, entry.Sequence)); err == nil {
-			record, _ := store.Decode[eventlog.SetAside](msg.Data) // the list of them reports one that is damaged
+		if msg, err := s.aside.Last(ctx, streams.AsideSubject(reader, entry.Sequence)); err == nil {
+			record, _ := store.Decode[eventlog.SetAside](msg.Data) // a damaged record is reported by SetAside instead
 			*reason = record.Reason
 		} else if !errors.Is(err, store.ErrNotFound) {
 			return traced, err
 		}
 	}
-	rows, err := d.index.DeliveriesOf(entry.Sequence, endpoints...)
+	rows, err := s.index.DeliveriesOf(entry.Sequence, endpoints...)
 	for i := 0; err == nil && i < len(rows); i++ {
 		var detail Detail
-		detail, err = d.detail(ctx, &rows[i], entry)
+		detail, err = s.detail(ctx, &rows[i], entry)
 		traced.Deliveries = append(traced.Deliveries, detail)
 	}
 	return traced, err
 }
 
-func (d *Service) detail(ctx context.Context, row *index.Delivery, entry *eventlog.Entry) (Detail, error) {
+func (s *Service) detail(ctx context.Context, row *index.Delivery, entry *eventlog.Entry) (Detail, error) {
 	detail := Detail{Delivery: deliveryOf(row, entry)}
-	records, err := d.index.Records(ctx, row)
+	records, err := s.index.Records(ctx, row)
 	for _, record := range records {
 		detail.History = append(detail.History, record.View())
 	}
 	return detail, err
 }
 
-// delivery returns one that the scope sees, with its event unless retention has removed that.
-func (d *Service) delivery(ctx context.Context, scope Scope, id string, sequence uint64) (*endpoint.Endpoint, *index.Delivery, *eventlog.Entry, error) {
-	e, err := d.endpoint(ctx, scope, id)
+// delivery returns a delivery that the scope sees, with its endpoint and its event. The event is nil if retention
+// has removed it.
+func (s *Service) delivery(ctx context.Context, scope Scope, id string, sequence uint64) (*endpoint.Endpoint, *index.Delivery, *eventlog.Entry, error) {
+	e, err := s.endpoint(ctx, scope, id)
 	if err == nil {
-		err = d.index.Sync(ctx, indexTimeout)
+		err = s.index.Sync(ctx, indexTimeout)
 	}
 	if err != nil {
 		return nil, nil, nil, err
 	}
-	rows, err := d.index.DeliveriesOf(sequence, id)
+	rows, err := s.index.DeliveriesOf(sequence, id)
 	if err == nil && (len(rows) == 0 || !scope.seesEvent(rows[0].Tenant)) {
 		err = store.ErrNotFound
 	}
 	if err != nil {
 		return nil, nil, nil, err
 	}
-	entry, err := d.entryOf(ctx, &rows[0])
+	entry, err := s.entryOf(ctx, &rows[0])
 	return e, &rows[0], entry, err
 }
 
 // Delivery returns one delivery with its attempts and its body.
-func (d *Service) Delivery(ctx context.Context, scope Scope, id string, sequence uint64) (Detail, error) {
-	e, row, entry, err := d.delivery(ctx, scope, id, sequence)
+func (s *Service) Delivery(ctx context.Context, scope Scope, id string, sequence uint64) (Detail, error) {
+	e, row, entry, err := s.delivery(ctx, scope, id, sequence)
 	if err != nil {
 		return Detail{}, err
 	}
-	detail, err := d.detail(ctx, row, entry)
+	detail, err := s.detail(ctx, row, entry)
 	if entry != nil {
 		detail.Body = string(e.Render(entry, http.Header{}))
 	}

@@ -11,8 +11,8 @@ const maxWalks = 4
 // ErrBusy is returned when too many walks of the log are in progress.
 var ErrBusy = errors.New("too many audits and replays are being prepared; try again shortly")
 
-// walks are those in progress. A customer has one at a time, and customers
-// together leave one place for the operator.
+// walks limits the walks of the log that are in progress. Each customer can run one at a time, and all customers
+// together must leave one of the maxWalks free for the operator.
 type walks struct {
 	mu        sync.Mutex
 	running   int
@@ -22,16 +22,18 @@ type walks struct {
 func (w *walks) begin(scope Scope) (end func(), err error) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if w.running == maxWalks || scope.Customer && (w.customers[scope.Tenant] || len(w.customers) == maxWalks-1) {
+	if w.running == maxWalks || (scope.Customer && (w.customers[scope.Tenant] || len(w.customers) == maxWalks-1)) {
 		return nil, ErrBusy
 	}
-	if w.running++; scope.Customer {
+	w.running++
+	if scope.Customer {
 		w.customers[scope.Tenant] = true
 	}
 	return func() {
 		w.mu.Lock()
 		defer w.mu.Unlock()
-		if w.running--; scope.Customer {
+		w.running--
+		if scope.Customer {
 			delete(w.customers, scope.Tenant)
 		}
 	}, nil
