@@ -16,24 +16,24 @@ import (
 
 const tenantHeader = "X-Ledgerhook-Tenant"
 
-// access is who may call a route. A route that does not say is the master key's.
+// access says who may call a route. The zero value, master, requires the master key.
 type access int
 
 const (
 	master access = iota
-	// tenantKey also lets in a tenant's key, for its own tenant.
+	// tenantKey accepts the master key, and also a tenant's key for its own tenant.
 	tenantKey
-	// open takes no key. The route is public, or its handler verifies a signature.
+	// open requires no key. The route is public, or its handler verifies a signature.
 	open
 )
 
-// A call is a request whose caller has been let in.
+// A call is a request whose caller has been authorized.
 type call struct {
 	*http.Request
 	tenant string
 	// named is set if the request says which tenant it is for.
 	named bool
-	// key is the tenant's key that the caller holds. It is nil for the master key.
+	// key is the tenant's key that the caller sent. It is nil for the master key.
 	key *client.Key
 }
 
@@ -55,7 +55,8 @@ func (r *router) admit(request *http.Request, op *operation) (*call, error) {
 	} else if inQuery := request.URL.Query()["tenant"]; len(inQuery) > 0 && slices.Contains(op.query, "tenant") {
 		c.tenant, c.named = strings.Join(inQuery, ","), true
 	} else if named := request.Header.Values(tenantHeader); len(named) > 0 {
-		// A header that is empty or repeated is a mistake, and the default would hide it.
+		// An empty or repeated header is a mistake. It is left to fail validation below, because falling back to
+		// the default tenant would hide it.
 		c.tenant, c.named, name = strings.Join(named, ","), true, tenantHeader
 	}
 	switch {
@@ -70,7 +71,7 @@ func (r *router) admit(request *http.Request, op *operation) (*call, error) {
 
 // identify returns the tenant's key that a request has, or nil for the master key.
 func (r *router) identify(request *http.Request) (*client.Key, error) {
-	text := presentedKey(request.Header)
+	text := keyFromHeader(request.Header)
 	if text == "" {
 		return nil, refuse(http.StatusUnauthorized, "send the API key as X-Blnk-Key: KEY or Authorization: Bearer KEY").coded("AUTH_MISSING_API_KEY")
 	}
@@ -84,13 +85,14 @@ func (r *router) identify(request *http.Request) (*client.Key, error) {
 	return &key, err
 }
 
-// isMaster compares hashes, which keeps both the key's text and its length out of the time taken.
+// isMaster reports whether text is the master key. It compares hashes, so that the time it takes reveals neither
+// the key's text nor its length.
 func (r *router) isMaster(text string) bool {
 	hash := sha256.Sum256([]byte(text))
 	return subtle.ConstantTimeCompare(hash[:], r.masterHash[:]) == 1
 }
 
-func presentedKey(header http.Header) string {
+func keyFromHeader(header http.Header) string {
 	if key := header.Get("X-Blnk-Key"); key != "" {
 		return key
 	}

@@ -13,14 +13,15 @@ import (
 )
 
 const (
-	// bodyBudget bounds the request bodies that one bodyReader holds in memory.
+	// bodyBudget bounds the total bytes of the request bodies that one bodyReader keeps in memory.
 	bodyBudget = 128 << 20
-	// minBodyCost stands for what a request takes besides its body.
+	// minBodyCost is the least that a request is charged against the budget. It represents the memory that a
+	// request needs besides its body.
 	minBodyCost = 32 << 10
 )
 
-// A bodyReader reads request bodies within a budget. Each route that takes events has
-// its own, so that callers who have shown no key yet cannot crowd out those who have.
+// A bodyReader reads request bodies within a memory budget. Each route that accepts events has its own bodyReader,
+// so that callers who are not yet authenticated cannot crowd out those who are.
 type bodyReader struct {
 	limit    int64
 	tooLarge string
@@ -31,7 +32,7 @@ func newBodyReader(limit int64, tooLarge string) *bodyReader {
 	return &bodyReader{limit: limit, tooLarge: tooLarge, budget: semaphore.NewWeighted(bodyBudget)}
 }
 
-// read passes the whole body to use, and counts it against the budget until that returns.
+// read passes the whole body to use, and counts the body against the budget until use returns.
 func (b *bodyReader) read(w http.ResponseWriter, r *http.Request, use func(body []byte) error) error {
 	if encoding := r.Header.Get("Content-Encoding"); encoding != "" && !strings.EqualFold(encoding, "identity") {
 		return refuse(http.StatusUnsupportedMediaType, "Content-Encoding %.40q is not supported; send the body as it is", encoding)

@@ -22,6 +22,6 @@ func catalogueRoutes(r *router, types *catalogue.Catalogue) {
 	})
 	remove := operation{route: "DELETE /v1/event-types/{name}", summary: "Remove a type that was added", missing: "no such type was added"}
 	add(r, remove, func(c *call, _ *none) (done, error) {
-		return done{true}, types.Delete(c.Context(), c.PathValue("name"))
+		return done{Success: true}, types.Delete(c.Context(), c.PathValue("name"))
 	})
 }

@@ -17,7 +17,8 @@ type Config struct {
 	PublicURL outbound.URL     `env:"PUBLIC_URL"`
 	Key       settings.Secret  `env:"API_KEY"`
 
-	// IndexDir is by default in the data folder, or else a temporary file.
+	// IndexDir is the folder of the index. By default the index is in the data folder or, if there is none, in a
+	// temporary file.
 	IndexDir string `env:"INDEX_DIR"`
 
 	Vault     vault.Config
@@ -26,9 +27,10 @@ type Config struct {
 	// BlnkSecret turns /ingest/blnk on, for the one tenant BlnkTenant.
 	BlnkSecret settings.Secret `env:"BLNK_SECRET"`
 	BlnkTenant string          `env:"BLNK_TENANT, default=default"`
-	// BlnkDatabase is never connected to, and need not be given where ledger-source runs in another process.
+	// BlnkDatabase only tells the API that Blnk's database is configured; the API never connects to it. It need
+	// not be set where ledger-source runs in another process.
 	BlnkDatabase source.Database `env:"BLNK_DATABASE_URL"`
-	// SigningSecret is only compared with the others, and need not be given.
+	// SigningSecret is optional. It is used only to warn if it equals Key or BlnkSecret.
 	SigningSecret settings.Secret `env:"SIGNING_SECRET"`
 }
 

@@ -43,7 +43,7 @@ func endpointRoutes(r *router, endpoints *tenantendpoint.Store) {
 		return endpoints.Update(c.Context(), c.tenant, c.PathValue("id"), spec)
 	})
 	add(r, op(http.MethodDelete, "/{id}", "Delete an endpoint"), func(c *call, _ *none) (done, error) {
-		return done{true}, endpoints.Delete(c.Context(), c.tenant, c.PathValue("id"))
+		return done{Success: true}, endpoints.Delete(c.Context(), c.tenant, c.PathValue("id"))
 	})
 	add(r, op(http.MethodGet, "/{id}/secret", "Read the signing secret"), func(c *call, _ *none) (s secret, err error) {
 		s.Key, err = endpoints.Secret(c.Context(), c.tenant, c.PathValue("id"))

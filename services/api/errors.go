@@ -26,7 +26,8 @@ type problem struct {
 	Code    string                `json:"code,omitzero" doc:"Set where the status does not say enough: index_behind."`
 
 	status int
-	// blnkCode is Blnk's for it, where that does not follow from the status.
+	// blnkCode is Blnk's error code for the problem. It is set only where the code does not follow from the
+	// status.
 	blnkCode  string
 	malformed bool
 }
@@ -42,8 +43,8 @@ func (p *problem) coded(code string) *problem {
 	return p
 }
 
-// explain decides what a caller hears of an error. One that is not the caller's
-// own comes from NATS, and its details go only to the log.
+// explain converts an error to the problem that the caller is sent. An error that is not recognized here is taken
+// to come from NATS, and its details go only to the server's log.
 func (r *router) explain(err error, op *operation) *problem {
 	if known, ok := errors.AsType[*problem](err); ok {
 		return known
@@ -73,7 +74,7 @@ func (r *router) explain(err error, op *operation) *problem {
 	case errors.Is(err, operations.ErrBusy), errors.As(err, new(*tenantendpoint.TestError)):
 		return refuse(http.StatusServiceUnavailable, "%v", err)
 	default:
-		r.complaints.Do(func() { r.process.Log.Warn("a request failed", "route", op.route, "error", err) })
+		r.failureLogs.Do(func() { r.process.Log.Warn("a request failed", "route", op.route, "error", err) })
 		return refuse(http.StatusServiceUnavailable, "the storage did not answer, and the server's log has the cause; send the request again")
 	}
 }
@@ -81,7 +82,8 @@ func (r *router) explain(err error, op *operation) *problem {
 // blnkCodes are the error_detail.code values of one part of Blnk's API.
 type blnkCodes struct{ malformed, invalid, missing string }
 
-// A blnkProblem has the message under every name that some route of Blnk's uses.
+// A blnkProblem is an error response in Blnk's shape. It repeats the message under each name that any of Blnk's
+// routes uses.
 type blnkProblem struct {
 	Error   string          `json:"error"`
 	Errors  string          `json:"errors"`
@@ -106,7 +108,8 @@ func (p *problem) write(w http.ResponseWriter, blnk *blnkCodes) {
 		return
 	}
 	body := blnkProblem{Error: p.Message, Errors: p.Message, Message: p.Message}
-	switch body.Detail.Message = p.Message; {
+	body.Detail.Message = p.Message
+	switch {
 	case p.blnkCode != "":
 		body.Detail.Code = p.blnkCode
 	case p.malformed:

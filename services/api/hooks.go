@@ -11,14 +11,17 @@ import (
 	"github.com/ledgerhook/ledgerhook/pkg/publisher"
 )
 
-// A notice is Blnk's answer to a change.
+// A notice is the response that Blnk gives to an update or a deletion.
 type notice struct {
 	Message string `json:"message"`
 }
 
 func hookRoutes(r *router, hooks *hook.Store, pub *publisher.Publisher) {
 	op := func(route, summary string) operation {
-		return operation{route: route, summary: summary, missing: "hook not found", blnk: &blnkCodes{"HOOK_INVALID", "HOOK_INVALID", "HOOK_NOT_FOUND"}}
+		return operation{
+			route: route, summary: summary, missing: "hook not found",
+			blnk: &blnkCodes{malformed: "HOOK_INVALID", invalid: "HOOK_INVALID", missing: "HOOK_NOT_FOUND"},
+		}
 	}
 	create := op("POST /hooks", "Create a hook")
 	create.status = http.StatusCreated
@@ -37,7 +40,7 @@ func hookRoutes(r *router, hooks *hook.Store, pub *publisher.Publisher) {
 		return hooks.Update(c.Context(), c.tenant, c.PathValue("id"), spec)
 	})
 	add(r, op("DELETE /hooks/{id}", "Delete a hook"), func(c *call, _ *none) (notice, error) {
-		return notice{"hook deleted successfully"}, hooks.Delete(c.Context(), c.tenant, c.PathValue("id"))
+		return notice{Message: "hook deleted successfully"}, hooks.Delete(c.Context(), c.tenant, c.PathValue("id"))
 	})
 
 	check := operation{route: "POST /v1/transactions/check", summary: "Ask the blocking hooks whether a transaction may be applied"}

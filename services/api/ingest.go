@@ -85,7 +85,8 @@ func parseEvents(header http.Header, body []byte) (events []event.Event, batch b
 		return nil, false, field.Invalid("body", "%w", err)
 	}
 	var e event.Event
-	switch body = bytes.TrimSpace(body); {
+	body = bytes.TrimSpace(body)
+	switch {
 	case event.IsBinary(header):
 		e, err = event.ParseMessage(header, body)
 	case cmp.Or(header.Get("Ce-Type"), header.Get("Ce-Id"), header.Get("Ce-Source")) != "" && !strings.HasPrefix(header.Get("Content-Type"), "application/cloudevents"):

@@ -36,17 +36,18 @@ type blnkIngest struct {
 	lastReading atomic.Pointer[sourceReading]
 
 	refusals metric.Int64Counter
-	// refusalLogs has one limiter for each reason, so that a flood of one kind hides no other.
+	// refusalLogs has one rate limiter for each reason, so that a flood of one kind of refusal does not hide the
+	// others.
 	refusalLogs map[refusalReason]*rate.Sometimes
 }
 
-// A sourceReading is whether Blnk's database was being followed at some time.
+// A sourceReading caches whether Blnk's database was being followed, and when that was read.
 type sourceReading struct {
 	followed bool
 	at       time.Time
 }
 
-// A refusalReason is a value of the label reason.
+// A refusalReason is a value of the label "reason" on the metric ledgerhook.blnk_refusals.
 type refusalReason string
 
 const (
@@ -132,8 +133,8 @@ func (in *blnkIngest) store(r *http.Request, e event.Event) (blnkReceipt, error)
 	return blnkReceipt{Success: true, Receipt: receipts[0]}, nil
 }
 
-// databaseIsFollowed reports whether the ledger-source service answers for Blnk's new rows.
-// The setting alone is not enough: until the source has started once, the webhook is the only copy.
+// databaseIsFollowed reports whether the ledger-source service is responsible for publishing Blnk's new rows. The
+// setting alone is not enough: until the source has started once, the webhook is the only copy of an event.
 func (in *blnkIngest) databaseIsFollowed(ctx context.Context) (bool, error) {
 	last := in.lastReading.Load()
 	if last != nil && time.Since(last.at) < time.Second && (last.followed || !in.hasDatabase) {

@@ -15,8 +15,8 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/platform/textfile"
 )
 
-// decodeBody fills in from a request's body. No body is an empty object. Without
-// strict, names match in any case and unknown ones are ignored, as in Blnk.
+// decodeBody decodes a request's JSON body into in. An empty body counts as an empty object. Unless strict is set,
+// names match in any case and unknown names are ignored, as in Blnk.
 func decodeBody[In any](body []byte, in *In, strict bool) error {
 	if _, unused := any(in).(*none); unused {
 		return nil
@@ -36,7 +36,7 @@ func decodeBody[In any](body []byte, in *In, strict bool) error {
 	if !ok {
 		return err
 	}
-	// The library's own words name Go types, and may quote a secret.
+	// The JSON library's own messages name Go types and may quote a secret, so they are not passed on.
 	name := strings.ReplaceAll(strings.TrimPrefix(string(semantic.JSONPointer), "/"), "/", ".")
 	switch {
 	case name == "":
@@ -83,6 +83,6 @@ func writeJSON[T any](w http.ResponseWriter, status int, body T) {
 	w.Header().Set("X-Content-Type-Options", "nosniff")
 	w.Header().Set("Cache-Control", "no-store")
 	w.WriteHeader(status)
-	// A write fails when the caller has gone, and then there is no one to tell.
+	// A write fails when the caller has disconnected, and then there is no one to tell.
 	_ = json.MarshalWrite(w, body, rawjson.Lenient, jsontext.PreserveRawStrings(true))
 }

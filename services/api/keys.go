@@ -14,6 +14,6 @@ func keyRoutes(r *router, keys *apikey.Store) {
 		return keys.List(c.Context(), c.tenant)
 	})
 	add(r, operation{route: "DELETE " + path + "/{id}", summary: "Revoke a key", missing: "key not found"}, func(c *call, _ *none) (done, error) {
-		return done{true}, keys.Revoke(c.Context(), c.tenant, c.PathValue("id"))
+		return done{Success: true}, keys.Revoke(c.Context(), c.tenant, c.PathValue("id"))
 	})
 }

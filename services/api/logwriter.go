@@ -24,7 +24,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/streams"
 )
 
-// publishTimeout outlasts a change of leader, and is shorter than most callers' patience.
+// publishTimeout is longer than a change of leader in NATS, and shorter than most callers' own timeouts.
 const publishTimeout = 8 * time.Second
 
 // A logWriter stores the events of a request.
@@ -113,11 +113,12 @@ func (l *logWriter) publish(ctx context.Context, header http.Header, tenant stri
 	return receipts, nil
 }
 
-// isOwnDelivery reports whether storing the event would start an endless loop.
-// A CloudEvent that comes back unchanged is only a duplicate.
+// isOwnDelivery reports whether the request is one of this installation's own deliveries, so that storing its
+// event would start an endless loop. A CloudEvent that comes back unchanged does not count, because the log treats
+// it as a duplicate.
 func (l *logWriter) isOwnDelivery(ctx context.Context, header http.Header, tenant string, e event.Event) bool {
 	id := header.Get("Webhook-Id")
-	if id == "" || id == e.WebhookID(tenant) && header.Get("Content-Type") == event.ContentType {
+	if id == "" || (id == e.WebhookID(tenant) && header.Get("Content-Type") == event.ContentType) {
 		return false
 	}
 	sequence, err := strconv.ParseUint(header.Get("X-Ledgerhook-Sequence"), 10, 64)

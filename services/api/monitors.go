@@ -15,7 +15,7 @@ func monitorRoutes(r *router, monitors *monitor.Store) {
 	op := func(route, summary string) operation {
 		return operation{
 			route: route, summary: summary, missing: "monitor not found",
-			blnk: &blnkCodes{"GEN_MALFORMED_REQUEST", "GEN_VALIDATION_ERROR", "BAL_MONITOR_NOT_FOUND"},
+			blnk: &blnkCodes{malformed: "GEN_MALFORMED_REQUEST", invalid: "GEN_VALIDATION_ERROR", missing: "BAL_MONITOR_NOT_FOUND"},
 		}
 	}
 	list := func(c *call, _ *none) ([]monitor.View, error) {
@@ -40,10 +40,10 @@ func monitorRoutes(r *router, monitors *monitor.Store) {
 		return monitors.Get(c.Context(), c.tenant, c.PathValue("id"))
 	})
 	add(r, op("PUT /balance-monitors/{id}", "Replace a monitor"), func(c *call, spec *monitor.Spec) (notice, error) {
-		return notice{"BalanceMonitor updated successfully"}, monitors.Update(c.Context(), c.tenant, c.PathValue("id"), spec)
+		return notice{Message: "BalanceMonitor updated successfully"}, monitors.Update(c.Context(), c.tenant, c.PathValue("id"), spec)
 	})
 	add(r, op("DELETE /balance-monitors/{id}", "Delete a monitor"), func(c *call, _ *none) (notice, error) {
-		return notice{"BalanceMonitor deleted successfully"}, monitors.Delete(c.Context(), c.tenant, c.PathValue("id"))
+		return notice{Message: "BalanceMonitor deleted successfully"}, monitors.Delete(c.Context(), c.tenant, c.PathValue("id"))
 	})
 }
 

@@ -91,7 +91,8 @@ func describe(op operation, schemas huma.Registry) *huma.Operation {
 		parameter(tenantHeader, "header")
 	}
 	described.Security = []map[string][]string{{"bearer": {}}, {"blnk": {}}}
-	if described.Description = "Needs the master key."; op.access == tenantKey {
+	described.Description = "Needs the master key."
+	if op.access == tenantKey {
 		described.Description = "Takes the master key, or a key of the tenant."
 	}
 	return described

@@ -12,7 +12,8 @@ import (
 	"github.com/ledgerhook/ledgerhook/pkg/client"
 )
 
-// scope is a tenant's key's own endpoints. For the master key it is every tenant, unless one is named.
+// scope returns what the caller may see. A tenant's key sees that tenant's own endpoints. The master key sees
+// every tenant, unless the request names one.
 func (c *call) scope() operations.Scope {
 	if c.key == nil && !c.named {
 		return operations.Scope{}
@@ -22,7 +23,7 @@ func (c *call) scope() operations.Scope {
 
 func (c *call) param(name string) string { return c.URL.Query().Get(name) }
 
-// flag reads a parameter that is true or false. Its bare name is true.
+// flag reads a boolean query parameter. A parameter that is given without a value is true.
 func (c *call) flag(name string) (bool, error) {
 	on, err := strconv.ParseBool(cmp.Or(c.param(name), strconv.FormatBool(c.URL.Query().Has(name))))
 	if err != nil {

@@ -23,10 +23,10 @@ type operation struct {
 	// route is a pattern of http.ServeMux.
 	route   string
 	summary string
-	// status is the one for success. The default is 200.
+	// status is the HTTP status of a successful response. The default is 200.
 	status int
 	access access
-	// blnk is set for a route that answers errors as Blnk does.
+	// blnk is set for a route that reports errors in Blnk's shape.
 	blnk *blnkCodes
 	// missing is the message for store.ErrNotFound.
 	missing string
@@ -42,24 +42,24 @@ type operation struct {
 type none struct{}
 
 type router struct {
-	process    *process.Process
-	mux        *http.ServeMux
-	masterHash [sha256.Size]byte
-	keys       *apikey.Store
-	operations []operation
-	bodies     *bodyReader
-	complaints rate.Sometimes
+	process     *process.Process
+	mux         *http.ServeMux
+	masterHash  [sha256.Size]byte
+	keys        *apikey.Store
+	operations  []operation
+	bodies      *bodyReader
+	failureLogs rate.Sometimes
 }
 
 func newRouter(p *process.Process, config *Config) *router {
 	return &router{
 		process: p, mux: http.NewServeMux(), masterHash: sha256.Sum256([]byte(config.Key)), keys: apikey.NewStore(p.JetStream),
-		bodies:     newBodyReader(event.MaxSize, "the body is larger than 512 KiB"),
-		complaints: rate.Sometimes{Interval: 10 * time.Second},
+		bodies:      newBodyReader(event.MaxSize, "the body is larger than 512 KiB"),
+		failureLogs: rate.Sometimes{Interval: 10 * time.Second},
 	}
 }
 
-// add serves a route whose request and answer are JSON.
+// add serves a route whose request and response are JSON.
 func add[In, Out any](r *router, op operation, handle func(*call, *In) (Out, error)) {
 	addRaw[In, Out](r, op, func(w http.ResponseWriter, c *call) error {
 		return r.bodies.read(w, c.Request, func(body []byte) error {
@@ -82,7 +82,8 @@ func add[In, Out any](r *router, op operation, handle func(*call, *In) (Out, err
 	})
 }
 
-// addRaw serves a route whose handler reads and answers by itself, unless it returns an error.
+// addRaw serves a route whose handler reads the request and writes the response itself. If the handler returns an
+// error, addRaw writes the error response.
 func addRaw[In, Out any](r *router, op operation, handle func(http.ResponseWriter, *call) error) {
 	op.in, op.out = reflect.TypeFor[In](), reflect.TypeFor[Out]()
 	r.operations = append(r.operations, op)
@@ -100,8 +101,8 @@ func addRaw[In, Out any](r *router, op operation, handle func(http.ResponseWrite
 	})
 }
 
-// checkQuery refuses a parameter that a route does not have. A misspelt filter would list
-// everything, and a tenant that was ignored would send its event to another's endpoints.
+// checkQuery refuses a query parameter that the route does not have. Otherwise a misspelt filter would list
+// everything, and an ignored tenant parameter would send an event to another tenant's endpoints.
 func checkQuery(request *http.Request, op *operation) error {
 	if op.access == open {
 		return nil
@@ -125,7 +126,8 @@ func checkQuery(request *http.Request, op *operation) error {
 	return nil
 }
 
-// handler answers an unknown route or method in the API's own shape.
+// handler returns the router's http.Handler, which responds to an unknown route or method with an error in the
+// API's own shape.
 func (r *router) handler() http.Handler {
 	r.mux.HandleFunc("/", func(w http.ResponseWriter, request *http.Request) {
 		var allowed []string

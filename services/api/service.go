@@ -1,5 +1,5 @@
-// Package api serves Ledgerhook's HTTP API. It answers 2xx only for what is
-// stored, and keeps nothing of its own but an index, so any replica can serve any request.
+// Package api serves Ledgerhook's HTTP API. It responds with 2xx only for what is stored, and keeps no state of
+// its own except an index, so any replica can serve any request.
 package api
 
 import (
@@ -19,8 +19,8 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/web/portal"
 )
 
-// Run serves until ctx ends, and lets the requests in progress finish. It
-// listens from the start, so that callers hear 503 while NATS is away.
+// Run serves until ctx ends, and lets the requests in progress finish. It listens from the start, so that callers
+// get a 503 while NATS is unavailable.
 func Run(ctx context.Context, p *process.Process, config *Config) error {
 	v, err := vault.New(config.Vault)
 	if err != nil {
