@@ -2,6 +2,7 @@ package balancemonitor
 
 import (
 	"context"
+	"fmt"
 	"maps"
 	"slices"
 
@@ -12,8 +13,8 @@ import (
 	"github.com/ledgerhook/ledgerhook/streams"
 )
 
-// publishOutbox publishes the alerts that a crash kept back. It looks in the log
-// for those that got out, since the log's own memory for duplicates may have passed.
+// publishOutbox publishes the alerts that were committed but, because of a crash, may not have been published. It
+// searches the log for those that were, since the log's duplicate window may have passed.
 func (t *turn) publishOutbox(ctx context.Context) error {
 	alerts, err := t.fold.Outbox(ctx)
 	if err != nil || len(alerts) == 0 {
@@ -43,7 +44,7 @@ func (t *turn) publish(ctx context.Context, alerts []balance.Alert) error {
 	for _, tenant := range slices.Sorted(maps.Keys(byTenant)) {
 		pub, err := t.publisher.ForTenant(tenant)
 		if err != nil {
-			return err
+			return fmt.Errorf("publish alerts: %w", err)
 		}
 		if _, err := pub.PublishBatch(ctx, byTenant[tenant]); err != nil {
 			return err

@@ -15,14 +15,16 @@ import (
 	"github.com/ledgerhook/ledgerhook/streams"
 )
 
-// A commit costs several disk syncs, and writes a balance once however often it
-// has moved. So it waits for a pause in the log, within these bounds.
+// A commit costs several disk syncs, and writes a balance once however often the balance has moved. So a commit is
+// put off until the log pauses, within these bounds.
 const (
-	// linger is such a pause. An alert waits no longer than that for its commit.
+	// linger is how long the log must be quiet to count as a pause. It is also the longest that an alert waits for
+	// its commit.
 	linger = 50 * time.Millisecond
-	// maxStale is how long any other change waits.
+	// maxStale is the longest that any other change waits for its commit.
 	maxStale = time.Second
-	// maxBytes is of the events in a commit, and maxNotes of its alerts or of the events that it sets aside.
+	// maxBytes bounds the total size of the events in a commit. maxNotes bounds the number of its alerts, and of
+	// the events that it sets aside.
 	maxBytes = 8 << 20
 	maxNotes = 500
 )
@@ -34,7 +36,8 @@ type turn struct {
 	snapshot *store.Snapshot[monitor.Monitor]
 	index    monitor.Index
 
-	// What the next commit must take care of. last is nil if there is nothing.
+	// These fields describe the work for the next commit. last is the last message that was folded, or nil if
+	// there is nothing to commit.
 	last     *store.Message
 	due      time.Time
 	bytes    int
@@ -42,15 +45,15 @@ type turn struct {
 	setAside []eventlog.SetAside
 }
 
-// An item is a message with what was read from it. Its fact is nil if it moves nothing.
+// An item is a message with what was read from it. fact is nil if the message moves no balance.
 type item struct {
 	msg   *store.Message
 	entry *eventlog.Entry
 	fact  *balance.Fact
 }
 
-// fold follows the log until something fails. It reads every subject, so that a
-// hole in the sequences can only be retention's.
+// fold follows the log until something fails. It reads every subject, so that a gap in the sequences can only mean
+// that retention has removed messages.
 func (s *service) fold(ctx context.Context) error {
 	fold, err := s.balances.Begin(ctx, s.horizon)
 	if err != nil {
@@ -74,7 +77,8 @@ func (s *service) fold(ctx context.Context) error {
 		case t.last != nil:
 			err = t.commit(ctx)
 		default:
-			if err = t.idle(ctx); err == nil {
+			err = t.idle(ctx)
+			if err == nil {
 				s.fault.Report(nil)
 			}
 		}
@@ -85,7 +89,8 @@ func (s *service) fold(ctx context.Context) error {
 	}
 }
 
-// resume finishes what the last writer left.
+// resume checks that the stored balances match the log, and finishes the work that the previous writer left
+// undone.
 func (t *turn) resume(ctx context.Context) error {
 	head := t.fold.Head()
 	folded, err := t.events.Relocate(ctx, head.Sequence, head.Stored)
@@ -102,7 +107,7 @@ func (t *turn) resume(ctx context.Context) error {
 	return t.publishOutbox(ctx)
 }
 
-// next returns no events if the log pauses.
+// next returns the next batch of messages, which is empty if the log has paused.
 func (t *turn) next(ctx context.Context, follower *store.Follower, behind bool) ([]store.Pulled, error) {
 	if !behind {
 		if t.last == nil {
@@ -113,8 +118,8 @@ func (t *turn) next(ctx context.Context, follower *store.Follower, behind bool) 
 	return follower.Read(ctx, make([]store.Pulled, 0, store.MaxBatch), store.MaxBatch, 0)
 }
 
-// idle notices what no event announces: that a rebuild has begun, or that all
-// that was left to read has expired.
+// idle checks for two things that no event announces: that a rebuild has begun, and that all the unread events
+// have expired.
 func (t *turn) idle(ctx context.Context) error {
 	head, err := t.balances.Head(ctx)
 	if err != nil {
@@ -133,11 +138,12 @@ func (t *turn) idle(ctx context.Context) error {
 func (t *turn) foldBatch(ctx context.Context, batch []store.Pulled) error {
 	items, facts := make([]item, len(batch)), make([]*balance.Fact, 0, len(batch))
 	for i := range batch {
-		if items[i] = t.read(&batch[i].Message); items[i].fact != nil {
+		items[i] = t.read(&batch[i].Message)
+		if items[i].fact != nil {
 			facts = append(facts, items[i].fact)
 		}
 	}
-	// Read after the events, the monitors include every one that was made before them.
+	// The monitors are read after the events, so that they include every monitor created before those events.
 	snapshot, err := t.monitors.All(ctx)
 	if err != nil {
 		return err
@@ -183,7 +189,8 @@ func (t *turn) read(msg *store.Message) item {
 		return it
 	}
 	var reason error
-	if it.entry, reason = t.Entries.Read(msg); reason != nil {
+	it.entry, reason = t.Entries.Read(msg)
+	if reason != nil {
 		t.setAside = append(t.setAside, eventlog.NewSetAside(eventlog.Unreadable, msg, reason))
 	} else if fact, reason := balance.Read(it.entry); reason != nil {
 		t.setAside = append(t.setAside, eventlog.NewSetAside(eventlog.Uncounted, msg, reason))
@@ -193,15 +200,15 @@ func (t *turn) read(msg *store.Message) item {
 	return it
 }
 
-// noteGap tells the fold if retention has removed events after a sequence, and
-// before another. It returns the last of them, or 0.
+// noteGap checks whether retention has removed events between the sequences after and before, both exclusive, and
+// tells the Fold if so. It returns the last removed sequence, or 0.
 func (t *turn) noteGap(ctx context.Context, after, before uint64) (through uint64, err error) {
-	log, err := t.events.Info(ctx)
-	if err != nil || log.State.FirstSeq <= after+1 {
+	logInfo, err := t.events.Info(ctx)
+	if err != nil || logInfo.State.FirstSeq <= after+1 {
 		return 0, err
 	}
-	through = min(before, log.State.FirstSeq) - 1
-	t.fold.Missed(through, log.TimeStamp.Add(-log.Config.MaxAge))
+	through = min(before, logInfo.State.FirstSeq) - 1
+	t.fold.Missed(through, logInfo.TimeStamp.Add(-logInfo.Config.MaxAge))
 	if after > 0 {
 		t.Log.Error("retention removed events before they were folded; each balance now waits for a snapshot", "from", after+1, "to", through)
 	}

@@ -1,8 +1,7 @@
-// Package balancemonitor folds the log into balances, and publishes the alerts
-// of the monitors that watch them.
+// Package balancemonitor folds the log into balances, and publishes the alerts of the monitors that watch them.
 //
-// Any number of replicas may run. One folds; the others take over when the log
-// moves and the balances do not. Two that fold at once waste work, and no more.
+// Any number of replicas may run. One of them folds, and another takes over when the log advances and the balances
+// do not. If two fold at once, they waste work but do no harm.
 package balancemonitor
 
 import (
@@ -25,7 +24,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/streams"
 )
 
-// stalledAfter is how long work may lie untouched before a standby takes it up.
+// stalledAfter is how long pending work may make no progress before a standby replica takes over.
 const stalledAfter = 3 * time.Second
 
 // Config is the service's settings.
@@ -54,8 +53,8 @@ type service struct {
 	alerts    metric.Int64Counter
 }
 
-// Run works until ctx ends. It has nothing to finish: what it has not committed,
-// the next replica does again.
+// Run folds the log until ctx ends. It has no work to finish on shutdown, because the next replica redoes whatever
+// was not committed.
 func Run(ctx context.Context, p *process.Process, config *Config) error {
 	s, err := newService(p, config)
 	if err != nil {
@@ -71,7 +70,8 @@ func Run(ctx context.Context, p *process.Process, config *Config) error {
 		case errors.Is(err, store.ErrConflict):
 			s.standBy(ctx)
 		case ctx.Err() == nil:
-			if s.fault.Report(err); time.Since(began) > 2*store.RequestTimeout {
+			s.fault.Report(err)
+			if time.Since(began) > 2*store.RequestTimeout {
 				pauses = backoff.Exponential{}
 			}
 			pauses.Wait(ctx)
@@ -113,7 +113,7 @@ func (s *service) standBy(ctx context.Context) {
 		if ctx.Err() == nil {
 			s.fault.Report(err)
 		}
-		if err != nil || head.Revision != revision || head.Outbox == 0 && progress.Sequence == progress.LogSequence {
+		if err != nil || head.Revision != revision || (head.Outbox == 0 && progress.Sequence == progress.LogSequence) {
 			revision, moved = head.Revision, time.Now()
 		}
 	}
