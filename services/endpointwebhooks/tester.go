@@ -19,7 +19,8 @@ import (
 	"github.com/ledgerhook/ledgerhook/streams"
 )
 
-// maxTests bounds one tenant's test events in flight, so that none can use up the room of all.
+// maxTests bounds one tenant's test events in flight, so that no tenant can use up the capacity that all of them
+// share.
 const maxTests = 4
 
 // A tester sends test events.
@@ -46,7 +47,8 @@ func (t *tester) send(request *nats.Msg) (client.Attempt, error) {
 		return client.Attempt{}, err
 	}
 	defer t.count(e.Tenant, -1)
-	if t.count(e.Tenant, 1) > maxTests {
+	inFlight := t.count(e.Tenant, 1)
+	if inFlight > maxTests {
 		return client.Attempt{}, fmt.Errorf("the tenant has %d in progress already", maxTests)
 	}
 	result, err := t.engine.Call(ctx, e, &eventlog.Entry{Event: sample, Tenant: e.Tenant, WebhookID: sample.WebhookID(e.Tenant)}, attempt.Test)
@@ -59,13 +61,14 @@ func (t *tester) send(request *nats.Msg) (client.Attempt, error) {
 func (t *tester) count(tenant string, change int) int {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if t.inFlight[tenant] += change; t.inFlight[tenant] == 0 {
+	t.inFlight[tenant] += change
+	if t.inFlight[tenant] == 0 {
 		delete(t.inFlight, tenant)
 	}
 	return t.inFlight[tenant]
 }
 
-func encode(answer tenantendpoint.TestResponse) []byte {
-	text, _ := store.Encode(answer) // it has only strings, numbers and times
+func encode(response tenantendpoint.TestResponse) []byte {
+	text, _ := store.Encode(response) // it has only strings, numbers and times
 	return text
 }
