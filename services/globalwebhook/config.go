@@ -30,10 +30,10 @@ type Config struct {
 	Secret   settings.Secret `env:"SIGNING_SECRET"`
 	Delivery delivery.Config
 
-	// BlnkDatabase is never connected to. Being set, it narrows the default of Events.
+	// BlnkDatabase, if set, narrows the default of Events. This service never connects to the database.
 	BlnkDatabase source.Database `env:"BLNK_DATABASE_URL"`
 
-	// Where the API is, only so as to refuse it as the URL.
+	// HTTPAddr and PublicURL say where the API is. They are used only to refuse a URL that points back at the API.
 	HTTPAddr  settings.Address `env:"HTTP_ADDR, default=127.0.0.1:8080"`
 	PublicURL outbound.URL     `env:"PUBLIC_URL"`
 }
@@ -59,8 +59,9 @@ func (c *Config) Validate() error {
 	return nil
 }
 
-// isOwnIngest goes by spelling and looks no name up. The API refuses a loop
-// that gets past it, by way of a proxy or another name.
+// isOwnIngest reports whether target is one of this installation's own ingest routes. It compares the text of the
+// URL and resolves no names. A loop that gets past this check, through a proxy or another host name, is refused by
+// the API.
 func (c *Config) isOwnIngest(target *url.URL) bool {
 	route := path.Clean("/" + target.Path)
 	if !strings.HasSuffix(route, "/ingest/blnk") && !strings.HasSuffix(route, "/v1/events") {

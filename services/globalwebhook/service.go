@@ -18,8 +18,8 @@ import (
 	"github.com/ledgerhook/ledgerhook/pkg/signature"
 )
 
-// Run delivers until ctx ends. Without a URL it sends nothing and forgets
-// nothing: what a URL was owed waits in the log until one is set again.
+// Run delivers until ctx ends. If no URL is set, it sends nothing and discards nothing: the events that an earlier
+// URL was owed wait in the log until a URL is set again.
 func Run(ctx context.Context, p *process.Process, config *Config) error {
 	if config.URL.Get() == nil {
 		p.Log.Info("the global webhook is off; set LEDGERHOOK_WEBHOOK_URL to turn it on")
@@ -39,14 +39,17 @@ func Run(ctx context.Context, p *process.Process, config *Config) error {
 	}
 
 	fault := backoff.NewFault(p.Log, "register the global webhook")
-	if !p.WaitForStreams(ctx) || backoff.Until(ctx, fault, func() error { return register(ctx, p, config) }) != nil {
+	if !p.WaitForStreams(ctx) {
+		return nil
+	}
+	if err := backoff.Until(ctx, fault, func() error { return register(ctx, p, config) }); err != nil {
 		return nil //nolint:nilerr // stopped before it had begun
 	}
 	p.Log.Info("sending the global webhook", "to", outbound.Origin(target.URL), "format", config.Format, "events", config.Events)
 	p.SetReadiness(engine.Ready)
 
 	return engine.RunWith(ctx, func(ctx context.Context) error {
-		// NATS may come back without its data.
+		// NATS may restart without its data. The global webhook is then registered again.
 		for backoff.Sleep(ctx, time.Second) {
 			if known, err := p.Registry.Since(ctx, time.Now().Add(-time.Second)); err == nil && known.Records[endpoint.GlobalID] == nil {
 				config.Start = "first"
@@ -77,7 +80,8 @@ func newTarget(p *process.Process, config *Config) (*delivery.Target, error) {
 	}, nil
 }
 
-// register makes the configured filter apply to events from now on.
+// register creates or updates the global webhook in the registry. A changed event filter applies to the events
+// published from now on.
 func register(ctx context.Context, p *process.Process, config *Config) error {
 	wanted, err := subscription(ctx, p, config)
 	if err != nil {
@@ -90,7 +94,7 @@ func register(ctx context.Context, p *process.Process, config *Config) error {
 		return registry.Create(ctx, &endpoint.Endpoint{ID: endpoint.GlobalID, Kind: endpoint.Global, Global: &settings},
 			endpoint.Creation{Subscription: wanted, Backlog: config.Start == "first"})
 	}
-	if err != nil || stored.Subscription().Equal(wanted) && *stored.Global == settings {
+	if err != nil || (stored.Subscription().Equal(wanted) && *stored.Global == settings) {
 		return err
 	}
 	_, err = registry.Update(ctx, endpoint.GlobalID, func(e *endpoint.Endpoint) error {
@@ -101,8 +105,9 @@ func register(ctx context.Context, p *process.Process, config *Config) error {
 	return err
 }
 
-// subscription leaves out the types that Blnk would not send, if Blnk's database is followed.
-// Where the services run apart this one is not given the database's URL, so it also asks NATS.
+// subscription returns the configured subscription. If Blnk's database is followed, it leaves out the types that
+// Blnk would not send. When the services run in separate processes, this one is not given the database's URL, so
+// it also checks the source's record in NATS.
 func subscription(ctx context.Context, p *process.Process, config *Config) (endpoint.Subscription, error) {
 	wanted := endpoint.Subscription{Events: config.Events, Active: true}
 	blnk, err := source.NewStore(p.JetStream).Get(ctx, source.Blnk)
