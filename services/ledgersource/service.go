@@ -27,7 +27,8 @@ type Config struct {
 // Validate implements settings.Validator.
 func (c *Config) Validate() error { return errors.Join(c.Blnk.Validate(), c.Outbox.Validate()) }
 
-// Run works until ctx ends. It has nothing to finish: what it has not published stays in the database.
+// Run reads the sources until ctx ends. It has no work to finish on shutdown, because whatever it has not
+// published stays in the database.
 func Run(ctx context.Context, p *process.Process, config *Config) error {
 	var runners []*source.Runner
 	add := func(name source.Name, target string, work func(context.Context, *source.Session) error) {
@@ -52,7 +53,8 @@ func Run(ctx context.Context, p *process.Process, config *Config) error {
 		}
 		return err
 	})
-	// An event that came before the other services have started could be judged by the settings of the last run.
+	// Wait for the other services: an event published before they have started could be handled under the settings
+	// of the previous run.
 	if !p.WaitForServices(ctx) {
 		return nil
 	}
@@ -65,8 +67,9 @@ func Run(ctx context.Context, p *process.Process, config *Config) error {
 	return nil
 }
 
-// narrowGlobalWebhook keeps from the global webhook the events that Blnk would not have sent it.
-// The global-webhook service does the same, but it may run elsewhere and hear of the source too late.
+// narrowGlobalWebhook removes from the global webhook's subscription the event types that Blnk would not have sent
+// to it. The global-webhook service does the same, but it may run in another process and learn of the source too
+// late.
 func narrowGlobalWebhook(ctx context.Context, registry *endpoint.Registry) error {
 	global, err := registry.Get(ctx, endpoint.GlobalID)
 	if errors.Is(err, store.ErrNotFound) {
