@@ -25,15 +25,15 @@ import (
 	"github.com/ledgerhook/ledgerhook/streams"
 )
 
-// A checker asks a tenant's blocking hooks about a transaction. Whatever goes
-// wrong on our side, the answer is no.
+// A checker asks a tenant's blocking hooks about a transaction. If something goes wrong within Ledgerhook, the
+// transaction is refused.
 type checker struct {
 	registry *endpoint.Registry
 	engine   *delivery.Engine
 	tracer   trace.Tracer
 }
 
-func (c *checker) answer(request *nats.Msg) []byte {
+func (c *checker) respond(request *nats.Msg) []byte {
 	ctx := trace.ContextWithRemoteSpanContext(context.Background(), eventlog.TraceIn(request.Header))
 	ctx, span := c.tracer.Start(ctx, "check", trace.WithSpanKind(trace.SpanKindServer))
 	defer span.End()
@@ -69,7 +69,8 @@ func (c *checker) check(ctx context.Context, tenant string, transaction []byte) 
 		}
 		metaData = append(metaData, v.metaData)
 	}
-	if decision.MetaData = merge(metaData); len(decision.MetaData) > event.MaxSize {
+	decision.MetaData = merge(metaData)
+	if len(decision.MetaData) > event.MaxSize {
 		return refusal("the hooks' meta_data is larger than 512 KiB")
 	}
 	return decision

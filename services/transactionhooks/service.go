@@ -1,5 +1,5 @@
-// Package transactionhooks delivers transaction events to hooks, and answers a
-// ledger that asks whether a transaction may be applied.
+// Package transactionhooks delivers transaction events to hooks, and responds to a ledger that asks whether a
+// transaction may be applied.
 package transactionhooks
 
 import (
@@ -44,7 +44,7 @@ func Run(ctx context.Context, p *process.Process, config *Config) error {
 	}
 	checks := &checker{registry: p.Registry, engine: engine, tracer: p.Traces.Tracer("ledgerhook/check")}
 	return engine.RunWith(ctx, func(ctx context.Context) error {
-		return p.Respond(ctx, streams.CheckSubject("*"), checks.answer, encode(refusal("too many checks are in progress")),
+		return p.Respond(ctx, streams.CheckSubject("*"), checks.respond, encode(refusal("too many checks are in progress")),
 			func() { p.SetReadiness(engine.Ready) })
 	})
 }

@@ -11,31 +11,32 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/platform/textfile"
 )
 
-// A verdict is one hook's word on a transaction.
+// A verdict is one hook's decision about a transaction.
 type verdict struct {
 	refused  bool
 	reason   string
 	metaData []byte
 }
 
-// judge reads a blocking hook's answer. It returns an error if the hook gave no verdict.
+// judge reads a blocking hook's response. It returns an error if the hook gave no verdict.
 func judge(result delivery.Result) (verdict, error) {
-	answer := result.Response
+	response := result.Response
 	switch {
-	case answer.Status == 0:
+	case response.Status == 0:
 		return verdict{}, errors.New(result.Record.Error)
-	case !answer.Success():
-		return verdict{}, fmt.Errorf("it answered %d", answer.Status)
-	case answer.Cut:
+	case !response.Success():
+		return verdict{}, fmt.Errorf("it answered %d", response.Status)
+	case response.Cut:
 		return verdict{}, errors.New("its answer broke off, or is 64 KiB or more")
-	case answer.Encoded:
+	case response.Encoded:
 		return verdict{}, errors.New("its answer has a Content-Encoding")
 	}
-	body, err := textfile.Decode(answer.Body)
+	body, err := textfile.Decode(response.Body)
 	if err != nil {
-		body = bytes.ToValidUTF8(answer.Body, []byte("\uFFFD"))
+		body = bytes.ToValidUTF8(response.Body, []byte("\uFFFD"))
 	}
-	// Plain text allows. What may have been meant as a refusal must not.
+	// A plain text response allows the transaction. A malformed response that may have been meant as a refusal
+	// must not allow it.
 	has := func(text string) bool { return bytes.Contains(bytes.ToLower(body), []byte(text)) }
 	switch valid := rawjson.Valid(body); {
 	case !valid && has(`"success"`):
@@ -47,7 +48,7 @@ func judge(result delivery.Result) (verdict, error) {
 		return verdict{}, nil
 	}
 	v := verdict{metaData: rawjson.Field(rawjson.Field(body, "data"), "meta_data")}
-	// Blnk reads the name in any case, so hooks written for it may spell it so.
+	// Blnk matches these names in any case, so hooks written for Blnk may use any case.
 	for name, value := range rawjson.Members(body) {
 		switch strings.ToLower(string(rawjson.Name(name))) {
 		case "success":
@@ -59,7 +60,7 @@ func judge(result delivery.Result) (verdict, error) {
 	return v, nil
 }
 
-// merge joins JSON objects. A name keeps its first place and takes its last value.
+// merge joins JSON objects. A name that occurs more than once keeps its first position and takes its last value.
 func merge(objects [][]byte) []byte {
 	var members [][]byte
 	places := map[string]int{}
