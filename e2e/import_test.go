@@ -12,9 +12,9 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/ledgerhook/ledgerhook/internal/balances/monitor"
-	"github.com/ledgerhook/ledgerhook/internal/endpoints/blnkimport"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/hook"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/imported"
+	"github.com/ledgerhook/ledgerhook/internal/tools/blnkimport"
 	"github.com/ledgerhook/ledgerhook/internal/tools/testbed"
 )
 

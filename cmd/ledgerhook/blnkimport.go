@@ -10,9 +10,9 @@ import (
 
 	"github.com/ledgerhook/ledgerhook/internal/balances/monitor"
 	"github.com/ledgerhook/ledgerhook/internal/delivery/outbound"
-	"github.com/ledgerhook/ledgerhook/internal/endpoints/blnkimport"
 	"github.com/ledgerhook/ledgerhook/internal/events/intake"
 	"github.com/ledgerhook/ledgerhook/internal/platform/settings"
+	"github.com/ledgerhook/ledgerhook/internal/tools/blnkimport"
 )
 
 // blnkImportConfig has the settings that the import reads in addition to those of operatorConfig.
