@@ -284,6 +284,8 @@ func TestTheSlotAdvancesWhileOnlyAnotherDatabaseIsBusyAndOneCommandRemovesIt(t *
 	assert.Equal(t, 1, refused.code)
 	assert.Contains(t, refused.stderr, "a ledger-source service is at work")
 	a.kill()
+	assert.Equal(t, 1, command(t, env{"BLNK_DATABASE_URL": pg.URL, "NATS_LISTEN": "no address"}, "", "blnk", "disconnect").code)
+	assert.Len(t, pg.Query("SELECT slot_name FROM pg_replication_slots"), 1, "a mistake in the settings removes nothing")
 	removed := a.run("", "blnk", "disconnect")
 	require.Zero(t, removed.code, removed.stderr)
 	assert.Empty(t, pg.Query("SELECT slot_name FROM pg_replication_slots UNION ALL SELECT pubname FROM pg_publication"))

@@ -56,14 +56,12 @@ func disconnectBlnk(ctx context.Context, out io.Writer, forget, keepSlot bool) e
 		}
 		return err
 	}
-	reachedNATS := false
 	err := withNATS(ctx, embedIfDataExists, func(nats *broker.Broker, _ *broker.Config) error {
 		sources := source.NewStore(nats.JetStream)
 		record, err := sources.Get(ctx, source.Blnk)
 		if err != nil {
-			return err
+			return fmt.Errorf("%w: %w", broker.ErrUnreachable, err)
 		}
-		reachedNATS = true
 		if record.Alive() && !nats.IsEmbedded() {
 			return fmt.Errorf("Blnk's database: %w", source.ErrRunning) //nolint:staticcheck // Blnk is a name
 		}
@@ -76,7 +74,7 @@ func disconnectBlnk(ctx context.Context, out io.Writer, forget, keepSlot bool) e
 	case err == nil:
 		fmt.Fprintln(out, "Blnk's database is disconnected. Run 'ledgerhook blnk check --repair' to send what was committed since it was last read.")
 		return nil
-	case reachedNATS:
+	case !errors.Is(err, broker.ErrUnreachable):
 		return err
 	}
 	// The source's record could not be read from NATS. Remove the slot anyway, because freeing the ledger's disk

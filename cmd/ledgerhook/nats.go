@@ -49,7 +49,7 @@ func withNATS(ctx context.Context, embed embedding, work func(*broker.Broker, *b
 			return work(nats, &config)
 		}
 		if time.Now().After(deadline) || !backoff.Sleep(ctx, 250*time.Millisecond) {
-			return err
+			return fmt.Errorf("%w: %w", broker.ErrUnreachable, err)
 		}
 	}
 }

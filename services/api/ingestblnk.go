@@ -163,7 +163,7 @@ func (in *blnkIngest) refused(c *call, reason refusalReason, err error) error {
 		if reason == refusedSignature {
 			cause += "; check that LEDGERHOOK_BLNK_SECRET is Blnk's server.secret_key, and that both clocks are right"
 		}
-		in.process.Log.Warn("refused a request to /ingest/blnk, so its event is not in the log", "reason", reason, "error", cause, "from", c.RemoteAddr)
+		in.process.Log.Warn("refused a request to /ingest/blnk, so its event may be missing from the log", "reason", reason, "error", cause, "from", c.RemoteAddr)
 	})
 	return err
 }

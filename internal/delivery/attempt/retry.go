@@ -133,8 +133,8 @@ func (q *Retries) Add(ctx context.Context, endpoint string, retries []*Retry) er
 	if err != nil {
 		return fmt.Errorf("write to %s: %w", streams.Retries, err)
 	}
-	for i, ack := range acks {
-		retries[i].Place = ack.Sequence
+	for i, r := range retries {
+		r.Place = acks[i].Sequence
 	}
 	return nil
 }

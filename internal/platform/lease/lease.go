@@ -7,6 +7,7 @@ package lease
 
 import (
 	"context"
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -53,7 +54,9 @@ type Holder struct {
 	// mutex guards session and held, and stays locked during writes to NATS. Use the method lock to take it.
 	mutex   chan struct{}
 	session *session
-	held    map[string]bool
+	// sessionID is used again by the next session, unless this one is lost. Other processes remember each id that they have seen.
+	sessionID string
+	held      map[string]bool
 }
 
 // NewHolder returns a Holder that has no leases, and does nothing until it is asked for one.
@@ -151,7 +154,11 @@ func (h *Holder) claim(ctx context.Context, name, dead string, asOf uint64) (*Le
 		}
 	}
 	if h.session == nil || h.session.isLost() {
-		if h.session, err = startSession(ctx, h.bucket, h.fault); err != nil {
+		if h.session != nil || h.sessionID == "" {
+			h.sessionID = rand.Text()
+		}
+		if h.session, err = startSession(ctx, h.sessionID, h.bucket, h.fault); err != nil {
+			h.sessionID = "" // its record may have been written, or revoked
 			return nil, err
 		}
 	}
@@ -193,6 +200,9 @@ func (h *Holder) leave(s *session) {
 	s.end()
 	if h.session == s {
 		h.session = nil
+		if s.isLost() {
+			h.sessionID = ""
+		}
 	}
 }
 

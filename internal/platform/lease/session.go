@@ -2,7 +2,6 @@ package lease
 
 import (
 	"context"
-	"crypto/rand"
 	"errors"
 	"fmt"
 	"sync/atomic"
@@ -28,8 +27,8 @@ type session struct {
 	stopped chan struct{}
 }
 
-func startSession(ctx context.Context, bucket *store.Bucket[record], fault *backoff.Fault) (*session, error) {
-	s := &session{id: rand.Text(), bucket: bucket, lost: make(chan struct{}), stopped: make(chan struct{})}
+func startSession(ctx context.Context, id string, bucket *store.Bucket[record], fault *backoff.Fault) (*session, error) {
+	s := &session{id: id, bucket: bucket, lost: make(chan struct{}), stopped: make(chan struct{})}
 	if err := s.write(ctx, 0); err != nil {
 		return nil, fmt.Errorf("start a session: %w", err)
 	}
