@@ -12,6 +12,7 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 	"go.opentelemetry.io/otel/metric"
 	"go.opentelemetry.io/otel/trace"
+	"golang.org/x/time/rate"
 
 	"github.com/ledgerhook/ledgerhook/internal/delivery/attempt"
 	"github.com/ledgerhook/ledgerhook/internal/delivery/outbound"
@@ -86,14 +87,15 @@ func (f *faults) err() error {
 // shared is what an engine's senders have in common.
 type shared struct {
 	*storage
-	config    Config
-	resolve   func(*endpoint.Endpoint) (*Target, error)
-	log       *slog.Logger
-	requester *requester
-	leases    *lease.Holder
-	pool      *pool
-	workers   *workers
-	batching  *batching
+	config          Config
+	resolve         func(*endpoint.Endpoint) (*Target, error)
+	log             *slog.Logger
+	requester       *requester
+	leases          *lease.Holder
+	pool            *pool
+	workers         *workers
+	batching        *batching
+	restartWarnings *rate.Sometimes
 	// maxUnfinished is MaxUnfinished, unless a test has lowered it.
 	maxUnfinished int
 }
@@ -128,7 +130,8 @@ func newShared(deps Dependencies, config Config, endpoints Endpoints) (*shared, 
 		workers:   newWorkers(),
 		batching:  &batching{},
 
-		maxUnfinished: cmp.Or(endpoints.maxUnfinished, MaxUnfinished),
+		restartWarnings: &rate.Sometimes{Interval: time.Minute},
+		maxUnfinished:   cmp.Or(endpoints.maxUnfinished, MaxUnfinished),
 	}, nil
 }
 

@@ -81,10 +81,10 @@ func (s *sequencer) taskOfParked(r *attempt.Retry) *task {
 	return &task{retry: r, queued: true, parked: true, replay: r.Replay, dispatcher: s.parked, set: s.parkedTasks}
 }
 
-// waitForRoom returns once the live series is below MaxUnfinished.
-func (s *sequencer) waitForRoom(ctx context.Context) error {
-	for warned := false; s.isFull(); warned = true {
-		if !warned && time.Since(s.warnedFull) > time.Minute {
+// waitForRoom returns once the live series, or else all replays together, are below MaxUnfinished.
+func (s *sequencer) waitForRoom(ctx context.Context, live bool) error {
+	for s.isFull(live) {
+		if live && time.Since(s.warnedFull) > time.Minute {
 			s.warnedFull = time.Now()
 			s.log.Warn("so many events wait for earlier ones that no new event is sent, whatever its key; fix the receiver, or skip the event that is stuck",
 				"waiting", s.maxUnfinished)
@@ -96,9 +96,18 @@ func (s *sequencer) waitForRoom(ctx context.Context) error {
 	return nil
 }
 
-func (s *sequencer) isFull() bool {
+func (s *sequencer) isFull(live bool) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	if !live {
+		replayed := 0
+		for series, scheduler := range s.series {
+			if series != attempt.LiveSeries && series != attempt.ManualSeries {
+				replayed += scheduler.Size()
+			}
+		}
+		return replayed >= s.maxUnfinished
+	}
 	// The deliveries beyond the horizon cannot finish unless more is pulled.
 	return s.scheduler(attempt.LiveSeries).Size() >= s.maxUnfinished && len(s.beyondHorizon) == 0
 }
@@ -109,7 +118,7 @@ func (s *sequencer) size(series attempt.Series) int {
 	return s.scheduler(series).Size()
 }
 
-// releaseSkipped lets the tasks of skipped deliveries go ahead of their turn, since they make no request.
+// releaseSkipped ends the blocking by skipped deliveries. Their tasks go ahead of their turn, since they make no request.
 func (s *sequencer) releaseSkipped(ctx context.Context) {
 	if s.size(attempt.LiveSeries) == 0 {
 		return
@@ -122,13 +131,13 @@ func (s *sequencer) releaseSkipped(ctx context.Context) {
 	defer s.mu.Unlock()
 	for _, skip := range target.endpoint.Skips {
 		d := s.scheduler(attempt.LiveSeries).Get(skip.Sequence)
-		if d == nil || d.Running() {
-			continue
-		}
-		hasTask := len(d.Value.tasks) > 0 && d.Value.tasks[0].event() == skip.Event()
-		if hasTask || (len(d.Value.tasks) == 0 && d.Value.parked != nil && d.Value.parked.Event() == skip.Event()) {
+		switch {
+		case d == nil || d.Value.event != skip.Event() || d.Value.away > 0 || s.isBeyondHorizon(d):
+		case len(d.Value.tasks) > 0 || d.Value.parked != nil:
 			t := s.takeTask(d)
 			t.dispatcher.add(t)
+		default:
+			s.startIfAllowed(s.scheduler(attempt.LiveSeries).Finish(d)) // its retry is dropped whenever it comes
 		}
 	}
 }
@@ -141,7 +150,7 @@ func (s *sequencer) forgetVanished(ctx context.Context) error {
 		sequence uint64
 	}
 	isOverdue := func(d *scheduled) bool {
-		return len(d.Value.tasks) == 0 && d.Value.parked == nil && d.Value.away == 0 && time.Since(d.Value.due) > overdueAfter
+		return !s.isBeyondHorizon(d) && len(d.Value.tasks) == 0 && d.Value.parked == nil && d.Value.away == 0 && time.Since(d.Value.due) > overdueAfter
 	}
 	suspects := map[suspect]time.Time{}
 	s.mu.Lock()
@@ -161,6 +170,7 @@ func (s *sequencer) forgetVanished(ctx context.Context) error {
 	}
 	_, err := s.storage.retries.Any(ctx, s.id, func(r *attempt.Retry) bool {
 		delete(suspects, suspect{series: r.Delivery().Series, sequence: r.Sequence})
+		s.noteDue(r)
 		return len(suspects) == 0
 	})
 	if err != nil {
@@ -175,4 +185,13 @@ func (s *sequencer) forgetVanished(ctx context.Context) error {
 		}
 	}
 	return nil
+}
+
+// noteDue keeps a retry that is not due yet from being looked for again before its time.
+func (s *sequencer) noteDue(r *attempt.Retry) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if d := s.scheduler(r.Delivery().Series).Get(r.Sequence); d != nil && r.Due.After(d.Value.due) {
+		d.Value.due = r.Due
+	}
 }

@@ -8,6 +8,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/ledgerhook/ledgerhook/internal/delivery/attempt"
 	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 )
@@ -132,8 +133,8 @@ func (l *pullLoop) waitForRoom(ctx context.Context, mostQueued int) error {
 			return ctx.Err()
 		}
 	}
-	if l.inOrder != nil && l.inOrder.live {
-		return l.sequencer.waitForRoom(ctx)
+	if l.inOrder != nil && l.inOrder.series != attempt.ManualSeries {
+		return l.sequencer.waitForRoom(ctx, l.inOrder.live)
 	}
 	return nil
 }
@@ -144,8 +145,9 @@ func (l *pullLoop) receive(ctx context.Context, msg store.Pulled) {
 		if err := l.inOrder.check(msg, t != nil); err != nil {
 			l.sequencer.restart(err)
 		}
-		if l.inOrder.live && l.inOrder.tookOver {
-			l.sequencer.pulledUpTo(msg.Sequence)
+		if l.inOrder.live && l.inOrder.tookOver && t != nil && l.sequencer.pulledUpTo(t.event()) {
+			t.discard()
+			return
 		}
 	}
 	if t == nil {

@@ -8,6 +8,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/ledgerhook/ledgerhook/internal/delivery/attempt"
 	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 	"github.com/ledgerhook/ledgerhook/internal/platform/lease"
@@ -120,8 +122,11 @@ func (r *recorder) store(engine context.Context, batch []*task) ([]*task, error)
 	})()
 
 	ackAll := func() error {
+		if err := r.deleteParked(ctx, batch); err != nil {
+			return err
+		}
 		for ; len(batch) > 0; batch = batch[1:] {
-			if err := r.ack(ctx, batch[0]); err != nil {
+			if err := batch[0].ack(); err != nil {
 				return fmt.Errorf("ack: %w", err)
 			}
 		}
@@ -153,13 +158,16 @@ func (r *recorder) store(engine context.Context, batch []*task) ([]*task, error)
 	return nil, nil
 }
 
-func (r *recorder) ack(ctx context.Context, t *task) error {
-	if t.parked {
-		if err := r.storage.retries.Remove(ctx, t.retry); err != nil {
-			return err
+// deleteParked is the ack for the retries that no consumer has handed out.
+func (r *recorder) deleteParked(ctx context.Context, batch []*task) error {
+	var deleting errgroup.Group
+	deleting.SetLimit(parallelReads)
+	for _, t := range batch {
+		if t.parked {
+			deleting.Go(func() error { return r.storage.retries.Remove(ctx, t.retry) })
 		}
 	}
-	return t.ack()
+	return deleting.Wait()
 }
 
 func (r *recorder) storeRetries(ctx context.Context, batch []*task) error {

@@ -127,7 +127,7 @@ func (r *replayConsumer) watch(ctx context.Context) replay.State {
 }
 
 // finished reports whether each of the job's events has had its first attempt.
-// With an order, those that have a key must also have had their last.
+// With an order, they must also have had their last.
 func (r *replayConsumer) finished(ctx context.Context) bool {
 	return r.consumed(ctx) && (r.sequencer == nil || r.sequencer.size(attempt.Series(r.job.ID)) == 0)
 }

@@ -24,6 +24,9 @@ const (
 	// nakInterval is the pause between bursts of delayed naks. Each nak puts the
 	// server's redelivery timer back by 10ms, so a steady flow would keep that timer from firing.
 	nakInterval = 100 * time.Millisecond
+	// maxBlockedManual is how many manual retries of an endpoint with an order wait in memory.
+	// A retry that an operator brings forward is in the same queue, and does not have to wait for that many.
+	maxBlockedManual = 10_000
 )
 
 // A retryConsumer is the consumer of one queue of an endpoint's retries.
@@ -51,9 +54,8 @@ func (r *retryConsumer) open(ctx context.Context) (stream, name string, err erro
 	ctx, cancel := context.WithTimeout(ctx, store.RequestTimeout)
 	defer cancel()
 	config := streams.RetryConsumer(r.targets.id, r.queue)
-	if r.queue == attempt.NowQueue {
-		// In any other queue, the retries that are not due would fill a small window.
-		config.MaxAckPending = r.targets.order.Window(config.MaxAckPending)
+	if r.queue == attempt.NowQueue && r.targets.order.IsSet() {
+		config.MaxAckPending = maxBlockedManual
 	}
 	if _, err := r.storage.js.CreateOrUpdateConsumer(ctx, streams.Retries, config); err != nil {
 		return "", "", fmt.Errorf("open the retry consumer: %w", err)
@@ -134,6 +136,7 @@ func (s *sender) pullRetries(ctx context.Context, r *retryConsumer) {
 		defer owned.Release()
 	}
 	loop := s.newPullLoop(r, s.executor.start)
+	loop.tasks.rememberAcks = s.sequencer != nil
 	if s.sequencer != nil && r.queue == attempt.NowQueue {
 		loop.inOrder = &inOrderPull{series: attempt.ManualSeries}
 	}

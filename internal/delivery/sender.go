@@ -81,7 +81,9 @@ func (s *sender) run(engine context.Context) {
 			s.log.Debug("a later sweep must tidy up after the endpoint", "error", err)
 		}
 	} else if engine.Err() == nil {
-		s.log.Debug("the ordered endpoint's sender starts again", "because", context.Cause(s.ctx))
+		s.shared.restartWarnings.Do(func() {
+			s.log.Warn("sending to an endpoint with an order was interrupted, and starts again (logged at most once a minute)", "error", context.Cause(s.ctx))
+		})
 		backoff.Sleep(engine, restartPause)
 	}
 }
@@ -127,7 +129,7 @@ func (s *sender) pullOrdered(owned *lease.Lease) {
 		case <-s.ctx.Done():
 		}
 	})
-	if s.drainOldRetries() {
+	if !s.awaitTarget() || s.drainOldRetries() {
 		return
 	}
 	s.sequencer = &sequencer{
@@ -147,6 +149,18 @@ func (s *sender) pullOrdered(owned *lease.Lease) {
 	s.pullLive(&inOrderPull{live: true})
 }
 
+// awaitTarget waits while the endpoint's settings cannot be used, since each task would restart the sender. It reports false if the sender has stopped.
+func (s *sender) awaitTarget() bool {
+	for {
+		if _, err := s.targets.current(s.ctx); err == nil {
+			return true
+		}
+		if !backoff.Sleep(s.ctx, time.Second) {
+			return false
+		}
+	}
+}
+
 // drainOldRetries is for an endpoint that has more retries than a sequencer can keep in memory, which takes a long outage
 // without an order. It sends those as they fall due, and nothing else, until they are few enough. It reports whether the sender has stopped.
 func (s *sender) drainOldRetries() (stopped bool) {
@@ -157,7 +171,7 @@ func (s *sender) drainOldRetries() (stopped bool) {
 			queues, err := s.shared.retries.Queues(s.ctx)
 			total = 0
 			for queue, count := range queues[s.id] {
-				if queue != attempt.BlockedQueue && queue != attempt.NowQueue {
+				if queue != attempt.BlockedQueue && (draining || queue != attempt.NowQueue) {
 					total += count
 				}
 			}

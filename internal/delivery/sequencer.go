@@ -11,6 +11,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/delivery/attempt"
 	"github.com/ledgerhook/ledgerhook/internal/delivery/ordering"
 	"github.com/ledgerhook/ledgerhook/internal/events/eventlog"
+	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 )
 
 // maxBodyBytes bounds the events' bodies that a sequencer keeps. Further events are read from the log again when their turn comes.
@@ -18,7 +19,7 @@ const maxBodyBytes = 8 << 20
 
 // A sequencer keeps the order of one endpoint, in the one replica that has the endpoint's lease.
 //
-// It knows every unfinished delivery that has a key, and passes a task to its dispatcher when the scheduler allows that.
+// It knows every unfinished delivery, and passes a task to its dispatcher when the scheduler allows that.
 // Retries are stored and come back exactly as they do without an order; the delivery merely keeps its place meanwhile.
 // A delivery stops blocking others when its final attempt has been recorded and acked.
 //
@@ -60,6 +61,7 @@ type scheduled = ordering.Delivery[deliveryState]
 // deliveryState is what the sequencer knows of one unfinished delivery.
 type deliveryState struct {
 	series attempt.Series
+	event  store.Ref
 	// tasks have arrived and not started. There can be a second while the first is being acked.
 	tasks []*task
 	// parked is the delivery's retry if that is in attempt.BlockedQueue and has no task yet.
@@ -80,7 +82,7 @@ type sequencedTask struct {
 	started bool
 }
 
-// findKeys reports whether the task must go through add. One that need not can start at once.
+// findKeys reports whether the task must go through add. One that has no event to send need not, and can start at once.
 func (s *sequencer) findKeys(ctx context.Context, t *task) bool {
 	if t.queued && s.copyKeys(t) {
 		return true
@@ -94,10 +96,10 @@ func (s *sequencer) findKeys(ctx context.Context, t *task) bool {
 	} else {
 		entry, _ = s.storage.entries.Read(&t.msg) // the executor sets aside what cannot be read
 	}
-	t.sequenced.keys = s.keysOf(entry)
-	if len(t.sequenced.keys) == 0 {
+	if entry == nil {
 		return false
 	}
+	t.sequenced.keys = s.keysOf(entry)
 	if size := int64(len(t.msg.Data)); !t.queued && s.bodyBytes.Load()+size > maxBodyBytes {
 		t.retry, t.msg.Data, t.msg.Header = attempt.FirstAttempt(entry, t.replay), nil, nil
 	} else if !t.queued {
@@ -112,10 +114,11 @@ func (s *sequencer) copyKeys(t *task) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	d := s.scheduler(t.series()).Get(t.event().Sequence)
-	if d != nil {
-		t.sequenced.keys = d.Keys()
+	if d == nil || d.Value.event != t.event() {
+		return false
 	}
-	return d != nil
+	t.sequenced.keys = d.Keys()
+	return true
 }
 
 // scheduler is called with s.mu locked, like every method below that does not lock it.
@@ -126,17 +129,20 @@ func (s *sequencer) scheduler(series attempt.Series) *ordering.Scheduler[deliver
 	return s.series[series]
 }
 
-// pulledUpTo says that the live consumer has handed out every event before the sequence, and is handing out that one.
-func (s *sequencer) pulledUpTo(sequence uint64) {
+// pulledUpTo says that the live consumer has handed out every event before this one, and is handing out
+// this one. It reports whether the event has a stored retry already, so that its message must be dropped.
+func (s *sequencer) pulledUpTo(event store.Ref) (isStored bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.horizon = max(s.horizon, sequence)
+	s.horizon = max(s.horizon, event.Sequence)
 	passed := 0
 	for passed < len(s.beyondHorizon) && s.beyondHorizon[passed].Sequence <= s.horizon {
+		isStored = isStored || s.beyondHorizon[passed].Value.event == event
 		passed++
 	}
 	s.startIfAllowed(s.beyondHorizon[:passed])
 	s.beyondHorizon = s.beyondHorizon[passed:]
+	return isStored
 }
 
 // add takes a task for which findKeys has returned true.
@@ -158,7 +164,8 @@ func (s *sequencer) begin(stored []storedRetry, tasks []*task) {
 			duplicates = append(duplicates, t) // its retry was stored, and a crash kept it from being acked
 			continue
 		}
-		d.Value.series, d.Value.tasks, t.onEnd = t.series(), append(d.Value.tasks, t), s.ended
+		d.Value.series, d.Value.event = t.series(), t.event()
+		d.Value.tasks, t.onEnd = append(d.Value.tasks, t), s.ended
 		d.Value.stored = d.Value.stored || t.queued
 		added = append(added, d)
 	}
@@ -179,14 +186,14 @@ func (s *sequencer) begin(stored []storedRetry, tasks []*task) {
 
 func (s *sequencer) addStored(r storedRetry) *scheduled {
 	isParked, series := r.retry.Queue == attempt.BlockedQueue, r.retry.Delivery().Series
-	if len(r.keys) == 0 {
+	if r.expired {
 		if isParked {
 			s.parked.add(s.taskOfParked(r.retry))
 		}
 		return nil
 	}
 	d := s.scheduler(series).Add(r.retry.Sequence, r.keys)
-	d.Value.series, d.Value.stored, d.Value.due = series, true, r.retry.Due
+	d.Value.series, d.Value.event, d.Value.stored, d.Value.due = series, r.retry.Event(), true, r.retry.Due
 	if isParked {
 		d.Value.parked = r.retry
 	}

@@ -5,10 +5,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"time"
 
 	"github.com/nats-io/nats.go/jetstream"
+	"golang.org/x/sync/errgroup"
 
 	"github.com/ledgerhook/ledgerhook/internal/delivery/attempt"
 	"github.com/ledgerhook/ledgerhook/internal/delivery/ordering"
@@ -22,8 +24,10 @@ import (
 const (
 	// takeoverPoll is how often the consumer is asked whether anyone else still has messages of it.
 	takeoverPoll = 100 * time.Millisecond
-	// lostAckSpan is more than the time between the recording of an attempt and the storing of its ack.
-	lostAckSpan = 5 * time.Second
+	// lostAckSpan is more than the time for which a retry can stay in the stream after its attempt has been recorded.
+	lostAckSpan = 15 * time.Second
+	// parallelReads is how many events are read from the log, or retries deleted, at a time.
+	parallelReads = 16
 )
 
 // inOrderPull is the state of a pullLoop whose messages must reach the sequencer without a gap.
@@ -50,7 +54,7 @@ func (p *inOrderPull) check(msg store.Pulled, isNew bool) error {
 	return nil
 }
 
-// takeOver pulls, and sends nothing that has a key, until every unacked message of the consumer is a task here. Until then an
+// takeOver pulls, and sends nothing, until every unacked message of the consumer is a task here. Until then an
 // earlier event may be in flight on another replica, or may be waiting out the AckWait of one that has crashed.
 func (l *pullLoop) takeOver(ctx context.Context, puller *store.Puller, stream, name string) error {
 	p := l.inOrder
@@ -62,7 +66,7 @@ func (l *pullLoop) takeOver(ctx context.Context, puller *store.Puller, stream, n
 		if info.NumAckPending <= l.tasks.size() {
 			p.ordinal = info.Delivered.Consumer
 			if p.live {
-				l.sequencer.pulledUpTo(horizonOf(info))
+				l.sequencer.pulledUpTo(store.Ref{Sequence: horizonOf(info)})
 			}
 			break
 		}
@@ -75,7 +79,7 @@ func (l *pullLoop) takeOver(ctx context.Context, puller *store.Puller, stream, n
 	var err error
 	switch {
 	case p.live:
-		stored, err = l.sequencer.readAllRetries(ctx)
+		stored, err = l.sequencer.readRetries(ctx, func(r *attempt.Retry) bool { return r.Cause != attempt.Manual })
 	case p.series != attempt.ManualSeries && p.ordinal > 0:
 		stored, err = l.sequencer.readRetries(ctx, func(r *attempt.Retry) bool { return r.Delivery().Series == p.series && r.Queue != attempt.BlockedQueue })
 	}
@@ -110,61 +114,94 @@ func consumerInfo(ctx context.Context, js jetstream.JetStream, stream, name stri
 type storedRetry struct {
 	retry *attempt.Retry
 	keys  []ordering.Key
+	// expired is set if the event has left the log.
+	expired bool
 }
 
 // readRetries returns the chosen retries of the endpoint, in the order of their events.
-func (s *sequencer) readRetries(ctx context.Context, choose func(*attempt.Retry) bool) (stored []storedRetry, err error) {
-	for r, err := range s.storage.retries.All(ctx, s.id) {
-		if err != nil {
-			return nil, fmt.Errorf("read the waiting retries: %w", err)
-		}
-		if !choose(r) {
-			continue
-		}
-		entry, err := s.storage.loadEvent(ctx, r.Event())
-		if err != nil {
-			return nil, err
-		}
-		stored = append(stored, storedRetry{retry: r, keys: s.keysOf(entry)})
-	}
-	slices.SortFunc(stored, func(a, b storedRetry) int {
-		return cmp.Or(cmp.Compare(a.retry.Sequence, b.retry.Sequence), cmp.Compare(b.retry.Number, a.retry.Number), cmp.Compare(b.retry.Place, a.retry.Place))
-	})
-	return stored, nil
-}
-
-// keysOf takes a nil entry for an event that has left the log, which has no keys.
-func (s *sequencer) keysOf(entry *eventlog.Entry) []ordering.Key {
-	if entry == nil {
-		return nil
-	}
-	return s.order.Keys(&entry.Event)
-}
-
-// readAllRetries is readRetries for every series but the manual one. It deletes the retries whose ack was lost
-// in a crash. One of those could fall due after the events behind it have been sent, and arrive out of order.
-func (s *sequencer) readAllRetries(ctx context.Context) ([]storedRetry, error) {
-	stored, err := s.readRetries(ctx, func(r *attempt.Retry) bool { return r.Cause != attempt.Manual })
-	if err != nil || len(stored) == 0 {
+//
+// It also reads the latest records, for two reasons. A retry whose ack was lost is deleted, because it could fall due
+// after the events behind it have been sent. And a replica that has not noticed the order yet can replace a retry
+// with the next one while the stream is being read, so that neither is seen; its record shows that one is waiting.
+func (s *sequencer) readRetries(ctx context.Context, choose func(*attempt.Retry) bool) ([]storedRetry, error) {
+	began := time.Now()
+	newest, spent, err := s.newestRetries(ctx, choose)
+	if err != nil {
 		return nil, err
 	}
-	made := map[attempt.Delivery]int{}
-	for record, err := range s.storage.attempts.Tail(ctx, s.id, lostAckSpan) {
+	for record, err := range s.storage.attempts.Tail(ctx, s.id, lostAckSpan+time.Since(began)) {
 		if err != nil {
 			return nil, fmt.Errorf("read the latest attempts: %w", err)
 		}
-		made[record.Delivery()] = max(made[record.Delivery()], record.Number)
+		known := newest[record.Delivery()]
+		if record.Number == 0 || (known != nil && known.Number > record.Number) {
+			continue
+		}
+		if known != nil {
+			spent = append(spent, known)
+			delete(newest, record.Delivery())
+		}
+		// This stands for a retry that has no Place. It is due at once, so that forgetVanished soon looks for the real one.
+		next := &attempt.Retry{Sequence: record.Sequence, Stored: record.Stored, Number: record.Number + 1, Cause: record.Cause, Replay: record.Replay, Due: time.Now()}
+		if record.State == attempt.Waiting && choose(next) {
+			newest[record.Delivery()] = next
+		}
 	}
-	// Of several retries of one delivery, the first in this order is the newest.
-	seen, current := map[attempt.Delivery]bool{}, stored[:0]
-	for _, next := range stored {
-		delivery := next.retry.Delivery()
-		if !seen[delivery] && next.retry.Number > made[delivery] {
-			current = append(current, next)
-		} else if err := s.storage.retries.Remove(ctx, next.retry); err != nil {
+	for _, r := range spent {
+		if r.Place == 0 {
+			continue
+		}
+		if err := s.storage.retries.Remove(ctx, r); err != nil {
 			return nil, fmt.Errorf("delete a retry that has been made: %w", err)
 		}
-		seen[delivery] = true
 	}
-	return current, nil
+	return s.withKeys(ctx, slices.SortedFunc(maps.Values(newest), func(a, b *attempt.Retry) int { return cmp.Compare(a.Sequence, b.Sequence) }))
+}
+
+// newestRetries returns the newest of each delivery's chosen retries, and the others, which only a crash can leave.
+func (s *sequencer) newestRetries(ctx context.Context, choose func(*attempt.Retry) bool) (newest map[attempt.Delivery]*attempt.Retry, older []*attempt.Retry, err error) {
+	newest = map[attempt.Delivery]*attempt.Retry{}
+	for r, err := range s.storage.retries.All(ctx, s.id) {
+		if err != nil {
+			return nil, nil, fmt.Errorf("read the waiting retries: %w", err)
+		}
+		switch other := newest[r.Delivery()]; {
+		case !choose(r):
+		case other == nil:
+			newest[r.Delivery()] = r
+		case cmp.Or(cmp.Compare(r.Number, other.Number), cmp.Compare(r.Place, other.Place)) > 0:
+			newest[r.Delivery()], older = r, append(older, other)
+		default:
+			older = append(older, r)
+		}
+	}
+	return newest, older, nil
+}
+
+func (s *sequencer) withKeys(ctx context.Context, retries []*attempt.Retry) ([]storedRetry, error) {
+	stored := make([]storedRetry, len(retries))
+	var loading errgroup.Group
+	loading.SetLimit(parallelReads)
+	for i, r := range retries {
+		loading.Go(func() error {
+			entry, err := s.storage.loadEvent(ctx, r.Event())
+			stored[i] = storedRetry{retry: r, expired: entry == nil}
+			if entry != nil {
+				stored[i].keys = s.keysOf(entry)
+			}
+			return err
+		})
+	}
+	return stored, loading.Wait()
+}
+
+// keysOf gives an event whose keys cannot be found, because of a bug, one key that all such events share.
+func (s *sequencer) keysOf(entry *eventlog.Entry) (keys []ordering.Key) {
+	defer func() {
+		if cause := recover(); cause != nil {
+			s.log.Error("a bug keeps one event from being put in order; please report it", "sequence", entry.Sequence, "error", cause)
+			keys = []ordering.Key{0}
+		}
+	}()
+	return s.order.Keys(&entry.Event)
 }

@@ -69,6 +69,21 @@ type taskSet struct {
 	timer   *time.Timer
 	lastAck store.Receipt
 	open    sync.WaitGroup
+
+	// With rememberAcks, a message that comes again after its ack is acked again, and not made a task. A consumer's
+	// leader can lose acks when it fails. acked has the latest, and replaces ackedEarlier when it is full.
+	rememberAcks        bool
+	acked, ackedEarlier map[store.Ref]bool
+}
+
+// maxRememberedAcks bounds taskSet.acked.
+const maxRememberedAcks = 20_000
+
+func (s *taskSet) noteAck(msg store.Ref) {
+	if s.acked == nil || len(s.acked) == maxRememberedAcks {
+		s.acked, s.ackedEarlier = map[store.Ref]bool{}, s.acked
+	}
+	s.acked[msg] = true
 }
 
 func newTaskSet() *taskSet { return &taskSet{tasks: map[uint64]*task{}} }
@@ -78,6 +93,10 @@ func newTaskSet() *taskSet { return &taskSet{tasks: map[uint64]*task{}} }
 func (s *taskSet) add(msg store.Pulled) *task {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	if ref := store.RefOf(&msg.Message); s.acked[ref] || s.ackedEarlier[ref] {
+		_ = msg.Ack() // if this is lost too, the message comes once more
+		return nil
+	}
 	if earlier := s.tasks[msg.Sequence]; earlier != nil {
 		if store.RefOf(&earlier.msg) == store.RefOf(&msg.Message) {
 			earlier.receipt = msg.Receipt
@@ -139,6 +158,9 @@ func (t *task) ack() error {
 		return err
 	}
 	t.set.lastAck = t.receipt
+	if t.set.rememberAcks {
+		t.set.noteAck(store.RefOf(&t.msg))
+	}
 	t.endAndUnlock(true)
 	return nil
 }

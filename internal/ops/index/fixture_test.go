@@ -39,9 +39,6 @@ func newFixture(t *testing.T) *fixture {
 	js := testbed.Streams(t, streams.Settings{})
 	f := &fixture{t: t, js: js, registry: endpoint.NewRegistry(js), began: time.Now().UTC().Add(-time.Minute)}
 	f.addEndpoint("ep", "a")
-	// The index shares this registry, and starts from a copy that has the endpoint.
-	_, err := f.registry.Since(t.Context(), time.Now())
-	require.NoError(t, err)
 	return f
 }
 

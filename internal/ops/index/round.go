@@ -70,7 +70,7 @@ func (x *Index) apply(ctx context.Context, r *round) error {
 	}
 	// The registry is read after the events, so that the endpoints' histories are final for those events.
 	moment := time.Now()
-	if len(r.events) == 0 {
+	if len(r.events) == 0 && len(r.messages) == 0 {
 		moment = moment.Add(-idleWait)
 	}
 	all, err := x.registry.Settled(ctx, moment)

@@ -156,3 +156,21 @@ func TestANewEndpointIsOwedItsBacklogAndADeletedOneIsForgotten(t *testing.T) {
 	assert.Equal(t, 2, f.standings()["new"].Waiting)
 	assert.NotContains(t, f.standings(), "ep")
 }
+
+func TestTheFirstRecordOfANewEndpointIsNotDropped(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t)
+	e := f.publish("a", "paid", "1")
+	f.run("")
+	f.addEndpoint("new", "a")
+	record := f.recordOf(e, result{state: attempt.Delivered, number: 1})
+	record.Endpoint = "new"
+	f.store(record)
+	f.sync()
+	f.publish("a", "paid", "2") // makes the index read the registry
+	f.sync()
+	found, err := f.DeliveriesOf(e.Sequence, "new")
+	require.NoError(t, err)
+	require.Len(t, found, 1)
+	require.Equal(t, attempt.Delivered, found[0].State)
+}

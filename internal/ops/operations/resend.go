@@ -190,7 +190,7 @@ func (s *Service) RetryNow(ctx context.Context, scope Scope, id string) (queued 
 	if err != nil {
 		return queued, err
 	}
-	queued.Count, err = s.retries.BringForward(ctx, id, func(r *attempt.Retry) bool { return r.Number > 1 || r.Queue != attempt.BlockedQueue })
+	queued.Count, err = s.retries.BringForward(ctx, id, func(r *attempt.Retry) bool { return r.Queue != attempt.BlockedQueue })
 	return queued, err
 }
 

@@ -39,6 +39,8 @@ func (s *Service) Skip(ctx context.Context, scope Scope, id string, sequence uin
 	if err != nil {
 		return Detail{}, err
 	}
+	// A skip that is stored must also be recorded, even if the caller leaves.
+	ctx = context.WithoutCancel(ctx)
 	e, err = s.registry.Update(ctx, id, func(e *endpoint.Endpoint) error {
 		if e.SkipOf(row.Ref()) != nil {
 			return nil
