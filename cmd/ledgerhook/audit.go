@@ -15,7 +15,7 @@ func newAudit() *cobra.Command {
 		Use:   "audit",
 		Short: "Account for every delivery that is owed",
 		Long: "Walks the log and the attempt log, and shows for each endpoint that owed = delivered + waiting + failed + expired.\n" +
-			"It exits with 1 if anything is unaccounted for, which 'ledgerhook replay --only-missing' mends.",
+			"It exits with 1 if anything is unaccounted for, which 'ledgerhook replay --only-missing' then sends.",
 		Args: cobra.NoArgs,
 	}, func(ctx context.Context, o *operator) error {
 		var report audit.Report

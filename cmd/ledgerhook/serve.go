@@ -115,7 +115,7 @@ func serve(ctx context.Context, environ, names []string, logTo io.Writer) error 
 
 func reportSettings(log *slog.Logger, source *settings.Source) {
 	if unknown := source.Unknown(allKeys()); len(unknown) > 0 {
-		log.Warn("these variables are no settings, and are ignored", "variables", unknown)
+		log.Warn("these variables are not settings, and are ignored", "variables", unknown)
 	}
 	var origins []any
 	for _, key := range []string{"API_KEY", "SIGNING_SECRET", "ENCRYPTION_KEY"} {

@@ -118,7 +118,7 @@ func startCluster(t *testing.T, m *manifests) *cluster {
 func (c *cluster) inspect(p *pod) {
 	<-p.exited // the test's context has ended it
 	text, _ := os.ReadFile(p.log)
-	if strings.Contains(string(text), "panic") || strings.Contains(string(text), "are no settings") {
+	if strings.Contains(string(text), "panic") || strings.Contains(string(text), "are not settings") {
 		c.t.Errorf("%s is at fault", p.name)
 	}
 	if c.t.Failed() {

@@ -29,7 +29,7 @@ func TestParseNamesTheFieldAtFault(t *testing.T) {
 		head + `,"time":"yesterday"}`: "time:",
 		head + `,"time":"9999-12-31T23:59:59-23:00"}`:                  "time: falls in the year 10000",
 		head + `,"subject":5}`:                                         "subject: must be a string",
-		head + `,"tenant_id":"x"}`:                                     `"tenant_id" is no CloudEvents attribute`,
+		head + `,"tenant_id":"x"}`:                                     `"tenant_id" is not a CloudEvents attribute`,
 		head + `,"extra":{}}`:                                          "extra: must be a JSON string",
 		head + `,"data_base64":"!"}`:                                   "data_base64: is not base64",
 		head + `,"data_base64":"eA=="}`:                                "data: is not JSON",

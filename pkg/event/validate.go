@@ -110,7 +110,7 @@ func (e Event) validateAttributes() error {
 	}
 	for _, year := range [...]int{e.Time.Year(), e.Time.UTC().Year()} {
 		if year < 0 || year > 9999 {
-			return invalid("time", "falls in the year %d, which RFC 3339 cannot spell", year)
+			return invalid("time", "falls in the year %d, which RFC 3339 cannot express", year)
 		}
 	}
 	if err := ValidateType(e.Type); err != nil {
@@ -129,7 +129,7 @@ func (e Event) validateAttributes() error {
 
 func validateExtension(name string, value json.RawMessage) error {
 	if name == "" || len(name) > maxType || strings.Trim(name, "abcdefghijklmnopqrstuvwxyz0123456789") != "" {
-		return invalid("", "%.80q is no CloudEvents attribute: an extension's name is made of a-z and 0-9", name)
+		return invalid("", "%.80q is not a CloudEvents attribute: an extension's name is made of a-z and 0-9", name)
 	}
 	if new(Event).attribute(name) != nil || name == "specversion" || name == "time" || name == "data" {
 		return invalid(name, "cannot be an extension")

@@ -100,7 +100,7 @@ func refusal(format string, args ...any) client.Decision {
 func encode(decision client.Decision) []byte {
 	text, err := json.Marshal(decision, rawjson.Lenient, jsontext.PreserveRawStrings(true))
 	if err != nil {
-		return encode(refusal("the answer cannot be spelled: %v", err))
+		return encode(refusal("the response cannot be serialized: %v", err))
 	}
 	return text
 }

@@ -71,7 +71,7 @@ func validate(h *endpoint.HookSettings) error {
 	}
 	for _, pattern := range h.Events {
 		if !strings.HasPrefix(pattern, "transaction.") {
-			return field.Invalid("events", "%q is no transaction.* type, and a hook gets no other", pattern)
+			return field.Invalid("events", "%q is not a transaction.* type, and a hook gets no other", pattern)
 		}
 	}
 	switch {

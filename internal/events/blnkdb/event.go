@@ -44,7 +44,7 @@ func AsBlnkSends(s endpoint.Subscription) endpoint.Subscription {
 	return s
 }
 
-// eventType is empty for a row that is no event, such as a QUEUED one.
+// eventType is empty for a row that is not an event, such as a QUEUED one.
 func (r *transactionRow) eventType() string {
 	if !slices.Contains(sentStatuses(), strings.ToUpper(r.Status)) {
 		return ""

@@ -42,5 +42,5 @@ func Parse(text string, now time.Time) (time.Time, error) {
 	if regexp.MustCompile(`^\d{4}-\d\d-\d\dT\d\d:\d\d(:[\d.]+)?$`).MatchString(normalized) {
 		return time.Time{}, fmt.Errorf("%q is ambiguous without a time zone; add Z for UTC, or an offset such as +01:00", text)
 	}
-	return time.Time{}, fmt.Errorf("%.60q is ambiguous or no time; write %s", text, Help)
+	return time.Time{}, fmt.Errorf("%.60q is ambiguous, or is not a time; use %s", text, Help)
 }
