@@ -40,7 +40,7 @@ type Settings struct {
 // Ensure relies on it being created before the streams that refer to it.
 func definitions() []jetstream.StreamConfig {
 	var configs []jetstream.StreamConfig
-	for _, name := range []string{"log", "attempts", "retries", "aside", "endpoints", "positions", "balances", "monitors", "keys", "event-types", "state", "replays", "sessions"} {
+	for _, name := range []string{"log", "attempts", "retries", "aside", "endpoints", "positions", "balances", "monitors", "keys", "event-types", "state", "replays", "sessions", "copies"} {
 		configs = append(configs, load[jetstream.StreamConfig]("stream/"+name+".json"))
 	}
 	return configs

@@ -34,6 +34,7 @@ const (
 	State      = "LEDGERHOOK_STATE"
 	Replays    = "LEDGERHOOK_REPLAYS"
 	Sessions   = "LEDGERHOOK_SESSIONS"
+	Copies     = "LEDGERHOOK_COPIES"
 )
 
 const (

@@ -13,6 +13,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/events/intake"
 	"github.com/ledgerhook/ledgerhook/internal/ops/index"
 	"github.com/ledgerhook/ledgerhook/internal/ops/operations"
+	"github.com/ledgerhook/ledgerhook/internal/platform/broker"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 	"github.com/ledgerhook/ledgerhook/pkg/client"
 	"github.com/ledgerhook/ledgerhook/pkg/event"
@@ -36,6 +37,14 @@ func (p *problem) Error() string { return p.Message }
 
 func refuse(status int, format string, args ...any) *problem {
 	return &problem{status: status, Message: fmt.Sprintf(format, args...)}
+}
+
+// unavailable is the problem for a request that the storage cannot take now.
+func unavailable(cause error) *problem {
+	if errors.Is(cause, broker.ErrDiskFull) {
+		return refuse(http.StatusInsufficientStorage, "%v; make room, and send the request again", cause)
+	}
+	return refuse(http.StatusServiceUnavailable, "%v; send the request again", cause)
 }
 
 func (p *problem) coded(code string) *problem {
@@ -69,6 +78,10 @@ func (r *router) explain(err error, op *operation) *problem {
 		return refuse(http.StatusServiceUnavailable, "%v", store.ErrNewerFormat)
 	case errors.Is(err, vault.ErrWrongKey):
 		return refuse(http.StatusServiceUnavailable, "%v", vault.ErrWrongKey)
+	case errors.Is(err, store.ErrDamaged):
+		return refuse(http.StatusServiceUnavailable, "%v", err)
+	case broker.IsDiskFull(err), errors.Is(r.process.Writable(), broker.ErrDiskFull):
+		return unavailable(broker.ErrDiskFull)
 	case errors.Is(err, context.Canceled):
 		return refuse(http.StatusServiceUnavailable, "the request was cancelled")
 	case errors.Is(err, operations.ErrBusy), errors.As(err, new(*tenantendpoint.TestError)):

@@ -1,6 +1,7 @@
 package api
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -16,6 +17,7 @@ import (
 
 	"github.com/ledgerhook/ledgerhook/internal/events/eventlog"
 	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
+	"github.com/ledgerhook/ledgerhook/internal/platform/broker"
 	"github.com/ledgerhook/ledgerhook/internal/platform/process"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 	"github.com/ledgerhook/ledgerhook/pkg/client"
@@ -93,8 +95,8 @@ func (l *logWriter) add(ctx context.Context, n int64, outcome metric.AddOption) 
 }
 
 func (l *logWriter) publish(ctx context.Context, header http.Header, tenant string, events []event.Event) ([]publisher.Receipt, error) {
-	if err := l.process.Available(); err != nil {
-		return nil, refuse(http.StatusServiceUnavailable, "nothing was stored: %v; send the request again", err)
+	if err := cmp.Or(l.process.Writable(), l.process.Available()); err != nil {
+		return nil, unavailable(fmt.Errorf("nothing was stored: %w", err))
 	}
 	if len(events) == 1 && l.isOwnDelivery(ctx, header, tenant, events[0]) {
 		return nil, refuse(http.StatusLoopDetected, "this is a delivery of this Ledgerhook's own; point the endpoint at a receiver")
@@ -108,7 +110,10 @@ func (l *logWriter) publish(ctx context.Context, header http.Header, tenant stri
 		l.fault.Report(err)
 	}
 	if err != nil {
-		return receipts, notStored(receipts, err)
+		if broker.IsDiskFull(err) {
+			err = broker.ErrDiskFull
+		}
+		return receipts, notStored(receipts, cmp.Or(l.process.Writable(), err))
 	}
 	return receipts, nil
 }
@@ -134,7 +139,7 @@ func (l *logWriter) isOwnDelivery(ctx context.Context, header http.Header, tenan
 }
 
 func notStored(receipts []publisher.Receipt, err error) *problem {
-	p := refuse(http.StatusServiceUnavailable, "%v; send the request again", err)
+	p := unavailable(err)
 	if errors.Is(err, publisher.ErrFull) {
 		p = refuse(http.StatusInsufficientStorage, "%v; raise LEDGERHOOK_MAX_BYTES or the server's limit, and send the request again", err)
 	}

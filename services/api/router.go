@@ -32,6 +32,8 @@ type operation struct {
 	missing string
 	// slow is set for a route that may have to walk the whole log.
 	slow bool
+	// early is set for a route that must work while other services of the process have not started.
+	early bool
 	// query and headers name the optional parameters.
 	query, headers []string
 
@@ -67,8 +69,12 @@ func add[In, Out any](r *router, op operation, handle func(*call, *In) (Out, err
 			if err := decodeBody(body, &in, op.blnk == nil); err != nil {
 				return err
 			}
-			if err := r.process.Available(); err != nil {
-				return refuse(http.StatusServiceUnavailable, "%v; send the request again", err)
+			available := r.process.Available
+			if op.early {
+				available = r.process.StreamsAvailable
+			}
+			if err := available(); err != nil {
+				return unavailable(err)
 			}
 			if op.slow {
 				process.TakeTime(w)

@@ -33,7 +33,7 @@ type Store struct {
 
 // NewStore returns a handle on the monitors.
 func NewStore(js jetstream.JetStream) *Store {
-	bucket := store.NewBucket[Monitor](js, streams.Monitors)
+	bucket := store.NewBucket[Monitor](js, streams.Monitors).WithCopies()
 	return &Store{bucket: bucket, mirror: store.NewMirror(bucket), balances: balance.NewStore(js), sources: source.NewStore(js)}
 }
 

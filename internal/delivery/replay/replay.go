@@ -115,7 +115,7 @@ type Store struct {
 
 // NewStore returns a handle on the jobs.
 func NewStore(js jetstream.JetStream) *Store {
-	bucket := store.NewBucket[Job](js, streams.Replays)
+	bucket := store.NewBucket[Job](js, streams.Replays).WithCopies()
 	return &Store{bucket: bucket, mirror: store.NewMirror(bucket), started: make(chan struct{})}
 }
 

@@ -47,7 +47,7 @@ type record struct {
 
 // New returns a handle on the catalogue.
 func New(js jetstream.JetStream) *Catalogue {
-	bucket := store.NewBucket[record](js, streams.EventTypes)
+	bucket := store.NewBucket[record](js, streams.EventTypes).WithCopies()
 	return &Catalogue{bucket: bucket, mirror: store.NewMirror(bucket)}
 }
 

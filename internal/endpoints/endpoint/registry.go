@@ -49,7 +49,7 @@ type Registry struct {
 
 // NewRegistry returns a handle on the registry.
 func NewRegistry(js jetstream.JetStream) *Registry {
-	endpoints := store.NewBucket[Endpoint](js, streams.Endpoints)
+	endpoints := store.NewBucket[Endpoint](js, streams.Endpoints).WithCopies()
 	return &Registry{
 		js:        js,
 		log:       store.NewStream(js, streams.Log),

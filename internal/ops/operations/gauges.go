@@ -73,7 +73,7 @@ func (s *Service) Observe(p *process.Process) (metric.Registration, error) {
 		if noProgress == nil {
 			o.ObserveFloat64(g.fold, float64(progress.LogSequence-min(progress.Sequence, progress.LogSequence)))
 		}
-		s.observeStreams(ctx, o, &g, p.StorageLimit)
+		s.observeStreams(ctx, o, &g, p.StorageLimit())
 		return nil
 	}, all...)
 }

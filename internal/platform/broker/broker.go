@@ -13,6 +13,7 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 	"golang.org/x/time/rate"
 
+	"github.com/ledgerhook/ledgerhook/internal/platform/filestore"
 	"github.com/ledgerhook/ledgerhook/streams"
 )
 
@@ -47,7 +48,7 @@ func openEmbedded(config *Config, log *slog.Logger) (*Broker, error) {
 	if err != nil {
 		return nil, err
 	}
-	b, err := Dial(config, log, nats.InProcessServer(embedded.server))
+	b, err := Dial(config, log, nats.InProcessServer(embedded))
 	if err != nil {
 		return nil, errors.Join(err, embedded.stop())
 	}
@@ -166,7 +167,24 @@ func (b *Broker) Storage() (dir string, limit int64) {
 	if b.embedded == nil {
 		return "", 0
 	}
-	return b.embedded.dir, b.embedded.server.JetStreamConfig().MaxStore
+	return string(b.embedded.config.DataDir), b.embedded.current.Load().limit
+}
+
+// Folder returns the embedded server's files, or nil without one.
+func (b *Broker) Folder() *filestore.Folder {
+	if b.embedded == nil {
+		return nil
+	}
+	return b.embedded.folder
+}
+
+// Writable returns an error while the embedded server is known to be unable to store anything. The error wraps
+// ErrDiskFull if that is the cause.
+func (b *Broker) Writable() error {
+	if b.embedded == nil {
+		return nil
+	}
+	return errorIn(&b.embedded.unwritable)
 }
 
 // MaxCommit returns how many messages an atomic batch may have. An external server does not report its limit, so
@@ -183,8 +201,8 @@ func (b *Broker) Alive() error {
 	switch {
 	case b.Conn.IsClosed():
 		return errors.New("the connection to NATS is closed")
-	case b.embedded != nil && !b.embedded.server.JetStreamEnabled():
-		return errors.New("the embedded server has turned JetStream off; is the disk full?")
+	case b.embedded != nil:
+		return errorIn(&b.embedded.dead)
 	default:
 		return nil
 	}

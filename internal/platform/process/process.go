@@ -11,6 +11,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"slices"
 	"time"
 
 	"github.com/nats-io/nats.go/jetstream"
@@ -22,9 +23,13 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
 	"github.com/ledgerhook/ledgerhook/internal/events/eventlog"
 	"github.com/ledgerhook/ledgerhook/internal/platform/broker"
+	"github.com/ledgerhook/ledgerhook/internal/platform/damage"
 	"github.com/ledgerhook/ledgerhook/internal/platform/settings"
 	"github.com/ledgerhook/ledgerhook/internal/platform/telemetry"
 )
+
+// shutdownDeadline is how long the services get to finish their work. It is above the longest timeout of a request.
+const shutdownDeadline = 315 * time.Second
 
 // Config has the settings that are common to every process.
 type Config struct {
@@ -52,11 +57,11 @@ type Process struct {
 	Registry  *endpoint.Registry
 	Replays   *replay.Store
 	Entries   *eventlog.Cache
+	Damage    *damage.Watcher
 	Traces    trace.TracerProvider
 	Meter     metric.Meter
-	// DataDir and StorageLimit are the embedded server's, and zero without one.
-	DataDir      string
-	StorageLimit int64
+	// DataDir is the embedded server's, and empty without one.
+	DataDir string
 	// MaxCommit is how many messages an atomic batch may have.
 	MaxCommit int
 
@@ -98,8 +103,21 @@ func (p *Process) Available() error {
 	case <-p.health.started:
 		return p.streams.available()
 	default:
-		return cmp.Or(p.streams.available(), errStarting)
+		return cmp.Or(p.streams.available(), p.streams.whyStarting())
 	}
+}
+
+// StreamsAvailable is like Available, but does not wait for the other services, which damage may keep from starting.
+func (p *Process) StreamsAvailable() error { return p.streams.available() }
+
+// Writable returns an error while the embedded server is known to be unable to store anything. The error wraps
+// broker.ErrDiskFull if that is the cause.
+func (p *Process) Writable() error { return p.streams.nats.Writable() }
+
+// StorageLimit returns how many bytes the embedded server may store, or 0 without one.
+func (p *Process) StorageLimit() int64 {
+	_, limit := p.streams.nats.Storage()
+	return limit
 }
 
 // SetReadiness marks the service as started, and registers check as its readiness check for /readyz.
@@ -134,7 +152,7 @@ func Run(ctx context.Context, config *Config, log *slog.Logger, version string, 
 
 	group, ctx := errgroup.WithContext(ctx)
 	keeper := newStreamKeeper(nats, config.NATS.Streams(), log)
-	checks := newHealth(ctx.Done(), nats.Alive, func() error { return cmp.Or(keeper.ready(), errStarting) }, services)
+	checks := newHealth(ctx.Done(), keeper.alive, func() error { return cmp.Or(keeper.ready(), keeper.whyStarting()) }, services)
 	server, err := Listen(ctx, "HEALTH_ADDR", config.HealthAddr, checks.handler(signals.Metrics, bool(config.Profiling)), log)
 	if err != nil {
 		return err
@@ -161,12 +179,17 @@ func Run(ctx context.Context, config *Config, log *slog.Logger, version string, 
 	if config.NATS.Embedded() {
 		group.Go(func() error { tuneGC(ctx); return nil })
 	}
+	// One watcher of each server is enough, and every installation has an api service.
+	watches := config.NATS.Embedded() || slices.ContainsFunc(services, func(s Service) bool { return s.Name == "api" })
+	if watches {
+		group.Go(func() error { keeper.watch(ctx); return nil })
+	}
 	registry, replays, entries := endpoint.NewRegistry(nats.JetStream), replay.NewStore(nats.JetStream), new(eventlog.Cache)
-	dataDir, storageLimit := nats.Storage()
+	dataDir, _ := nats.Storage()
 	for _, service := range services {
 		p := &Process{
 			Log: log.With("service", service.Name), JetStream: nats.JetStream, Registry: registry, Replays: replays, Entries: entries,
-			DataDir: dataDir, StorageLimit: storageLimit, MaxCommit: nats.MaxCommit(),
+			Damage: keeper.watcher, DataDir: dataDir, MaxCommit: nats.MaxCommit(),
 			Traces: signals.Traces, Meter: signals.Meter,
 			service: service.Name, streams: keeper, health: checks,
 		}
@@ -179,5 +202,20 @@ func Run(ctx context.Context, config *Config, log *slog.Logger, version string, 
 	}
 	<-ctx.Done()
 	log.Info("stopping")
-	return group.Wait()
+	err = waitAtMost(shutdownDeadline, group.Wait)
+	if watches && err == nil {
+		keeper.markAtStop(ctx)
+	}
+	return err
+}
+
+func waitAtMost(limit time.Duration, wait func() error) error {
+	done := make(chan error, 1)
+	go func() { done <- wait() }()
+	select {
+	case err := <-done:
+		return err
+	case <-time.After(limit):
+		return fmt.Errorf("the services did not stop within %s; what they had not recorded is sent again after the next start", limit)
+	}
 }

@@ -1,14 +1,17 @@
 package process
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"log/slog"
+	"sync/atomic"
 	"time"
 
 	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 	"github.com/ledgerhook/ledgerhook/internal/platform/broker"
+	"github.com/ledgerhook/ledgerhook/internal/platform/damage"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 	"github.com/ledgerhook/ledgerhook/streams"
 )
@@ -20,6 +23,10 @@ const (
 	// stuckAfter is how long JetStream may fail through one server before we try another. It is longer than a
 	// leader election takes.
 	stuckAfter = 10 * time.Second
+	// hungAfter is how long the embedded server may fail to respond before the process fails its liveness probe.
+	hungAfter = time.Minute
+	// firstCheckTime is how long the start waits for the first check for damage to succeed.
+	firstCheckTime = 20 * time.Second
 )
 
 // A streamKeeper creates the streams that are missing, and keeps track of whether the event log responds.
@@ -28,7 +35,10 @@ type streamKeeper struct {
 	settings streams.Settings
 	log      *slog.Logger
 	fault    *backoff.Fault
+	watcher  *damage.Watcher
 	prepared chan struct{}
+	// silentSince is when the embedded server stopped responding, in Unix seconds. It is 0 while it responds.
+	silentSince atomic.Int64
 	// stuckSince is when JetStream requests through the current server began to fail. It is zero while they
 	// succeed.
 	stuckSince time.Time
@@ -38,6 +48,7 @@ func newStreamKeeper(nats *broker.Broker, settings streams.Settings, log *slog.L
 	return &streamKeeper{
 		nats: nats, settings: settings, log: log,
 		fault: backoff.NewFault(log, "use JetStream"), prepared: make(chan struct{}),
+		watcher: damage.NewWatcher(nats.JetStream, nats.Folder(), log),
 	}
 }
 
@@ -63,6 +74,7 @@ func (k *streamKeeper) run(ctx context.Context) error {
 		k.log.Warn("a stream differs from the settings and was left as it is; `ledgerhook streams apply` changes it",
 			"stream", change.Stream, "differences", fmt.Sprint(change.Differences))
 	}
+	k.checkForDamage(ctx)
 	close(k.prepared)
 
 	events := store.NewStream(k.nats.JetStream, streams.Log)
@@ -77,10 +89,58 @@ func (k *streamKeeper) run(ctx context.Context) error {
 		if ctx.Err() == nil {
 			k.fault.Report(err)
 			k.leaveIfStuck(err)
+			k.noteSilence(err)
 		}
 	}
 	return nil
 }
+
+// checkForDamage comes before any service starts, so that none uses a stream that must be stopped. A check that
+// cannot be finished, as when a replica is down, does not keep the process from starting.
+func (k *streamKeeper) checkForDamage(ctx context.Context) {
+	ctx, cancel := context.WithTimeout(ctx, firstCheckTime)
+	defer cancel()
+	_ = backoff.Until(ctx, backoff.NewFault(k.log, "check the streams for damage"), func() error { return k.watcher.Check(ctx) })
+}
+
+func (k *streamKeeper) watch(ctx context.Context) {
+	select {
+	case <-k.prepared:
+		k.watcher.Run(ctx)
+	case <-ctx.Done():
+	}
+}
+
+// markAtStop records how far the streams reach after the services' last writes.
+func (k *streamKeeper) markAtStop(ctx context.Context) {
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 2*time.Second)
+	defer cancel()
+	if k.ready() != nil {
+		return
+	}
+	if err := k.watcher.Check(ctx); err != nil {
+		k.log.Warn("the ends of the streams could not be marked before stopping", "error", err)
+	}
+}
+
+func (k *streamKeeper) noteSilence(err error) {
+	if k.nats.Folder() == nil || !errors.Is(err, context.DeadlineExceeded) || k.nats.Writable() != nil {
+		k.silentSince.Store(0)
+		return
+	}
+	k.silentSince.CompareAndSwap(0, time.Now().Unix())
+}
+
+// alive returns an error if only a restart of the process can help.
+func (k *streamKeeper) alive() error {
+	if since := k.silentSince.Load(); since != 0 && time.Since(time.Unix(since, 0)) > hungAfter {
+		return fmt.Errorf("the embedded NATS server has not responded for more than %s", hungAfter)
+	}
+	return k.nats.Alive()
+}
+
+// whyStarting is the error for a process whose services have not all started.
+func (k *streamKeeper) whyStarting() error { return cmp.Or(k.watcher.Stopped(), errStarting) }
 
 // leaveIfStuck reconnects to another server once JetStream requests have been failing for stuckAfter. A server
 // that is cut off from its cluster still responds to pings, so the client would otherwise stay connected to it
@@ -114,7 +174,7 @@ var errNotConnected = errors.New("not connected to NATS")
 
 func (k *streamKeeper) available() error {
 	if !k.nats.Conn.IsConnected() {
-		return errNotConnected
+		return cmp.Or(k.nats.Writable(), errNotConnected)
 	}
 	select {
 	case <-k.prepared:
@@ -125,8 +185,5 @@ func (k *streamKeeper) available() error {
 }
 
 func (k *streamKeeper) ready() error {
-	if err := k.fault.Err(); err != nil {
-		return err
-	}
-	return k.available()
+	return cmp.Or(k.nats.Writable(), k.fault.Err(), k.available())
 }

@@ -22,6 +22,9 @@ const operationHeader = "KV-Operation"
 type Bucket[T any] struct {
 	stream *Stream
 	prefix string
+	// copies is nil unless the handle is from WithCopies.
+	copies      *copies
+	ignoresStop bool
 }
 
 // NewBucket returns a handle on the bucket, which need not exist yet.
@@ -44,12 +47,31 @@ func (b *Bucket[T]) Get(ctx context.Context, key string) (record T, revision uin
 	if event.ValidateType(key) != nil {
 		return record, 0, ErrNotFound
 	}
-	msg, err := b.stream.Last(ctx, b.prefix+key)
+	msg, err := b.read(ctx, b.prefix+key)
 	if err != nil {
 		return record, 0, err
 	}
 	record, err = b.decode(msg)
 	return record, msg.Sequence, err
+}
+
+func (b *Bucket[T]) read(ctx context.Context, subject string) (*Message, error) {
+	if b.copies == nil {
+		return b.stream.lastOrEmpty(ctx, subject)
+	}
+	if err := b.checkStop(ctx); err != nil {
+		return nil, err
+	}
+	return b.copies.read(ctx, subject, false)
+}
+
+// write stores msg on the condition that Swap has, and then its copy.
+func (b *Bucket[T]) write(ctx context.Context, msg *nats.Msg, previous uint64) (uint64, error) {
+	revision, err := b.stream.Swap(ctx, msg, previous)
+	if err == nil && b.copies != nil {
+		_, err = b.copies.read(context.WithoutCancel(ctx), msg.Subject, true)
+	}
+	return revision, err
 }
 
 // Put writes a record if the key is still at the given revision, and returns the new revision. Otherwise it
@@ -59,7 +81,7 @@ func (b *Bucket[T]) Put(ctx context.Context, key string, record T, revision uint
 	if err != nil {
 		return 0, err
 	}
-	return b.stream.Swap(ctx, &nats.Msg{Subject: b.prefix + key, Data: text}, revision)
+	return b.write(ctx, &nats.Msg{Subject: b.prefix + key, Data: text}, revision)
 }
 
 // PutAfter writes a record if nothing at all was written to the bucket since the
@@ -70,13 +92,13 @@ func (b *Bucket[T]) PutAfter(ctx context.Context, key string, record T, snapshot
 		return err
 	}
 	header := nats.Header{jetstream.ExpectedLastSubjSeqSubjHeader: {b.prefix + ">"}}
-	_, err = b.stream.Swap(ctx, &nats.Msg{Subject: b.prefix + key, Header: header, Data: text}, snapshot.Revision)
+	_, err = b.write(ctx, &nats.Msg{Subject: b.prefix + key, Header: header, Data: text}, snapshot.Revision)
 	return err
 }
 
 // Delete removes a key that is still at the revision. Otherwise it returns ErrConflict.
 func (b *Bucket[T]) Delete(ctx context.Context, key string, revision uint64) error {
-	_, err := b.stream.Swap(ctx, &nats.Msg{Subject: b.prefix + key, Header: nats.Header{operationHeader: {"DEL"}}}, revision)
+	_, err := b.write(ctx, deletion(b.prefix+key), revision)
 	return err
 }
 
@@ -102,7 +124,10 @@ func (b *Bucket[T]) Forget(ctx context.Context, key string) error {
 }
 
 func (b *Bucket[T]) decode(msg *Message) (record T, err error) {
-	if msg.Header.Get(operationHeader) != "" {
+	if err := b.stoppedBy(msg); err != nil {
+		return record, err
+	}
+	if msg.Sequence == 0 || msg.Header.Get(operationHeader) != "" || msg.Subject == b.prefix+stopKey {
 		return record, ErrNotFound
 	}
 	if record, err = Decode[T](msg.Data); err != nil {

@@ -36,12 +36,17 @@ type getResponse struct {
 	} `json:"message"`
 }
 
-// Get returns the message at a sequence, or ErrNotFound.
+// Get returns the message at a sequence, or ErrNotFound. If the leader of an append-only stream has lost the message,
+// it comes from another replica.
 func (s *Stream) Get(ctx context.Context, sequence uint64) (*Message, error) {
 	if sequence == 0 {
 		return nil, ErrNotFound
 	}
-	return s.get(ctx, getRequest{Sequence: sequence})
+	msg, err := s.get(ctx, getRequest{Sequence: sequence})
+	if errors.Is(err, ErrNotFound) && s.mayHaveOtherCopies() {
+		return s.getElsewhere(ctx, sequence)
+	}
+	return msg, err
 }
 
 // Next returns the first message at or after a sequence that matches the
@@ -135,4 +140,12 @@ func (s *Stream) Walk(ctx context.Context, filter string) iter.Seq2[*Message, er
 			yield(nil, err)
 		}
 	}
+}
+
+// all yields the messages that match the filter, by Walk or by Scan, whichever is cheaper for their number.
+func (s *Stream) all(ctx context.Context, filter string) iter.Seq2[*Message, error] {
+	if info, err := s.Info(ctx); err == nil && info.State.Msgs > scanAbove {
+		return s.Scan(ctx, filter, 1)
+	}
+	return s.Walk(ctx, filter)
 }

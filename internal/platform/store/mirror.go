@@ -3,6 +3,7 @@ package store
 import (
 	"context"
 	"errors"
+	"iter"
 	"maps"
 	"strings"
 	"sync/atomic"
@@ -30,6 +31,13 @@ type Snapshot[T any] struct {
 
 	created time.Time // distinguishes the bucket from one that was recreated with the same name
 	asOf    time.Time
+	// server changes whenever another server, or one that has started again, may be serving the bucket.
+	server serverID
+}
+
+type serverID struct {
+	reconnects uint64
+	leader     string
 }
 
 // NewMirror returns an empty Mirror, which loads itself when first read.
@@ -65,43 +73,77 @@ func (m *Mirror[T]) Since(ctx context.Context, moment time.Time) (*Snapshot[T], 
 }
 
 func (m *Mirror[T]) catchUp(ctx context.Context, s Snapshot[T]) (*Snapshot[T], error) {
-	asOf := time.Now()
+	asOf, server := time.Now(), serverID{reconnects: m.bucket.stream.js.Conn().Stats().Reconnects}
 	info, err := m.bucket.stream.Info(ctx)
 	if err != nil {
 		return nil, err
 	}
-	if !info.Created.Equal(s.created) || info.State.LastSeq < s.Revision {
-		s = Snapshot[T]{created: info.Created, Records: map[string]*T{}}
+	if info.Cluster != nil {
+		server.leader = info.Cluster.Leader
+	}
+	// A server that has started again may have lost records, and may since have given their revisions to others.
+	mayHaveLost := m.bucket.copies != nil && server != s.server
+	afresh := s.Records == nil || mayHaveLost || !info.Created.Equal(s.created) || info.State.LastSeq < s.Revision
+	if afresh {
+		s = Snapshot[T]{created: info.Created, server: server, Records: map[string]*T{}}
 	}
 	s.asOf = asOf
-	if info.State.LastSeq == s.Revision {
+	if info.State.LastSeq == s.Revision && !afresh {
 		return &s, nil
 	}
 	s.Records = maps.Clone(s.Records)
-	filter := m.bucket.prefix + ">"
-	if info.State.LastSeq-s.Revision > scanAbove {
-		for msg, err := range m.bucket.stream.Scan(ctx, filter, s.Revision+1) {
-			if err == nil {
-				err = m.apply(&s, msg)
-			}
-			if err != nil {
-				return nil, err
-			}
+	// lacking has the keys whose copies are ahead of what has been read. The copies are read first, since they are written last.
+	var lacking map[string]uint64
+	if afresh && m.bucket.copies != nil {
+		if lacking, err = m.bucket.copies.revisions(ctx, m.bucket.prefix+">"); err != nil {
+			return nil, err
 		}
 	}
-	// A key that is written again during the catch-up moves to a sequence after LastSeq, so read to the very end
-	// of the stream instead of stopping at LastSeq.
-	for {
-		msg, err := m.bucket.stream.Next(ctx, filter, s.Revision+1)
-		if errors.Is(err, ErrNotFound) {
-			s.Revision = max(s.Revision, info.State.LastSeq)
-			return &s, nil
-		}
+	for msg, err := range m.changes(ctx, s.Revision, info.State.LastSeq) {
 		if err == nil {
 			err = m.apply(&s, msg)
 		}
 		if err != nil {
 			return nil, err
+		}
+		s.Revision = msg.Sequence
+		if lacking[msg.Subject] <= msg.Sequence {
+			delete(lacking, msg.Subject)
+		}
+	}
+	s.Revision = max(s.Revision, info.State.LastSeq)
+	for subject := range lacking {
+		msg, err := m.bucket.copies.read(ctx, subject, false)
+		if err == nil {
+			err = m.apply(&s, msg)
+		}
+		if err != nil {
+			return nil, err
+		}
+	}
+	return &s, nil
+}
+
+// changes yields the bucket's messages after a revision. end is the bucket's last sequence when it was last seen.
+func (m *Mirror[T]) changes(ctx context.Context, after, end uint64) iter.Seq2[*Message, error] {
+	return func(yield func(*Message, error) bool) {
+		filter := m.bucket.prefix + ">"
+		if end-after > scanAbove {
+			for msg, err := range m.bucket.stream.Scan(ctx, filter, after+1) {
+				if !yield(msg, err) || err != nil {
+					return
+				}
+				after = msg.Sequence
+			}
+		}
+		// A key that is written again during the catch-up moves to a sequence after end, so read to the very end of
+		// the stream instead of stopping there.
+		for {
+			msg, err := m.bucket.stream.Next(ctx, filter, after+1)
+			if errors.Is(err, ErrNotFound) || !yield(msg, err) || err != nil {
+				return
+			}
+			after = msg.Sequence
 		}
 	}
 }
@@ -116,12 +158,11 @@ func (m *Mirror[T]) apply(s *Snapshot[T], msg *Message) error {
 	default:
 		s.Records[key] = &record
 	}
-	s.Revision = msg.Sequence
 	return nil
 }
 
 // Differs reports whether anything was written between an earlier snapshot,
 // which may be nil, and this one.
 func (s *Snapshot[T]) Differs(earlier *Snapshot[T]) bool {
-	return earlier == nil || s.Revision != earlier.Revision || !s.created.Equal(earlier.created)
+	return earlier == nil || s.Revision != earlier.Revision || !s.created.Equal(earlier.created) || s.server != earlier.server
 }

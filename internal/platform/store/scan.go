@@ -14,16 +14,28 @@ import (
 
 // A Follower reads a stream in order and never skips a message. Whenever it may have missed one, it returns an
 // error, and its caller must start a new Follower. It stores no checkpoint in NATS.
+//
+// On an append-only stream, with the filter ">", it passes over a sequence only if no replica has that message.
 type Follower struct {
-	stream   *Stream
-	consumer string
-	puller   *Puller
-	ordinal  uint64
+	stream            *Stream
+	consumer, replica string
+	puller            *Puller
+	ordinal           uint64
+	// next is the sequence that should come next. It is 0 unless a gap is to be filled from another replica.
+	next uint64
 }
 
 // Follow returns a Follower of the messages from a sequence on that match the
 // filter. The caller closes it.
 func (s *Stream) Follow(ctx context.Context, filter string, from uint64) (*Follower, error) {
+	f, err := s.follow(ctx, filter, from)
+	if err == nil && filter == ">" && s.mayHaveOtherCopies() {
+		f.next = max(from, 1)
+	}
+	return f, err
+}
+
+func (s *Stream) follow(ctx context.Context, filter string, from uint64) (*Follower, error) {
 	ctx, cancel := context.WithTimeout(ctx, RequestTimeout)
 	defer cancel()
 	consumer, err := s.js.CreateConsumer(ctx, s.name, jetstream.ConsumerConfig{
@@ -40,6 +52,9 @@ func (s *Stream) Follow(ctx context.Context, filter string, from uint64) (*Follo
 		return nil, s.failed(err)
 	}
 	f := &Follower{stream: s, consumer: consumer.CachedInfo().Name}
+	if cluster := consumer.CachedInfo().Cluster; cluster != nil {
+		f.replica = cluster.Leader
+	}
 	if f.puller, err = NewPuller(s.js.Conn(), s.name, f.consumer); err != nil {
 		return nil, err
 	}
@@ -48,6 +63,28 @@ func (s *Stream) Follow(ctx context.Context, filter string, from uint64) (*Follo
 
 // Read appends up to n messages to batch, waiting for them as PullWithin does.
 func (f *Follower) Read(ctx context.Context, batch []Pulled, n int, wait time.Duration) ([]Pulled, error) {
+	start := len(batch)
+	batch, err := f.pull(ctx, batch, n, wait)
+	for i := start; f.next != 0 && i < len(batch); i++ {
+		if batch[i].Sequence > f.next {
+			found, err := f.bridge(ctx, batch[i].Sequence-1)
+			if err == nil {
+				f.next = found.Sequence + 1
+				return f.Read(ctx, append(batch[:i], found), n-(i+1-start), 0)
+			}
+			if !errors.Is(err, ErrNotFound) {
+				return nil, err
+			}
+		}
+		f.next = batch[i].Sequence + 1
+	}
+	return batch, err
+}
+
+func (f *Follower) pull(ctx context.Context, batch []Pulled, n int, wait time.Duration) ([]Pulled, error) {
+	if n == 0 {
+		return batch, nil
+	}
 	missed := false
 	take := func(p Pulled) {
 		f.ordinal++
@@ -89,11 +126,8 @@ func (s *Stream) Scan(ctx context.Context, filter string, from uint64) iter.Seq2
 }
 
 func (s *Stream) scan(ctx context.Context, filter string, from uint64, yield func(*Message, error) bool) error {
-	last, err := s.Last(ctx, filter)
-	if errors.Is(err, ErrNotFound) || (err == nil && last.Sequence < from) {
-		return nil
-	}
-	if err != nil {
+	end, err := s.end(ctx, filter)
+	if err != nil || end == 0 || end < from {
 		return err
 	}
 	follower, err := s.Follow(ctx, filter, from)
@@ -107,27 +141,66 @@ func (s *Stream) scan(ctx context.Context, filter string, from uint64, yield fun
 	for n := 32; ; {
 		batch, err := follower.Read(ctx, nil, n, 0)
 		if err == nil && len(batch) == 0 {
-			// The batch is empty although the scan has not reached last. Either retention has removed the
-			// remaining messages, or the consumer is on a replica that is behind its leader.
-			if _, err := s.Get(ctx, last.Sequence); errors.Is(err, ErrNotFound) {
-				return nil
-			}
-			batch, err = follower.Read(ctx, nil, 1, RequestTimeout)
-			if err == nil && len(batch) == 0 {
-				err = s.failed(fmt.Errorf("the server stopped short of sequence %d", last.Sequence))
-			}
+			batch, err = follower.readStraggler(ctx, filter, from, end)
 		}
-		if err != nil {
+		if err != nil || len(batch) == 0 {
 			return err
 		}
 		size := 1
 		for i := range batch {
 			msg := &batch[i].Message
-			size += len(msg.Data)
-			if msg.Sequence > last.Sequence || !yield(msg, nil) || msg.Sequence == last.Sequence {
+			size, from = size+len(msg.Data), msg.Sequence+1
+			if msg.Sequence > end || !yield(msg, nil) || msg.Sequence == end {
 				return nil
 			}
 		}
 		n = min(max(targetBytes*len(batch)/size, 8), MaxBatch)
 	}
+}
+
+// end returns the last sequence that matches the filter, or 0. For ">" it goes by the stream's state, because the
+// leader says of a message that it cannot read that there is none.
+func (s *Stream) end(ctx context.Context, filter string) (uint64, error) {
+	if filter != ">" {
+		last, err := s.lastOrEmpty(ctx, filter)
+		if err != nil {
+			return 0, err
+		}
+		return last.Sequence, nil
+	}
+	info, err := s.Info(ctx)
+	if err != nil || info.State.Msgs == 0 {
+		return 0, err
+	}
+	return info.State.LastSeq, nil
+}
+
+// readStraggler is for a Follower that has nothing to give, although a scan is only at the sequence from and has not
+// reached end. Either the remaining messages are gone, and then it returns none, or the Follower's replica is behind
+// its leader or has lost them.
+func (f *Follower) readStraggler(ctx context.Context, filter string, from, end uint64) ([]Pulled, error) {
+	next, err := f.stream.Next(ctx, filter, from)
+	leaderHasMore := err == nil && next.Sequence <= end
+	if err != nil && !errors.Is(err, ErrNotFound) {
+		return nil, err
+	}
+	if leaderHasMore {
+		if batch, err := f.Read(ctx, nil, 1, RequestTimeout); err != nil || len(batch) > 0 {
+			return batch, err
+		}
+	}
+	if f.next != 0 {
+		found, err := f.bridge(ctx, end)
+		if err == nil {
+			f.next = found.Sequence + 1
+			return []Pulled{found}, nil
+		}
+		if !errors.Is(err, ErrNotFound) {
+			return nil, err
+		}
+	}
+	if leaderHasMore {
+		return nil, f.stream.failed(fmt.Errorf("the server stopped short of sequence %d", end))
+	}
+	return nil, nil
 }

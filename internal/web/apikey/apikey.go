@@ -51,7 +51,7 @@ type Store struct {
 
 // NewStore returns a handle on the keys.
 func NewStore(js jetstream.JetStream) *Store {
-	bucket := store.NewBucket[record](js, streams.Keys)
+	bucket := store.NewBucket[record](js, streams.Keys).WithCopies()
 	return &Store{bucket: bucket, mirror: store.NewMirror(bucket)}
 }
 

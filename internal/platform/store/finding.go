@@ -1,0 +1,48 @@
+package store
+
+import (
+	"context"
+	"iter"
+	"time"
+
+	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/ledgerhook/ledgerhook/streams"
+)
+
+// A Finding is damage that a read has come across. Only the latest of each stream and kind is kept.
+type Finding struct {
+	Stream string    `json:"stream"`
+	Time   time.Time `json:"time"`
+	// Subject is a record that was put back from its copy or, if Unreadable is set, could not be.
+	Subject    string `json:"subject,omitzero"`
+	Unreadable bool   `json:"unreadable,omitzero"`
+	// Replica is a server that lacks the message at Sequence, although another replica has it.
+	Replica  string `json:"replica,omitzero"`
+	Sequence uint64 `json:"seq,omitzero"`
+}
+
+const findingsKey = "finding"
+
+// Findings yields the findings of every process.
+func Findings(ctx context.Context, js jetstream.JetStream) iter.Seq2[Finding, error] {
+	return NewBucket[Finding](js, streams.State).Below(ctx, findingsKey)
+}
+
+// report stores a finding about the stream. A failure is ignored, so that it does not fail a read that has succeeded.
+func (s *Stream) report(ctx context.Context, f Finding) {
+	f.Stream, f.Time = s.name, time.Now().UTC()
+	kind := "replica"
+	if f.Unreadable {
+		kind = "unreadable"
+		_ = s.StepDown(ctx) // in a cluster, another replica can probably read the record
+	} else if f.Replica == "" {
+		kind = "restored"
+	}
+	bucket, key := NewBucket[Finding](s.js, streams.State), findingsKey+"."+s.name+"."+kind
+	previous, revision, _ := bucket.Get(ctx, key)
+	isRepeat := f.Replica != "" && previous.Replica == f.Replica && previous.Sequence == f.Sequence
+	if !isRepeat {
+		_, _ = bucket.Put(ctx, key, f, revision)
+	}
+}

@@ -1,0 +1,147 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/ledgerhook/ledgerhook/streams"
+)
+
+// A replica whose disk has lost a message calls itself current, and passes over that message. This file finds the
+// message on another replica. NATS cannot be asked for a particular one, but it puts each new unreplicated
+// consumer on a replica of its choosing, and says which.
+
+// maxPlacements is how many consumers are created in the hope of reaching every replica.
+const maxPlacements = 48
+
+// IsAppendOnly reports whether only retention removes messages from the stream, so that any other missing sequence
+// is damage.
+func IsAppendOnly(stream string) bool {
+	return stream == streams.Log || stream == streams.Attempts || stream == streams.Aside
+}
+
+func (s *Stream) mayHaveOtherCopies() bool {
+	return IsAppendOnly(s.name) && s.js.Conn().ConnectedClusterName() != ""
+}
+
+// Elsewhere returns the first message in the range from one sequence to another that any replica has, or
+// ErrNotFound if none has one. lacking names a server that is known to have none of them. It returns another error
+// if a replica could not be asked.
+func (s *Stream) Elsewhere(ctx context.Context, from, to uint64, lacking string) (*Message, error) {
+	info, err := s.Info(ctx)
+	if err != nil {
+		return nil, err
+	}
+	return s.elsewhere(ctx, info, from, to, lacking)
+}
+
+func (s *Stream) elsewhere(ctx context.Context, info *jetstream.StreamInfo, from, to uint64, lacking string) (*Message, error) {
+	follower, first, err := s.bestReplica(ctx, info, from, to, lacking)
+	if err != nil {
+		return nil, err
+	}
+	follower.Close()
+	return &first.Message, nil
+}
+
+// bestReplica is like Elsewhere. It also returns a Follower on the replica that has the message, which goes on after it.
+func (s *Stream) bestReplica(ctx context.Context, info *jetstream.StreamInfo, from, to uint64, lacking string) (best *Follower, first Pulled, err error) {
+	asked := map[string]bool{lacking: true}
+	for tries := 0; len(asked) < info.Config.Replicas && first.Sequence != from && err == nil; tries++ {
+		if tries == maxPlacements {
+			err = s.failed(fmt.Errorf("a replica lacks sequence %d, and not all of the others respond", from))
+			break
+		}
+		var candidate *Follower
+		if candidate, err = s.follow(ctx, ">", from); err != nil {
+			break
+		}
+		var batch []Pulled
+		if !asked[candidate.replica] {
+			asked[candidate.replica] = true
+			batch, err = candidate.pull(ctx, nil, 1, time.Second)
+		}
+		if len(batch) == 1 && batch[0].Sequence <= to {
+			best, candidate, first, to = candidate, best, batch[0], batch[0].Sequence-1
+		}
+		if candidate != nil {
+			candidate.Close()
+		}
+	}
+	switch {
+	case best == nil && err == nil:
+		return nil, first, ErrNotFound
+	case best == nil:
+		return nil, first, err
+	}
+	// Replicas apply retention at slightly different moments.
+	if info.Config.MaxAge == 0 || time.Since(first.Time) < info.Config.MaxAge-time.Minute {
+		s.report(ctx, Finding{Replica: lacking, Sequence: first.Sequence})
+	}
+	return best, first, nil
+}
+
+// getElsewhere is for a message that the leader does not have.
+func (s *Stream) getElsewhere(ctx context.Context, sequence uint64) (*Message, error) {
+	info, err := s.Info(ctx)
+	if err != nil {
+		return nil, err
+	}
+	if sequence < info.State.FirstSeq || sequence > info.State.LastSeq || info.Cluster == nil {
+		return nil, ErrNotFound
+	}
+	// The message may have been stored, or the leader may have changed, since it was first asked for.
+	if msg, err := s.get(ctx, getRequest{Sequence: sequence}); !errors.Is(err, ErrNotFound) {
+		return msg, err
+	}
+	return s.elsewhere(ctx, info, sequence, sequence, info.Cluster.Leader)
+}
+
+// bridge is called when the Follower's replica has passed over the sequences from f.next through to. If another
+// replica has any of them, the Follower moves there, and bridge returns the first. Otherwise it returns ErrNotFound.
+func (f *Follower) bridge(ctx context.Context, to uint64) (Pulled, error) {
+	info, err := f.stream.Info(ctx)
+	if err != nil {
+		return Pulled{}, err
+	}
+	from := max(f.next, info.State.FirstSeq)
+	if from > to {
+		return Pulled{}, ErrNotFound
+	}
+	better, first, err := f.stream.bestReplica(ctx, info, from, to, f.replica)
+	if err != nil {
+		return Pulled{}, err
+	}
+	f.Close()
+	*f = *better
+	return first, nil
+}
+
+// StepDown asks for another leader of the stream. It has no effect on a stream with one replica.
+func (s *Stream) StepDown(ctx context.Context) error {
+	ctx, cancel := context.WithTimeout(ctx, RequestTimeout)
+	defer cancel()
+	if _, err := s.js.Conn().RequestWithContext(ctx, "$JS.API.STREAM.LEADER.STEPDOWN."+s.name, nil); err != nil {
+		return fmt.Errorf("ask for another leader of %s: %w", s.name, err)
+	}
+	return nil
+}
+
+// Holes returns the sequences between the stream's first and last that its leader knows it does not have.
+func (s *Stream) Holes(ctx context.Context) ([]uint64, error) {
+	stream, err := s.open(ctx)
+	if err != nil {
+		return nil, err
+	}
+	ctx, cancel := context.WithTimeout(ctx, RequestTimeout)
+	defer cancel()
+	info, err := stream.Info(ctx, jetstream.WithDeletedDetails(true))
+	if err != nil {
+		return nil, s.failed(err)
+	}
+	return info.State.Deleted, nil
+}
