@@ -15,14 +15,18 @@ func newAudit() *cobra.Command {
 		Use:   "audit",
 		Short: "Account for every delivery that is owed",
 		Long: "Walks the log and the attempt log, and shows for each endpoint that owed = delivered + waiting + failed + expired.\n" +
-			"It exits with 1 if anything is unaccounted for, which 'ledgerhook replay --only-missing' then sends.",
+			"It exits with 1 if anything is unaccounted for, which 'ledgerhook replay --only-missing' then sends, and if storage\n" +
+			"has lost something, until that has been accepted with 'ledgerhook damage accept'.",
 		Args: cobra.NoArgs,
 	}, func(ctx context.Context, o *operator) error {
 		var report audit.Report
 		if err := o.get(ctx, "/v1/audit", o.params(), &report); err != nil {
 			return err
 		}
-		if err := o.show(report, func() { printAudit(o, report) }); err != nil || report.Unaccounted == 0 {
+		if err := o.show(report, func() { printAudit(o, report) }); err != nil || report.IsClean() {
+			return err
+		}
+		if err := damageError(report.Damage); err != nil {
 			return err
 		}
 		return fmt.Errorf("deliveries unaccounted for: %d; 'ledgerhook replay --endpoint ID --only-missing' sends them", report.Unaccounted)
@@ -39,9 +43,16 @@ func printAudit(o *operator, report audit.Report) {
 		if a.Expired > 0 {
 			fmt.Fprintf(o.out, "%s: retention removed these while they were owed: %s\n", a.ID, a.ExpiredSequences)
 		}
+		if len(a.LostSequences) > 0 {
+			fmt.Fprintf(o.out, "%s: storage lost these while they were owed: %s\n", a.ID, a.LostSequences)
+		}
 		if a.Unaccounted > 0 {
 			fmt.Fprintf(o.out, "%s: unaccounted for: %s\n", a.ID, a.UnaccountedSequences)
 		}
 	}
+	if len(report.Lost) > 0 {
+		fmt.Fprintf(o.out, "Sequences that storage has lost: %s\n", report.Lost)
+	}
+	printDamage(o.out, report.Damage)
 	fmt.Fprintln(o.out, report.Summary())
 }

@@ -23,7 +23,7 @@ func newBalances() *cobra.Command {
 		Use:   "rebuild",
 		Short: "Fold the log into balances again, without alerting again",
 		Long: "Sets every tenant's balances back to nothing, and waits while the balance-monitor service folds the log again.\n" +
-			"It refuses if retention has removed the start of the log, since the stored balances then know more than the log.",
+			"It refuses if retention or damage has taken part of the log, since the stored balances then know more than the log.",
 		Args: cobra.NoArgs,
 	}, func(ctx context.Context, o *operator) error { return rebuildBalances(ctx, o, request) })
 	rebuild.Flags().BoolVar(&request.Force, "force", false, "rebuild even so; balances opened in the removed part become unknown")

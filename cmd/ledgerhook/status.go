@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/ledgerhook/ledgerhook/internal/events/source"
+	"github.com/ledgerhook/ledgerhook/internal/ops/audit"
 	"github.com/ledgerhook/ledgerhook/internal/ops/operations"
 	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 	"github.com/ledgerhook/ledgerhook/internal/tools/terminal"
@@ -28,13 +29,24 @@ func newStatus() *cobra.Command {
 				if watch && ctx.Err() != nil {
 					return nil //nolint:nilerr // an interrupt is the normal way to end --watch
 				}
-				if err != nil || !watch || !backoff.Sleep(ctx, 2*time.Second) {
+				if err == nil && !watch {
+					return statusError(status)
+				}
+				if err != nil || !backoff.Sleep(ctx, 2*time.Second) {
 					return err
 				}
 			}
 		})
 	command.Flags().BoolVarP(&watch, "watch", "w", false, "show it again every 2 seconds")
 	return withFilters(command, "tenant", "endpoint")
+}
+
+// statusError returns an error if something is lost or unaccounted for. A backlog is not an error.
+func statusError(status operations.Status) error {
+	if len(status.Damage) == 0 && status.Audit != nil && status.Audit.Unaccounted > 0 {
+		return fmt.Errorf("deliveries unaccounted for: %d; 'ledgerhook audit' names them", status.Audit.Unaccounted)
+	}
+	return damageError(status.Damage)
 }
 
 func printStatus(o *operator, status operations.Status, clearFirst bool) {
@@ -49,6 +61,8 @@ func printStatus(o *operator, status operations.Status, clearFirst bool) {
 		fmt.Fprintf(o.out, "Log: %d events up to sequence %d, %s, kept for %s. Set aside: %d.\n\n",
 			log.Events, log.Last, size, terminal.Cell(time.Duration(log.Retention)*time.Second), log.SetAside)
 	}
+	printDamage(o.out, status.Damage)
+	printStanding(o, status.Audit)
 	printSources(o, status.Sources)
 	// List the endpoints with the largest backlog first, and among equals those with the most failed deliveries.
 	slices.SortStableFunc(status.Endpoints, func(a, b operations.EndpointStatus) int {
@@ -73,6 +87,21 @@ func printStatus(o *operator, status operations.Status, clearFirst bool) {
 	}
 	if status.IndexBehind > 0 {
 		fmt.Fprintf(o.out, "The counts are %d messages behind.\n", status.IndexBehind)
+	}
+}
+
+func printStanding(o *operator, standing *audit.Standing) {
+	if standing == nil {
+		return
+	}
+	if standing.Problem != "" {
+		fmt.Fprintf(o.out, "The continuous audit is stuck at sequence %d: %s\n\n", standing.Sequence, terminal.Clean(standing.Problem))
+	}
+	if standing.Behind > 0 {
+		fmt.Fprintf(o.out, "The continuous audit is catching up, with %d events to go.\n\n", standing.Behind)
+	}
+	if standing.Unaccounted > 0 || standing.Resent > 0 {
+		fmt.Fprintf(o.out, "The continuous audit has sent %d deliveries again, and %d are still unaccounted for.\n\n", standing.Resent, standing.Unaccounted)
 	}
 }
 

@@ -116,7 +116,7 @@ func TestResumingSendsAnOrderedEndpointsWaitingEventAtOnce(t *testing.T) {
 func TestSkipEndsADeliveryWhereverItWaits(t *testing.T) {
 	simulate(t, func(w *world) {
 		w.start()
-		w.receiver.set(func(r request) reply { return reply{status: http.StatusInternalServerError, after: time.Second} })
+		w.receiver.set(func(request) reply { return reply{status: http.StatusInternalServerError, after: time.Second} })
 		id := w.create(byAccount + "," + hourly)
 		w.publish(pay("a", ""), pay("a", "b"), pay("b", ""))
 		time.Sleep(10 * time.Second)

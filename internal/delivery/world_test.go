@@ -31,6 +31,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/events/eventlog"
 	"github.com/ledgerhook/ledgerhook/internal/ops/index"
 	"github.com/ledgerhook/ledgerhook/internal/ops/operations"
+	"github.com/ledgerhook/ledgerhook/internal/platform/damage"
 	"github.com/ledgerhook/ledgerhook/internal/platform/settings"
 	"github.com/ledgerhook/ledgerhook/streams"
 )
@@ -123,9 +124,10 @@ func (w *world) startOperator() (stop func()) {
 		JetStream: w.js, Registry: w.registry, Entries: new(eventlog.Cache), Log: w.logger("api"), Meter: metricnoop.Meter{},
 	}, "")
 	require.NoError(w.t, err)
-	w.ops = operations.NewService(w.js, w.registry, replay.NewStore(w.js), x)
+	w.ops = operations.NewService(w.js, w.registry, replay.NewStore(w.js), x, damage.NewWatcher(w.js, nil, w.logger("api")), w.logger("api"))
 	var running sync.WaitGroup
 	running.Go(func() { x.Run(w.ctx) })
+	running.Go(func() { w.ops.AuditContinuously(w.ctx, 10*time.Second) })
 	return func() {
 		running.Wait()
 		require.NoError(w.t, x.Close())

@@ -2,6 +2,7 @@ package api
 
 import (
 	"strings"
+	"time"
 
 	"github.com/ledgerhook/ledgerhook/internal/delivery/outbound"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/tenantendpoint"
@@ -20,6 +21,9 @@ type Config struct {
 	// IndexDir is the folder of the index. By default the index is in the data folder or, if there is none, in a
 	// temporary file.
 	IndexDir string `env:"INDEX_DIR"`
+
+	// AuditInterval is the pause between two rounds of the continuous audit.
+	AuditInterval settings.Duration `env:"AUDIT_INTERVAL, default=10s"`
 
 	Vault     vault.Config
 	Endpoints tenantendpoint.Config
@@ -41,6 +45,9 @@ func (c *Config) Validate() error {
 	}
 	if u := c.PublicURL.Get(); u != nil && (u.User != nil || u.RawQuery != "" || u.Fragment != "" || strings.Contains(u.Path, "//")) {
 		return settings.Invalid("PUBLIC_URL", "must be a scheme, a host and at most a path")
+	}
+	if time.Duration(c.AuditInterval) < 100*time.Millisecond {
+		return settings.Invalid("AUDIT_INTERVAL", "is less than 100ms")
 	}
 	if err := intake.CheckTenant(c.BlnkTenant); err != nil {
 		return settings.Invalid("BLNK_TENANT", "%v", err)

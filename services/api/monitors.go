@@ -61,7 +61,7 @@ func balanceRoutes(r *router, balances *balance.Store) {
 	rebuild := operation{route: "POST /v1/balance-rebuild", status: http.StatusAccepted, summary: "Rebuild every balance from the log"}
 	add(r, rebuild, func(c *call, request *balance.RebuildRequest) (balance.Progress, error) {
 		progress, err := balances.Rebuild(c.Context(), request.Force)
-		if lossy, ok := errors.AsType[*balance.RetentionError](err); ok {
+		if lossy, ok := errors.AsType[*balance.IncompleteLogError](err); ok {
 			err = refuse(http.StatusConflict, "%v; nothing was changed, and force goes ahead all the same", lossy)
 		}
 		return progress, err

@@ -105,8 +105,10 @@ func schemaName(t reflect.Type, hint string) string {
 	}
 	name := huma.DefaultSchemaNamer(t, hint)
 	switch owner := path.Base(t.PkgPath()); name {
-	case "View", "Spec", "Progress", "Report", "Account", "Range":
+	case "View", "Spec", "Progress", "Report", "Account", "Standing", "Incident":
 		return strings.ToUpper(owner[:1]) + owner[1:] + name
+	case "Range":
+		return "AuditRange"
 	case "Status":
 		if owner == "source" {
 			return "SourceStatus"

@@ -6,6 +6,8 @@ import (
 	"context"
 	"net/http"
 	"path/filepath"
+	"sync"
+	"time"
 
 	"github.com/ledgerhook/ledgerhook/internal/balances/balance"
 	"github.com/ledgerhook/ledgerhook/internal/balances/monitor"
@@ -34,7 +36,7 @@ func Run(ctx context.Context, p *process.Process, config *Config) error {
 		return err
 	}
 	defer x.Close()
-	ops := operations.NewService(p.JetStream, p.Registry, p.Replays, x)
+	ops := operations.NewService(p.JetStream, p.Registry, p.Replays, x, p.Damage, p.Log)
 	gauges, err := ops.Observe(p)
 	if err != nil {
 		return err
@@ -60,6 +62,9 @@ func Run(ctx context.Context, p *process.Process, config *Config) error {
 		return err
 	}
 	p.SetReadiness(server.Serving)
+	var auditing sync.WaitGroup
+	defer auditing.Wait()
+	auditing.Go(func() { ops.AuditContinuously(ctx, time.Duration(config.AuditInterval)) })
 	x.Run(ctx)
 	return nil
 }
@@ -85,6 +90,7 @@ func newHandler(p *process.Process, config *Config, v *vault.Vault, ops *operati
 	keyRoutes(r, r.keys)
 	listRoutes(r, ops)
 	resendRoutes(r, ops)
+	damageRoutes(r)
 	site, err := addPortal(r, config, shared)
 	if err != nil {
 		return nil, err

@@ -3,14 +3,15 @@ package balancemonitor
 import (
 	"context"
 	"errors"
-	"fmt"
-	"math"
 	"time"
+
+	"github.com/RoaringBitmap/roaring/v2/roaring64"
 
 	"github.com/ledgerhook/ledgerhook/internal/balances/balance"
 	"github.com/ledgerhook/ledgerhook/internal/balances/monitor"
 	"github.com/ledgerhook/ledgerhook/internal/events/eventlog"
 	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
+	"github.com/ledgerhook/ledgerhook/internal/platform/damage"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 	"github.com/ledgerhook/ledgerhook/streams"
 )
@@ -29,12 +30,18 @@ const (
 	maxNotes = 500
 )
 
+// checkupInterval is the longest that a turn lasts, since each begins by verifying the stored balances.
+const checkupInterval = 24 * time.Hour
+
 // A turn is one replica's time as the writer of the balances.
 type turn struct {
 	*service
 	fold     *balance.Fold
 	snapshot *store.Snapshot[monitor.Monitor]
 	index    monitor.Index
+	// missing and lostEnds are what the log is known to have lost.
+	missing  *roaring64.Bitmap
+	lostEnds damage.Incidents
 
 	// These fields describe the work for the next commit. last is the last message that was folded, or nil if
 	// there is nothing to commit.
@@ -53,9 +60,9 @@ type item struct {
 }
 
 // fold follows the log until something fails. It reads every subject, so that a gap in the sequences can only mean
-// that retention has removed messages.
+// that messages are gone.
 func (s *service) fold(ctx context.Context) error {
-	fold, err := s.balances.Begin(ctx, s.horizon)
+	fold, err := s.begin(ctx)
 	if err != nil {
 		return err
 	}
@@ -68,7 +75,10 @@ func (s *service) fold(ctx context.Context) error {
 		return err
 	}
 	defer follower.Close()
-	for behind := false; ; {
+	for behind, began := false, time.Now(); ; {
+		if t.last == nil && time.Since(began) > checkupInterval {
+			return errBeginAgain
+		}
 		batch, err := t.next(ctx, follower, behind)
 		switch {
 		case err != nil:
@@ -89,19 +99,9 @@ func (s *service) fold(ctx context.Context) error {
 	}
 }
 
-// resume checks that the stored balances match the log, and finishes the work that the previous writer left
-// undone.
+// resume finishes the work that the previous writer left undone.
 func (t *turn) resume(ctx context.Context) error {
-	head := t.fold.Head()
-	folded, err := t.events.Relocate(ctx, head.Sequence, head.Stored)
-	if err != nil {
-		return err
-	}
-	if folded != head.Sequence {
-		return fmt.Errorf("the balances count events after sequence %d that the log no longer has; "+
-			"if it was restored from a backup, run `ledgerhook balances rebuild`", folded)
-	}
-	if err := t.balances.DropOldGenerations(ctx, head); err != nil {
+	if err := t.balances.DropOldGenerations(ctx, t.fold.Head()); err != nil {
 		return err
 	}
 	return t.publishOutbox(ctx)
@@ -119,7 +119,7 @@ func (t *turn) next(ctx context.Context, follower *store.Follower, behind bool) 
 }
 
 // idle checks for two things that no event announces: that a rebuild has begun, and that all the unread events
-// have expired.
+// are gone.
 func (t *turn) idle(ctx context.Context) error {
 	head, err := t.balances.Head(ctx)
 	if err != nil {
@@ -128,11 +128,10 @@ func (t *turn) idle(ctx context.Context) error {
 	if head.Revision != t.fold.Head().Revision {
 		return store.ErrConflict
 	}
-	through, err := t.noteGap(ctx, head.Sequence, math.MaxUint64)
-	if through == 0 {
+	if err := t.readDamage(ctx); err != nil {
 		return err
 	}
-	return t.fold.Commit(ctx, through, time.Time{}, nil)
+	return t.commitGapAtEnd(ctx)
 }
 
 func (t *turn) foldBatch(ctx context.Context, batch []store.Pulled) error {
@@ -151,6 +150,9 @@ func (t *turn) foldBatch(ctx context.Context, batch []store.Pulled) error {
 	if snapshot.Differs(t.snapshot) {
 		t.snapshot, t.index = snapshot, monitor.NewIndex(snapshot.Records)
 	}
+	if err := t.readDamage(ctx); err != nil {
+		return err
+	}
 	if err := t.fold.Prepare(ctx, facts); err != nil {
 		return err
 	}
@@ -163,10 +165,11 @@ func (t *turn) foldBatch(ctx context.Context, batch []store.Pulled) error {
 			t.due = time.Now().Add(maxStale)
 		}
 		if it.msg.Sequence > previous+1 {
-			if _, err := t.noteGap(ctx, previous, it.msg.Sequence); err != nil {
+			if err := t.noteGapBefore(ctx, previous, it.msg); err != nil {
 				return err
 			}
 		}
+		t.noteLostEnds(it.msg.Sequence - 1)
 		if err := t.apply(ctx, it); err != nil {
 			return err
 		}
@@ -198,21 +201,6 @@ func (t *turn) read(msg *store.Message) item {
 		it.fact = fact
 	}
 	return it
-}
-
-// noteGap checks whether retention has removed events between the sequences after and before, both exclusive, and
-// tells the Fold if so. It returns the last removed sequence, or 0.
-func (t *turn) noteGap(ctx context.Context, after, before uint64) (through uint64, err error) {
-	logInfo, err := t.events.Info(ctx)
-	if err != nil || logInfo.State.FirstSeq <= after+1 {
-		return 0, err
-	}
-	through = min(before, logInfo.State.FirstSeq) - 1
-	t.fold.Missed(through, logInfo.TimeStamp.Add(-logInfo.Config.MaxAge))
-	if after > 0 {
-		t.Log.Error("retention removed events before they were folded; each balance now waits for a snapshot", "from", after+1, "to", through)
-	}
-	return through, nil
 }
 
 func (t *turn) apply(ctx context.Context, it item) error {

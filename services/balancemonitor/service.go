@@ -67,6 +67,7 @@ func Run(ctx context.Context, p *process.Process, config *Config) error {
 	for pauses := (backoff.Exponential{}); ctx.Err() == nil; {
 		began := time.Now()
 		switch err := s.fold(ctx); {
+		case errors.Is(err, errBeginAgain):
 		case errors.Is(err, store.ErrConflict):
 			s.standBy(ctx)
 		case ctx.Err() == nil:

@@ -77,11 +77,7 @@ func (c *checker) check(ctx context.Context, tenant string, transaction []byte) 
 }
 
 func (c *checker) ask(ctx context.Context, h *endpoint.Endpoint, entry *eventlog.Entry) verdict {
-	result, err := c.engine.Call(ctx, h, entry, attempt.Check)
-	var v verdict
-	if err == nil {
-		v, err = judge(result)
-	}
+	v, err := c.call(ctx, h, entry)
 	switch name := cmp.Or(h.Hook.Name, h.ID); {
 	case err != nil && h.Hook.FailOpen:
 		return verdict{}
@@ -91,6 +87,17 @@ func (c *checker) ask(ctx context.Context, h *endpoint.Endpoint, entry *eventlog
 		v.reason = "refused by the hook " + name
 	}
 	return v
+}
+
+func (c *checker) call(ctx context.Context, h *endpoint.Endpoint, entry *eventlog.Entry) (verdict, error) {
+	if h.Held() {
+		return verdict{}, fmt.Errorf("it is disabled: %s", h.Health.Reason)
+	}
+	result, err := c.engine.Call(ctx, h, entry, attempt.Check)
+	if err != nil {
+		return verdict{}, err
+	}
+	return judge(result)
 }
 
 func refusal(format string, args ...any) client.Decision {

@@ -75,9 +75,9 @@ func (s *Store) Begin(ctx context.Context, horizon time.Duration) (*Fold, error)
 	head.Horizon = seconds
 	f := &Fold{store: s, horizon: horizon, head: head}
 	f.balances = newTable(f, balanceKind, func(*Balance) bool { return false })
-	f.transactions = newTable(f, "transaction", func(*transaction) bool { return true })
-	f.holds = newTable(f, "hold", func(h *hold) bool { return !h.known() || h.Remaining.Sign() == 0 || h.Drained })
-	f.pools = newTable(f, "pool", func(p *pool) bool { return p.Remaining.Sign() == 0 })
+	f.transactions = newTable(f, transactionKind, func(*transaction) bool { return true })
+	f.holds = newTable(f, holdKind, func(h *hold) bool { return !h.known() || h.Remaining.Sign() == 0 || h.Drained })
+	f.pools = newTable(f, poolKind, func(p *pool) bool { return p.Remaining.Sign() == 0 })
 	return f, nil
 }
 
@@ -180,8 +180,17 @@ func (f *Fold) touch(ctx context.Context, tenant, id string) *Balance {
 // Missed records that retention removed events up to the sequence through before they were folded. Any of them may
 // have moved any balance, so every balance becomes unknown.
 func (f *Fold) Missed(through uint64, storedBy time.Time) {
-	f.head.Gap, f.head.GapEnd = through, storedBy.UTC()
+	f.head.Gap, f.head.GapEnd, f.head.GapLost = through, storedBy.UTC(), false
 }
+
+// Lost is like Missed, for events that damage has taken.
+func (f *Fold) Lost(through uint64, storedBy time.Time) {
+	f.Missed(through, storedBy)
+	f.head.GapLost = true
+}
+
+// NoteChecked sets Head.Checked for the next commit.
+func (f *Fold) NoteChecked(incident time.Time) { f.head.Checked = incident }
 
 // Full reports whether the changes must be committed now in order to fit in a commit of the given number of
 // messages.
@@ -193,6 +202,9 @@ func (f *Fold) Full(messages int) bool {
 // sequence, with the alerts that they have raised. It returns store.ErrConflict
 // if another Fold came first.
 func (f *Fold) Commit(ctx context.Context, sequence uint64, stored time.Time, alerts []Alert) error {
+	f.balances.readReplaced(ctx)
+	f.holds.readReplaced(ctx)
+	f.pools.readReplaced(ctx)
 	if f.err != nil {
 		return f.err
 	}

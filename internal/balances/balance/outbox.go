@@ -2,6 +2,7 @@ package balance
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"strconv"
 
@@ -44,6 +45,9 @@ func (f *Fold) Outbox(ctx context.Context) ([]Alert, error) {
 	var alerts []Alert
 	for n := range f.head.Outbox {
 		msg, err := f.store.stream.Last(ctx, outboxSubject(n))
+		if errors.Is(err, store.ErrNotFound) {
+			err = ErrDamaged
+		}
 		if err != nil {
 			return nil, fmt.Errorf("read alerts: %w", err)
 		}

@@ -20,11 +20,18 @@ type Progress struct {
 	Rebuilding bool   `json:"rebuilding"`
 }
 
-// A RetentionError refuses a rebuild because retention has removed the start of the log. The effect of those
-// events survives only in the stored balances, which a rebuild discards.
-type RetentionError struct{ Removed uint64 }
+// An IncompleteLogError refuses a rebuild because retention has removed the start of the log, or damage has left
+// holes in it. The effect of those events survives only in the stored balances, which a rebuild discards.
+type IncompleteLogError struct {
+	Removed uint64
+	Holes   int
+}
 
-func (e *RetentionError) Error() string {
+func (e *IncompleteLogError) Error() string {
+	if e.Holes > 0 {
+		return fmt.Sprintf("storage has lost %d of the log's events: after a rebuild, every balance that was opened before the last of them "+
+			"would be unknown until its next balance.snapshot or balance.updated", e.Holes)
+	}
 	return fmt.Sprintf("retention has removed sequences 1 to %d: after a rebuild, every balance that was opened there "+
 		"would be unknown until its next balance.snapshot or balance.updated", e.Removed)
 }
@@ -49,15 +56,15 @@ func (s *Store) Progress(ctx context.Context) (Progress, error) {
 }
 
 // Rebuild resets the balances, so that the balance-monitor service folds the log again from its start. Events that
-// were folded before raise no alert the second time. Unless force is set, Rebuild returns a *RetentionError if
-// retention has removed part of the log.
+// were folded before raise no alert the second time. Unless force is set, Rebuild returns an *IncompleteLogError
+// if part of the log is gone.
 func (s *Store) Rebuild(ctx context.Context, force bool) (Progress, error) {
-	progress, err := s.Progress(ctx)
+	logInfo, err := s.log.Info(ctx)
 	if err != nil {
 		return Progress{}, err
 	}
-	if progress.Removed > 0 && !force {
-		return Progress{}, &RetentionError{Removed: progress.Removed}
+	if state := logInfo.State; (state.FirstSeq > 1 || state.NumDeleted > 0) && !force {
+		return Progress{}, &IncompleteLogError{Removed: max(state.FirstSeq, 1) - 1, Holes: state.NumDeleted}
 	}
 	err = store.Contend(ctx, func() error {
 		head, err := s.Head(ctx)
@@ -68,10 +75,10 @@ func (s *Store) Rebuild(ctx context.Context, force bool) (Progress, error) {
 		if err != nil {
 			return err
 		}
-		if head.Rebuilding() {
-			folded = head.Quiet
+		head = Head{
+			Generation: head.Generation + 1, Quiet: min(max(folded, head.Quiet), max(folded, logInfo.State.LastSeq)), HasDigest: true,
+			Checked: head.Checked, Outbox: head.Outbox, Revision: head.Revision,
 		}
-		head = Head{Generation: head.Generation + 1, Quiet: folded, Outbox: head.Outbox, Revision: head.Revision}
 		return s.putHead(ctx, &head)
 	})
 	if err != nil {
@@ -93,5 +100,5 @@ func (s *Store) DropOldGenerations(ctx context.Context, head Head) error {
 
 // A RebuildRequest asks the API for a rebuild.
 type RebuildRequest struct {
-	Force bool `json:"force,omitzero" doc:"Rebuild even though retention has removed the start of the log."`
+	Force bool `json:"force,omitzero" doc:"Rebuild even though retention or damage has taken part of the log."`
 }

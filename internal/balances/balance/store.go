@@ -15,7 +15,13 @@ import (
 	"github.com/ledgerhook/ledgerhook/streams"
 )
 
-const balanceKind = "balance"
+// The kinds of record.
+const (
+	balanceKind     = "balance"
+	transactionKind = "transaction"
+	holdKind        = "hold"
+	poolKind        = "pool"
+)
 
 // A Head is the checkpoint of the stored balances: it says how much of the log they reflect. It is the last
 // message of every commit.
@@ -29,10 +35,18 @@ type Head struct {
 	// Quiet is how far the log had been folded before the last rebuild. Events up to that sequence have already
 	// raised their alerts, and raise none again.
 	Quiet uint64 `json:"quiet,omitzero"`
-	// Gap is the last sequence that retention removed before it was folded. That event was stored no later than
-	// GapEnd.
-	Gap    uint64    `json:"gap,omitzero"`
-	GapEnd time.Time `json:"gap_end,omitzero"`
+	// Until is how far the log reached when the balances were last discarded because of damage.
+	Until uint64 `json:"until,omitzero"`
+	// Gap is the last sequence that left the log before it was folded, or after which events were lost. Those events
+	// were stored no later than GapEnd. GapLost is set if the cause was damage and not retention.
+	Gap     uint64    `json:"gap,omitzero"`
+	GapEnd  time.Time `json:"gap_end,omitzero"`
+	GapLost bool      `json:"gap_lost,omitzero"`
+	// Digest is the sum of the hashes of the records that do not expire. It counts only if HasDigest is set.
+	Digest    uint64 `json:"digest,omitzero"`
+	HasDigest bool   `json:"has_digest,omitzero"`
+	// Checked is the time of the last incident of damage to the balances that has been dealt with.
+	Checked time.Time `json:"checked,omitzero"`
 	// Horizon is the horizon of the last writer, in seconds. Raised is when it was last increased: records from
 	// before then were stored with a shorter lifetime.
 	Horizon int64     `json:"horizon_seconds,omitzero"`
@@ -53,13 +67,24 @@ func (h Head) Waiting(b *Balance) string {
 		if b.Version != nil {
 			neededType = typeUpdated
 		}
+		if h.GapLost {
+			return fmt.Sprintf("waiting for %s: storage lost events at sequence %d, which may have changed it", neededType, h.Gap)
+		}
 		return fmt.Sprintf("waiting for %s: retention removed events up to sequence %d before they were counted", neededType, h.Gap)
 	}
 	return "waiting for the balance's opening values, from balance.created, balance.snapshot or balance.updated"
 }
 
 // Rebuilding reports whether the balances are still behind where they were before a rebuild.
-func (h Head) Rebuilding() bool { return h.Sequence < h.Quiet }
+func (h Head) Rebuilding() bool { return h.Sequence < max(h.Quiet, h.Until) }
+
+// Last returns the last message that was folded. Its Stored is 0 if that message was absent.
+func (h Head) Last() store.Ref {
+	if h.Stored.IsZero() {
+		return store.Ref{Sequence: h.Sequence}
+	}
+	return store.NewRef(h.Sequence, h.Stored)
+}
 
 func (h Head) prefix(kind string) string {
 	return streams.BalanceSubject(fmt.Sprintf("%d.%s.", h.Generation, kind))
@@ -161,16 +186,4 @@ func (s *Store) readTogether(ctx context.Context, subjects []string, revision ui
 			return nil, Head{}, fmt.Errorf("read %s: its replicas are behind", streams.Balances)
 		}
 	}
-}
-
-// readRecord returns the record on a subject, or nil.
-func readRecord[T any](ctx context.Context, s *Store, subject string) (*T, error) {
-	msg, err := s.stream.Last(ctx, subject)
-	if errors.Is(err, store.ErrNotFound) {
-		return nil, nil
-	}
-	if err != nil {
-		return nil, err
-	}
-	return store.Decode[*T](msg.Data)
 }

@@ -73,9 +73,36 @@ func (e *Endpoint) Held() bool { return e.State().Held() }
 // Resume makes a paused or disabled endpoint active again, and forgets its failures so far.
 func (e *Endpoint) Resume() {
 	if e.Held() {
-		e.Webhook.Paused = false
+		if e.Webhook != nil {
+			e.Webhook.Paused = false
+		}
 		e.Health.State, e.Health.Reason, e.Health.Since = "", "", time.Now().UTC()
 	}
+}
+
+// DisableAll disables every endpoint and hook that is not disabled yet, and counts them. It works while the registry
+// is stopped because of damage. The global webhook is left alone, since its settings are not stored.
+func (r *Registry) DisableAll(ctx context.Context, reason string) (count int, err error) {
+	bucket := r.endpoints.EvenIfStopped()
+	all, err := store.NewMirror(bucket).Since(ctx, time.Now())
+	if err != nil {
+		return 0, err
+	}
+	for id, listed := range all.Records {
+		if listed.Kind == Global || listed.Health.State == Disabled {
+			continue
+		}
+		e, revision, err := bucket.Get(ctx, id)
+		if err != nil {
+			return count, err
+		}
+		e.Health.State, e.Health.Reason, e.Health.Since = Disabled, reason, time.Now().UTC()
+		if _, err := bucket.Put(ctx, id, e, revision); err != nil {
+			return count, err
+		}
+		count++
+	}
+	return count, nil
 }
 
 // Conclude stores a change to Failing, Disabled or Recovered, together with its Notice. basis is the Health from

@@ -32,7 +32,8 @@ func (s *Store) Create(ctx context.Context, tenant string, spec *Spec) (View, er
 	return view(e, endpoint.Run{}), err
 }
 
-// Update replaces a hook's settings. Its waiting retries use the new ones.
+// Update replaces a hook's settings. Its waiting retries use the new ones. A hook that was disabled after damage to
+// storage is used again.
 func (s *Store) Update(ctx context.Context, tenant, id string, spec *Spec) (View, error) {
 	if _, err := s.registry.Find(ctx, endpoint.Hook, tenant, id); err != nil {
 		return View{}, err
@@ -41,6 +42,7 @@ func (s *Store) Update(ctx context.Context, tenant, id string, spec *Spec) (View
 		e.Hook, err = spec.settings(*e.Hook)
 		if err == nil {
 			e.Subscribe(subscription(e.Hook))
+			e.Resume()
 		}
 		return err
 	})

@@ -3,52 +3,69 @@
 //
 // It uses no index, and accepts only an attempt record as proof of delivery. A consumer is used for just one
 // thing: to tell whether a first attempt is still to come.
+//
+// Run audits a range on request. Watch does the same for new events in the background, and remembers what is still
+// owed, so that Run can name the endpoints of an event that has left the log.
 package audit
 
 import (
 	"context"
+	"errors"
+	"log/slog"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/RoaringBitmap/roaring/v2/roaring64"
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/ledgerhook/ledgerhook/internal/delivery/attempt"
+	"github.com/ledgerhook/ledgerhook/internal/delivery/replay"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
+	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
+	"github.com/ledgerhook/ledgerhook/internal/platform/damage"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 	"github.com/ledgerhook/ledgerhook/streams"
 )
 
+// certaintyTime is how long an audit waits for a cluster to show whether something is lost.
+const certaintyTime = 25 * time.Second
+
 // An Auditor runs audits. It is safe for concurrent use.
 type Auditor struct {
 	registry             *endpoint.Registry
+	damage               *damage.Watcher
+	replays              *replay.Store
 	log, attempts, aside *store.Stream
 	retries              *attempt.Retries
+	logger               *slog.Logger
+	standing             atomic.Pointer[Standing]
+
+	// busy guards the fields below. It is a channel so that a wait can be cancelled.
+	busy   chan struct{}
+	stored *tallyStore
+	// tally is nil until it has been loaded.
+	tally *tally
 }
 
 // New returns an Auditor.
-func New(js jetstream.JetStream, registry *endpoint.Registry) *Auditor {
+func New(js jetstream.JetStream, registry *endpoint.Registry, watcher *damage.Watcher, log *slog.Logger) *Auditor {
 	return &Auditor{
-		registry: registry, retries: attempt.NewRetries(js),
+		registry: registry, damage: watcher, replays: replay.NewStore(js), retries: attempt.NewRetries(js), logger: log,
 		log: store.NewStream(js, streams.Log), attempts: store.NewStream(js, streams.Attempts), aside: store.NewStream(js, streams.Aside),
+		busy: make(chan struct{}, 1), stored: newTallyStore(js),
 	}
 }
 
-// A book has one endpoint's sequences, grouped by what is known about their deliveries.
-type book struct {
-	*endpoint.Endpoint
-	// floor is the sequence above which first attempts are still to come.
-	floor uint64
-
-	owed, delivered, failed, expired, queued roaring64.Bitmap
-}
-
 // Run audits the chosen endpoints over a range that the log has already reached.
-//
-// The result is correct even while events are being delivered, because of the order of the reads. A delivery moves
-// from its consumer to the retry stream to a final record, and is written to each place before it leaves the
-// previous one. Run reads the three places in that same order, so it cannot miss a delivery that is moving.
 func (a *Auditor) Run(ctx context.Context, span Span, choose func(*endpoint.Endpoint) bool) (Report, error) {
+	if err := a.checkStreams(ctx); err != nil {
+		return Report{}, err
+	}
+	remembered, err := a.remembered(ctx)
+	if err != nil {
+		return Report{}, err
+	}
 	all, err := a.registry.Settled(ctx, time.Now())
 	if err != nil {
 		return Report{}, err
@@ -60,21 +77,7 @@ func (a *Auditor) Run(ctx context.Context, span Span, choose func(*endpoint.Endp
 			books[id], chosen = &book{Endpoint: e}, append(chosen, e)
 		}
 	}
-	w, err := a.walkOwed(ctx, span, books)
-	if err != nil {
-		return Report{}, err
-	}
-	if err := a.readFloors(ctx, books); err != nil {
-		return Report{}, err
-	}
-	mark, err := a.readRetries(ctx, w, books)
-	if err != nil {
-		return Report{}, err
-	}
-	if err := a.readRecords(ctx, w, books, mark); err != nil {
-		return Report{}, err
-	}
-	unreadable, err := a.unreadable(ctx, span)
+	w, err := a.fill(ctx, span, books)
 	if err != nil {
 		return Report{}, err
 	}
@@ -82,34 +85,44 @@ func (a *Auditor) Run(ctx context.Context, span Span, choose func(*endpoint.Endp
 	if err != nil {
 		return Report{}, err
 	}
+	incidents, err := a.damage.All(ctx)
+	if err != nil {
+		return Report{}, err
+	}
 
-	report := Report{Range: span.Range}
+	report, unaccepted := Report{Range: span.Range}, incidents.Unaccepted(streams.Log)
 	for _, e := range slices.SortedFunc(slices.Values(chosen), endpoint.ByAge) {
 		b := books[e.ID]
-		if span.Until.IsZero() || span.To >= logInfo.State.FirstSeq {
-			if err := a.addRemoved(ctx, b, span, logInfo.State.FirstSeq); err != nil {
-				return Report{}, err
-			}
+		if err := a.addGone(ctx, b, w, logInfo, remembered[e.ID]); err != nil {
+			return Report{}, err
 		}
-		b.owed.AndNot(unreadable)
-		account := b.close(logInfo.State.FirstSeq)
-		report.Unaccounted, report.Endpoints = report.Unaccounted+account.Unaccounted, append(report.Endpoints, account)
+		report.add(b.close(max(logInfo.State.FirstSeq, 1), w.missing).account(b, unaccepted))
 	}
+	report.addDamage(incidents)
 	return report, nil
 }
 
-func (a *Auditor) walkOwed(ctx context.Context, span Span, books map[string]*book) (*walk, error) {
+// checkStreams records whatever the streams have lost.
+func (a *Auditor) checkStreams(ctx context.Context) error {
+	for deadline := time.Now().Add(certaintyTime); ; {
+		err := a.damage.Check(ctx)
+		if !errors.Is(err, damage.ErrUncertain) || time.Now().After(deadline) || !backoff.Sleep(ctx, 500*time.Millisecond) {
+			return err
+		}
+	}
+}
+
+// fill enters in the books what the streams say about the span.
+//
+// The result is correct even while events are being delivered, because of the order of the reads. A delivery moves
+// from its consumer to the retry stream to a final record, and is written to each place before it leaves the
+// previous one. fill reads the three places in that same order, so it cannot miss a delivery that is moving.
+func (a *Auditor) fill(ctx context.Context, span Span, books map[string]*book) (*walk, error) {
 	byTenant := map[string][]*book{}
 	for _, b := range books {
 		byTenant[b.Tenant] = append(byTenant[b.Tenant], b)
 	}
-	filter := streams.AllEvents
-	if len(byTenant) == 1 && byTenant[""] == nil {
-		for tenant := range byTenant {
-			filter = streams.EventSubject(tenant, ">")
-		}
-	}
-	return a.walk(ctx, filter, span, func(sequence uint64, tenant, eventType string) {
+	w, err := a.walk(ctx, everything, span, func(sequence uint64, tenant, eventType string) {
 		for _, owner := range [...]string{"", tenant} {
 			for _, b := range byTenant[owner] {
 				if b.Owes(sequence, tenant, eventType) {
@@ -118,6 +131,36 @@ func (a *Auditor) walkOwed(ctx context.Context, span Span, books map[string]*boo
 			}
 		}
 	})
+	if err != nil {
+		return nil, err
+	}
+	if err := a.readFloors(ctx, books); err != nil {
+		return nil, err
+	}
+	mark, err := a.readRetries(ctx, w, books)
+	if err != nil {
+		return nil, err
+	}
+	err = a.records(ctx, everything, w, func(r *attempt.Record, at uint64) {
+		b := books[r.Endpoint]
+		if b == nil || r.State == attempt.Cancelled || !b.Owes(r.Sequence, r.Tenant, r.Type) {
+			return
+		}
+		if r.Sequence < w.first || w.missing.Contains(r.Sequence) {
+			b.owed.Add(r.Sequence) // the record is all that is left of its event
+		}
+		b.enter(r, at > mark)
+	})
+	if err != nil {
+		return nil, err
+	}
+	if w.unreadable, err = a.unreadable(ctx, span); err != nil {
+		return nil, err
+	}
+	for _, b := range books {
+		b.owed.AndNot(w.unreadable)
+	}
+	return w, nil
 }
 
 func (a *Auditor) readFloors(ctx context.Context, books map[string]*book) (err error) {
@@ -156,86 +199,39 @@ func (a *Auditor) readRetries(ctx context.Context, w *walk, books map[string]*bo
 	return attempts.State.LastSeq, nil
 }
 
-func (a *Auditor) readRecords(ctx context.Context, w *walk, books map[string]*book, mark uint64) error {
-	only := "*"
-	for id := range books {
-		if len(books) == 1 {
-			only = id
-		}
+// addGone adds to b.owed the events that have left the log without an attempt, by retention or by damage. remembered,
+// which may be nil, is what the continuous audit saw that the endpoint was owed. An endpoint that takes every event
+// was also owed those that nobody saw.
+func (a *Auditor) addGone(ctx context.Context, b *book, w *walk, log *jetstream.StreamInfo, remembered *roaring64.Bitmap) error {
+	gone := b.owesWhatever(w.missing)
+	if remembered != nil {
+		gone.Or(roaring64.And(remembered, w.missing))
 	}
-	return a.records(ctx, only, w, func(r *attempt.Record, at uint64) {
-		b := books[r.Endpoint]
-		if b == nil || r.State == attempt.Cancelled || !b.Owes(r.Sequence, r.Tenant, r.Type) {
-			return
+	if first := log.State.FirstSeq; first > 1 && (w.span.Until.IsZero() || w.span.To >= first) {
+		removed := Range{To: first - 1}
+		if remembered != nil && w.span.Since.Before(log.TimeStamp.Add(-log.Config.MaxAge)) {
+			gone.Or(removed.Within(remembered))
 		}
-		if r.Sequence < w.first {
-			b.owed.Add(r.Sequence) // the record is all that is left of its event
+		passed, err := a.passedOver(ctx, b, first)
+		if err != nil {
+			return err
 		}
-		switch r.State {
-		case attempt.Delivered:
-			b.delivered.Add(r.Sequence)
-		case attempt.Failed:
-			// A replay's failure does not end a delivery whose own first attempt is still to come.
-			if r.Replay == "" || r.OnlyMissing || r.Sequence <= b.floor {
-				b.failed.Add(r.Sequence)
-			}
-		case attempt.Expired:
-			b.expired.Add(r.Sequence)
-		}
-		if at > mark && r.State == attempt.Waiting {
-			b.queued.Add(r.Sequence)
-		} else if at > mark {
-			b.queued.Remove(r.Sequence)
-		}
-	})
+		gone.Or(b.owesWhatever(removed.Within(passed)))
+	}
+	b.owed.Or(roaring64.AndNot(w.span.Within(gone), w.unreadable))
+	return nil
 }
 
-// addRemoved adds to b.owed the events that retention removed before they were attempted. Their tenants and types
-// are unknown, so it does this only for an endpoint without a tenant, in the periods whose patterns match every type.
-func (a *Auditor) addRemoved(ctx context.Context, b *book, span Span, first uint64) error {
-	if b.Tenant != "" || first <= 1 {
-		return nil
+// passedOver returns the sequences that retention removed ahead of an endpoint that has no tenant.
+func (a *Auditor) passedOver(ctx context.Context, b *book, first uint64) (*roaring64.Bitmap, error) {
+	passed := roaring64.New()
+	if b.Tenant != "" {
+		return passed, nil
 	}
 	position, err := a.registry.Position(ctx, b.Endpoint)
-	for _, gap := range append(position.Gaps(), endpoint.Gap{From: b.floor + 1, To: first - 1}) {
-		for i, period := range b.History {
-			from, to := max(period.From, span.From, gap.From), min(gap.To, span.To, first-1)
-			if i+1 < len(b.History) {
-				to = min(to, b.History[i+1].From-1)
-			}
-			if s := period.Subscription; s.Active && s.Events.Match("") && from <= to {
-				b.owed.AddRange(from, to+1)
-			}
-		}
+	passed.AddRange(b.floor+1, first)
+	for _, gap := range position.Gaps() {
+		passed.AddRange(gap.From, gap.To+1)
 	}
-	return err
-}
-
-// close returns the book's Account. It counts each owed sequence once, under the first outcome below that applies
-// to it.
-func (b *book) close(first uint64) Account {
-	account := Account{ID: b.ID, Tenant: b.Tenant, Owed: b.owed.GetCardinality()}
-	take := func(set *roaring64.Bitmap) *roaring64.Bitmap {
-		taken := roaring64.And(&b.owed, set)
-		b.owed.AndNot(taken)
-		return taken
-	}
-	takeRange := func(from, below uint64) *roaring64.Bitmap {
-		set := b.owed.Clone()
-		set.RemoveRange(0, from)
-		if !set.IsEmpty() {
-			set.RemoveRange(below, set.Maximum()+1)
-		}
-		return take(set)
-	}
-	account.Delivered = take(&b.delivered).GetCardinality()
-	b.queued.RemoveRange(0, first)
-	account.Waiting = take(&b.queued).GetCardinality()
-	account.Failed = take(&b.failed).GetCardinality()
-	expired := roaring64.Or(take(&b.expired), takeRange(0, first))
-	account.Waiting += takeRange(b.floor+1, ^uint64(0)).GetCardinality()
-
-	account.Expired, account.ExpiredSequences = expired.GetCardinality(), ranges(expired)
-	account.Unaccounted, account.UnaccountedSequences = b.owed.GetCardinality(), ranges(&b.owed)
-	return account
+	return passed, err
 }

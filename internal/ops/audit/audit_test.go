@@ -95,7 +95,7 @@ func TestEachEndpointIsOwedOnlyItsTenantAndTypes(t *testing.T) {
 	b.pass(3)
 	global.pass(1)
 
-	report, err := audit.New(b.js, b.registry).Run(t.Context(), b.wholeLog(), func(*endpoint.Endpoint) bool { return true })
+	report, err := b.auditor().Run(t.Context(), b.wholeLog(), func(*endpoint.Endpoint) bool { return true })
 	require.NoError(t, err)
 	require.Len(t, report.Endpoints, 3)
 	assert.Equal(t, columns{owed: 2, unaccounted: 2}, columnsOf(report.Endpoints[0]))

@@ -2,6 +2,7 @@ package audit_test
 
 import (
 	"fmt"
+	"log/slog"
 	"testing"
 	"time"
 
@@ -11,6 +12,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/delivery/attempt"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
 	"github.com/ledgerhook/ledgerhook/internal/ops/audit"
+	"github.com/ledgerhook/ledgerhook/internal/platform/damage"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 	"github.com/ledgerhook/ledgerhook/internal/tools/testbed"
 	"github.com/ledgerhook/ledgerhook/streams"
@@ -103,12 +105,18 @@ func (b books) removeBelow(sequence uint64) {
 	require.NoError(b.t, err)
 }
 
+// auditor returns the Auditor of a process that has just started.
+func (b books) auditor() *audit.Auditor {
+	log := slog.New(slog.DiscardHandler)
+	return audit.New(b.js, b.registry, damage.NewWatcher(b.js, nil, log), log)
+}
+
 func (b books) wholeLog() audit.Span {
 	return audit.Span{Range: audit.Range{From: 1, To: uint64(len(b.events))}}
 }
 
 func (b books) report(span audit.Span) audit.Report {
-	report, err := audit.New(b.js, b.registry).Run(b.t.Context(), span, func(e *endpoint.Endpoint) bool { return e.ID == b.id })
+	report, err := b.auditor().Run(b.t.Context(), span, func(e *endpoint.Endpoint) bool { return e.ID == b.id })
 	require.NoError(b.t, err)
 	require.Len(b.t, report.Endpoints, 1)
 	return report
@@ -126,7 +134,7 @@ func (b books) columns() columns { return columnsOf(b.report(b.wholeLog()).Endpo
 func (b books) selected(onlyMissing bool) []uint64 {
 	e, err := b.registry.Get(b.t.Context(), b.id)
 	require.NoError(b.t, err)
-	set, err := audit.New(b.js, b.registry).Select(b.t.Context(), e, b.wholeLog(), onlyMissing, e.Owes)
+	set, err := b.auditor().Select(b.t.Context(), e, b.wholeLog(), onlyMissing, e.Owes)
 	require.NoError(b.t, err)
 	return set.ToArray()
 }

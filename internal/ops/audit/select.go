@@ -15,9 +15,13 @@ import (
 func (a *Auditor) Select(
 	ctx context.Context, e *endpoint.Endpoint, span Span, onlyMissing bool, wanted func(sequence uint64, tenant, eventType string) bool,
 ) (*roaring64.Bitmap, error) {
-	filter := streams.AllEvents
+	incidents, err := a.damage.All(ctx)
+	if err != nil {
+		return nil, err
+	}
+	filter := everything
 	if e.Tenant != "" {
-		filter = streams.EventSubject(e.Tenant, ">")
+		filter = narrowest(streams.EventSubject(e.Tenant, ">"), incidents)
 	}
 	selected := roaring64.New()
 	b := &book{Endpoint: e}
@@ -30,7 +34,7 @@ func (a *Auditor) Select(
 		}
 	})
 	if err == nil && onlyMissing {
-		err = a.dropDeliveredOrWaiting(ctx, w, b, selected)
+		err = a.dropDeliveredOrWaiting(ctx, narrowest(streams.AttemptSubject(e.ID, "*"), incidents), w, b, selected)
 	}
 	if err != nil {
 		return nil, err
@@ -43,8 +47,8 @@ func (a *Auditor) Select(
 }
 
 // dropDeliveredOrWaiting removes from selected the events that are delivered or still waiting. It reads its
-// sources in the same order as Run, for the same reason.
-func (a *Auditor) dropDeliveredOrWaiting(ctx context.Context, w *walk, b *book, selected *roaring64.Bitmap) error {
+// sources in the same order as fill, for the same reason.
+func (a *Auditor) dropDeliveredOrWaiting(ctx context.Context, filter string, w *walk, b *book, selected *roaring64.Bitmap) error {
 	books := map[string]*book{b.ID: b}
 	if err := a.readFloors(ctx, books); err != nil {
 		return err
@@ -57,10 +61,12 @@ func (a *Auditor) dropDeliveredOrWaiting(ctx context.Context, w *walk, b *book, 
 	// failed long ago. The records take those out of toCome.
 	toCome := &b.owed
 	toCome.RemoveRange(0, b.floor+1)
-	err = a.records(ctx, b.ID, w, func(r *attempt.Record, at uint64) {
-		if r.State == attempt.Delivered || (r.State == attempt.Waiting && at > mark) {
+	err = a.records(ctx, filter, w, func(r *attempt.Record, at uint64) {
+		switch {
+		case r.Endpoint != b.ID:
+		case r.State == attempt.Delivered, r.State == attempt.Waiting && at > mark:
 			selected.Remove(r.Sequence)
-		} else if r.State == attempt.Failed && r.Replay == "" {
+		case r.State == attempt.Failed && r.Replay == "":
 			toCome.Remove(r.Sequence)
 		}
 	})

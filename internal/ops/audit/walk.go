@@ -34,6 +34,10 @@ type walk struct {
 	span Span
 	// first is the log's first sequence when the walk ended.
 	first uint64
+	// missing has the sequences in the span that the log has lost.
+	missing *roaring64.Bitmap
+	// unreadable is set by fill: see Auditor.unreadable.
+	unreadable *roaring64.Bitmap
 	// resumptions are the messages that were stored after a pause in the log. A log that was restored from a
 	// backup continues with such a message, and reuses sequences from there on.
 	resumptions []resumption
@@ -62,32 +66,26 @@ func (a *Auditor) walk(ctx context.Context, filter string, span Span, visit func
 	const pause = 100 * time.Millisecond
 	w := &walk{span: span}
 	var previous time.Time
-	for msg, err := range a.log.Headers().Scan(ctx, filter, span.From) {
-		if err != nil {
-			return nil, err
-		}
-		if msg.Sequence > span.To {
-			break
-		}
+	result, err := a.read(ctx, a.log.Headers(), filter, span.Range, func(msg *store.Message) (bool, error) {
 		if msg.Time.Sub(previous) > pause {
 			w.resumptions = append(w.resumptions, resumption{sequence: msg.Sequence, stored: msg.Time.UnixNano()})
 		}
 		previous = msg.Time
 		tenant, eventType := streams.SplitEventSubject(msg.Subject)
 		visit(msg.Sequence, tenant, eventType)
-	}
-	// The first sequence is read after the walk, so that it accounts for what retention removed during the walk.
-	info, err := a.log.Info(ctx)
+		return true, nil
+	})
 	if err != nil {
 		return nil, err
 	}
-	w.first = info.State.FirstSeq
-	return w, nil
+	incidents, err := a.damage.All(ctx)
+	w.first, w.missing = result.first, span.Within(incidents.Missing(streams.Log))
+	return w, err
 }
 
 // records calls visit with each attempt record of the walk's events, and the sequence of the attempt log message
-// that contains it. endpoint is an id, or "*" for all endpoints.
-func (a *Auditor) records(ctx context.Context, endpoint string, w *walk, visit func(*attempt.Record, uint64)) error {
+// that contains it.
+func (a *Auditor) records(ctx context.Context, filter string, w *walk, visit func(*attempt.Record, uint64)) error {
 	var from uint64
 	if start, err := a.log.Get(ctx, w.span.From); err == nil {
 		// A record is always stored after its event. The extra hour allows for clocks that disagree.
@@ -97,21 +95,20 @@ func (a *Auditor) records(ctx context.Context, endpoint string, w *walk, visit f
 	} else if !errors.Is(err, store.ErrNotFound) {
 		return err
 	}
-	for msg, err := range a.attempts.Scan(ctx, streams.AttemptSubject(endpoint, "*"), from) {
-		var records []*attempt.Record
-		if err == nil {
-			records, err = attempt.Decode(msg)
-		}
-		if err != nil {
-			return err
-		}
+	info, err := a.attempts.Info(ctx)
+	if err != nil {
+		return err
+	}
+	_, err = a.read(ctx, a.attempts, filter, Range{From: from, To: info.State.LastSeq}, func(msg *store.Message) (bool, error) {
+		records, err := attempt.Decode(msg)
 		for _, r := range records {
 			if w.span.has(r) && !w.outdated(r.Sequence, r.Stored) {
 				visit(r, msg.Sequence)
 			}
 		}
-	}
-	return nil
+		return true, err
+	})
+	return err
 }
 
 // unreadable returns the sequences in span whose messages are not valid events, and so are owed to no endpoint. It

@@ -85,3 +85,8 @@ func (s *Service) Audit(ctx context.Context, scope Scope, id string, span Span) 
 	defer end()
 	return s.auditor.Run(ctx, r, func(e *endpoint.Endpoint) bool { return scope.seesAllOf(e) && (id == "" || id == e.ID) })
 }
+
+// AuditContinuously audits what is new once in each interval, and sends again what is unaccounted for, until ctx ends.
+func (s *Service) AuditContinuously(ctx context.Context, interval time.Duration) {
+	s.auditor.Watch(ctx, interval)
+}

@@ -14,6 +14,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
 	"github.com/ledgerhook/ledgerhook/internal/events/source"
 	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
+	"github.com/ledgerhook/ledgerhook/internal/platform/damage"
 	"github.com/ledgerhook/ledgerhook/internal/platform/process"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 	"github.com/ledgerhook/ledgerhook/streams"
@@ -26,6 +27,9 @@ type gauges struct {
 	bytes, fullness, aside, index, fold      metric.Float64ObservableGauge
 
 	sourceUp, sourceLag, heldWAL, badRows, incidentAge metric.Float64ObservableGauge
+
+	damage, unaccounted, auditAge, auditBehind metric.Float64ObservableGauge
+	resent                                     metric.Float64ObservableCounter
 }
 
 // Observe registers the gauges, which are read from NATS and the index at each scrape.
@@ -53,13 +57,23 @@ func (s *Service) Observe(p *process.Process) (metric.Registration, error) {
 	g.heldWAL = gauge("source_held_wal", "By", "The WAL that PostgreSQL keeps for the replication slot.")
 	g.badRows = gauge("source_bad_rows", "", "Rows that stay in the outbox table because they are not valid events.")
 	g.incidentAge = gauge("source_incident_age", "s", "The time since a source last lost its slot, or could not send a row whole.")
+	g.damage = gauge("damage", "", "Incidents of damage to storage that have not been accepted.")
+	g.unaccounted = gauge("unaccounted", "", "Deliveries that nothing is going to send, and lost events whose loss has not been accepted.")
+	g.auditAge = gauge("audit_age", "s", "The time since this replica's continuous audit last finished a round.")
+	g.auditBehind = gauge("audit_behind", "", "Events that the last round of the continuous audit left for the next.")
+	resent, err := p.Meter.Float64ObservableCounter("ledgerhook.audit_resent", metric.WithDescription("Deliveries that the continuous audit has sent again."))
+	g.resent, all, failure = resent, append(all, resent), errors.Join(failure, err)
 	if failure != nil {
 		return nil, fmt.Errorf("create metrics: %w", failure)
 	}
-	balances, fault := balance.NewStore(s.js), backoff.NewFault(p.Log, "read the gauges")
+	balances, fault, started := balance.NewStore(s.js), backoff.NewFault(p.Log, "read the gauges"), time.Now()
 	return p.Meter.RegisterCallback(func(ctx context.Context, o metric.Observer) error {
 		ctx, cancel := context.WithTimeout(ctx, 3*time.Second)
 		defer cancel()
+		// Damage may be the very reason why the services have not started.
+		if p.StreamsAvailable() == nil {
+			s.observeDamage(ctx, o, &g, started)
+		}
 		// Without NATS the values are unknown, so the gauges are left out. /readyz reports the cause.
 		if p.Available() != nil {
 			return nil
@@ -114,6 +128,28 @@ func (g *gauges) observeStatus(o metric.Observer, status Status) {
 			o.ObserveFloat64(g.oldest, oldest[held], labels)
 			o.ObserveFloat64(g.left, float64(status.Log.Retention)-oldest[held], labels)
 		}
+	}
+}
+
+func (s *Service) observeDamage(ctx context.Context, o metric.Observer, g *gauges, started time.Time) {
+	standing := s.auditor.Standing()
+	o.ObserveFloat64(g.auditAge, time.Since(cmp.Or(standing.Time, started)).Seconds())
+	o.ObserveFloat64(g.auditBehind, float64(standing.Behind))
+	o.ObserveFloat64(g.resent, float64(standing.Resent))
+	incidents, err := s.damage.All(ctx)
+	if err != nil {
+		return
+	}
+	open, unaccounted := map[damage.Outcome]int{damage.Degraded: 0, damage.Lost: 0, damage.Stopped: 0}, standing.Unaccounted
+	for _, i := range incidents.Open() {
+		open[i.Outcome]++
+		if i.Stream == streams.Log {
+			unaccounted += i.Sequences.Set().GetCardinality()
+		}
+	}
+	o.ObserveFloat64(g.unaccounted, float64(unaccounted))
+	for outcome, n := range open {
+		o.ObserveFloat64(g.damage, float64(n), metric.WithAttributes(attribute.String("outcome", string(outcome))))
 	}
 }
 

@@ -17,6 +17,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/events/eventlog"
 	"github.com/ledgerhook/ledgerhook/internal/ops/audit"
 	"github.com/ledgerhook/ledgerhook/internal/ops/index"
+	"github.com/ledgerhook/ledgerhook/internal/platform/damage"
 	"github.com/ledgerhook/ledgerhook/internal/tools/testbed"
 	"github.com/ledgerhook/ledgerhook/streams"
 )
@@ -36,7 +37,7 @@ func newCounter(t *testing.T) counter {
 	t.Cleanup(func() { assert.NoError(t, x.Close()) })
 	require.NoError(t, registry.Create(t.Context(), &endpoint.Endpoint{ID: "ep", Kind: endpoint.Webhook, Tenant: "a"},
 		endpoint.Creation{Subscription: endpoint.Subscription{Active: true}}))
-	return counter{NewService(js, registry, replay.NewStore(js), x), t}
+	return counter{NewService(js, registry, replay.NewStore(js), x, damage.NewWatcher(js, nil, slog.New(slog.DiscardHandler)), slog.New(slog.DiscardHandler)), t}
 }
 
 func (c counter) publish(tenant, eventType, data string) {

@@ -144,7 +144,7 @@ func (s *Service) Retry(ctx context.Context, scope Scope, id string, sequence ui
 	case asked[id] != nil && asked[id].Contains(sequence):
 		return Queued{Count: 1}, nil
 	case entry == nil:
-		return Queued{}, &ConflictError{Reason: "retention has removed the event, so it cannot be sent again"}
+		return Queued{}, &ConflictError{Reason: "the event is no longer in the log, so it cannot be sent again"}
 	case row.State == attempt.Waiting:
 		return Queued{Count: 1}, s.retryWaiting(ctx, scope, row, sequence > floor)
 	default:

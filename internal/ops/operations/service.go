@@ -6,6 +6,7 @@ package operations
 import (
 	"context"
 	"errors"
+	"log/slog"
 	"slices"
 	"time"
 
@@ -17,6 +18,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/events/eventlog"
 	"github.com/ledgerhook/ledgerhook/internal/ops/audit"
 	"github.com/ledgerhook/ledgerhook/internal/ops/index"
+	"github.com/ledgerhook/ledgerhook/internal/platform/damage"
 	"github.com/ledgerhook/ledgerhook/internal/platform/field"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 	"github.com/ledgerhook/ledgerhook/streams"
@@ -57,6 +59,7 @@ type Service struct {
 	registry             *endpoint.Registry
 	index                *index.Index
 	auditor              *audit.Auditor
+	damage               *damage.Watcher
 	replays              *replay.Store
 	retries              *attempt.Retries
 	records              *attempt.Log
@@ -65,9 +68,10 @@ type Service struct {
 }
 
 // NewService returns a Service that uses the index.
-func NewService(js jetstream.JetStream, registry *endpoint.Registry, replays *replay.Store, x *index.Index) *Service {
+func NewService(js jetstream.JetStream, registry *endpoint.Registry, replays *replay.Store, x *index.Index, watcher *damage.Watcher, log *slog.Logger) *Service {
 	return &Service{
-		js: js, registry: registry, index: x, auditor: audit.New(js, registry), replays: replays, retries: attempt.NewRetries(js), records: attempt.NewLog(js),
+		js: js, registry: registry, index: x, auditor: audit.New(js, registry, watcher, log), damage: watcher,
+		replays: replays, retries: attempt.NewRetries(js), records: attempt.NewLog(js),
 		log: store.NewStream(js, streams.Log), attempts: store.NewStream(js, streams.Attempts), aside: store.NewStream(js, streams.Aside),
 		walks: walks{customers: map[string]bool{}},
 	}

@@ -31,7 +31,7 @@ func (s *Service) Skip(ctx context.Context, scope Scope, id string, sequence uin
 	case row.State != attempt.Waiting:
 		return Detail{}, &ConflictError{Reason: fmt.Sprintf("the delivery is %s, and only a waiting one can be skipped", row.State)}
 	case entry == nil:
-		return Detail{}, &ConflictError{Reason: "retention has removed the event, so the delivery is about to expire"}
+		return Detail{}, &ConflictError{Reason: "the event is no longer in the log, so the delivery is about to expire"}
 	case !e.Owes(sequence, row.Tenant, row.Type):
 		return Detail{}, &ConflictError{Reason: "only a replay is sending this event; cancel the replay instead"}
 	}

@@ -8,7 +8,9 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/delivery/attempt"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
 	"github.com/ledgerhook/ledgerhook/internal/events/source"
+	"github.com/ledgerhook/ledgerhook/internal/ops/audit"
 	"github.com/ledgerhook/ledgerhook/internal/ops/index"
+	"github.com/ledgerhook/ledgerhook/internal/platform/damage"
 )
 
 // Status reports the state of the log, the sources and the endpoints, to show whether anything is stuck.
@@ -18,6 +20,10 @@ type Status struct {
 	// Sources are the ledgers' databases that are being read, or once were. Like Log, they are left out for a
 	// tenant's key.
 	Sources []source.Status `json:"sources,omitempty"`
+	// Damage has the incidents that need the operator, and Audit the state of the continuous audit. Both are left out
+	// for a tenant's key.
+	Damage damage.Incidents `json:"damage,omitempty"`
+	Audit  *audit.Standing  `json:"audit,omitzero"`
 	// IndexBehind is how many messages the index has yet to read, and so are missing from the counts.
 	IndexBehind uint64           `json:"index_behind,omitzero"`
 	Endpoints   []EndpointStatus `json:"endpoints"`
@@ -102,6 +108,11 @@ func (s *Service) Status(ctx context.Context, scope Scope, id string) (status St
 	if status.Sources, err = source.NewStore(s.js).Statuses(ctx); err != nil {
 		return status, err
 	}
+	incidents, err := s.damage.All(ctx)
+	if err != nil {
+		return status, err
+	}
+	status.Damage, status.Audit = incidents.Open(), new(s.auditor.Standing())
 	status.Log, err = s.logStatus(ctx)
 	return status, err
 }

@@ -17,6 +17,9 @@ import (
 // cut off from its cluster still responds, with an old state, for up to 10 seconds.
 const confirmAfter = 15 * time.Second
 
+// ErrUncertain is wrapped by the error of a check that may succeed in a few seconds.
+var ErrUncertain = fmt.Errorf("%w, and the cluster has yet to show how much is lost", store.ErrDamaged)
+
 // checkStream compares a stream's end, start and middle with its mark, and then advances the mark.
 func (r *round) checkStream(ctx context.Context, info *jetstream.StreamInfo) error {
 	name := info.Config.Name
@@ -48,7 +51,7 @@ func (r *round) checkEnd(ctx context.Context, stream *store.Stream, info *jetstr
 			r.shortSince[name] = time.Now()
 		}
 		if time.Since(r.shortSince[name]) < confirmAfter {
-			return fmt.Errorf("%s seems to have lost its end, which is not certain yet", name)
+			return fmt.Errorf("%w: %s seems to have lost its end", ErrUncertain, name)
 		}
 	}
 	if store.IsAppendOnly(name) {
@@ -118,7 +121,7 @@ func askOtherReplicas(ctx context.Context, stream *store.Stream, info *jetstream
 	for _, run := range seqset.RangesOf(lacking) {
 		msg, err := stream.Elsewhere(ctx, run.From, run.To, info.Cluster.Leader)
 		if err == nil {
-			err = fmt.Errorf("the leader of %s lacks sequence %d, so another is being chosen", info.Config.Name, msg.Sequence)
+			err = fmt.Errorf("%w: the leader of %s lacks sequence %d, so another is being chosen", ErrUncertain, info.Config.Name, msg.Sequence)
 			return errors.Join(err, stream.StepDown(ctx))
 		}
 		if !errors.Is(err, store.ErrNotFound) {

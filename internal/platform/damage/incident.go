@@ -8,6 +8,7 @@ import (
 	"crypto/sha256"
 	"encoding/hex"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/RoaringBitmap/roaring/v2/roaring64"
@@ -85,6 +86,23 @@ func (all Incidents) Missing(stream string) *roaring64.Bitmap {
 		}
 	}
 	return missing
+}
+
+// Unaccepted returns the part of Missing that the operator has not accepted.
+func (all Incidents) Unaccepted(stream string) *roaring64.Bitmap {
+	return roaring64.And(all.Missing(stream), all.Open().Missing(stream))
+}
+
+// LostEnds returns the incidents in which a stream has lost its end, in the order of their sequences. It leaves
+// out one whose place in the stream has itself been lost since.
+func (all Incidents) LostEnds(stream string) (ends Incidents) {
+	for _, i := range all {
+		if i.Stream == stream && i.AtEnd {
+			ends = slices.DeleteFunc(ends, func(earlier Incident) bool { return earlier.Sequences[0].From >= i.Sequences[0].From })
+			ends = append(ends, i)
+		}
+	}
+	return ends
 }
 
 // LatestRebuild returns when the stream was last found to need a rebuild, or the zero time.

@@ -43,7 +43,8 @@ func recordsOf(js jetstream.JetStream, stream string) *store.Bucket[jsontext.Val
 func consequenceOf(stream string) string {
 	switch stream {
 	case streams.Log:
-		return "Those events reach no endpoint that has not had them yet. Have the ledger publish them again with the same ids."
+		return "Those events reach no endpoint that has not had them yet. Have the ledger publish them again with the same ids. " +
+			"Balances that cannot do without them are unknown until their next snapshot."
 	case streams.Attempts:
 		return "The audit shows the deliveries that they recorded as unaccounted for, and 'ledgerhook replay --only-missing' sends those again."
 	case streams.Aside:
@@ -96,7 +97,7 @@ func (w *Watcher) handle(ctx context.Context, l loss, hasCopies bool) error {
 	case isCopied:
 		incident.Outcome = Lost
 	case l.stream == streams.Balances:
-		incident.Rebuild = l.inFile
+		incident.Rebuild = l.inFile || l.isEmpty
 	case l.stream == sessions:
 		// A session that was ended, or a link that was used, could otherwise be valid again.
 		if err := store.NewStream(w.js, sessions).Purge(ctx, ">"); err != nil {
@@ -117,7 +118,7 @@ func (w *Watcher) handleFinding(ctx context.Context, f store.Finding) error {
 	case f.Unreadable:
 		incident.Outcome, evidence = Degraded, f.Subject
 		incident.Detail = fmt.Sprintf("The NATS server cannot read %s, and what needs that record waits. In a cluster, another replica takes over. "+
-			"A single server must be stopped for 'ledgerhook damage repair'.", f.Subject)
+			"A single server must be restarted, or restored from a backup if that does not help.", f.Subject)
 	default:
 		incident.Outcome, incident.Detail = Repaired, fmt.Sprintf("Records were lost, and put back from their copies. One of them was %s.", f.Subject)
 	}

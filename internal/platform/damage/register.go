@@ -106,20 +106,12 @@ func (r *Register) AddMissing(ctx context.Context, stream string, sequences *roa
 		return err
 	}
 	for runs := range slices.Chunk[seqset.Ranges](seqset.RangesOf(roaring64.AndNot(sequences, known.Missing(stream))), maxRanges) {
-		detail := fmt.Sprintf("Sequences %s are missing. %s", shorten(runs), consequenceOf(stream))
+		detail := fmt.Sprintf("These sequences are missing: %s. %s", runs.Short(), consequenceOf(stream))
 		if err := r.Add(ctx, runs.String(), Incident{Stream: stream, Outcome: Lost, Sequences: runs, Detail: detail}); err != nil {
 			return err
 		}
 	}
 	return nil
-}
-
-func shorten(runs seqset.Ranges) string {
-	const most = 10
-	if len(runs) > most {
-		return fmt.Sprintf("%s and %d more ranges", runs[:most], len(runs)-most)
-	}
-	return runs.String()
 }
 
 // AddLostEnd records that an append-only stream once reached the message last, and now has none of its old messages

@@ -15,7 +15,6 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 	"github.com/ledgerhook/ledgerhook/internal/platform/filestore"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
-	"github.com/ledgerhook/ledgerhook/streams"
 )
 
 const (
@@ -100,14 +99,6 @@ func (w *Watcher) reconcile(ctx context.Context) error {
 // Check records whatever the streams have lost since they were last marked, and marks them again. After an error,
 // what has been lost is not known.
 func (w *Watcher) Check(ctx context.Context) error { return w.check(ctx, false) }
-
-// Current is All after a Check.
-func (w *Watcher) Current(ctx context.Context) (Incidents, error) {
-	if err := w.Check(ctx); err != nil {
-		return nil, err
-	}
-	return w.All(ctx)
-}
 
 func (w *Watcher) check(ctx context.Context, reconciled bool) error {
 	select {
@@ -230,11 +221,30 @@ func (r *round) takeReadersFindings(ctx context.Context) error {
 	return nil
 }
 
-// NoteLostEnd is for a reader that finds the log without a message that it has read, and which may have been stored
-// after the last mark.
-func (w *Watcher) NoteLostEnd(ctx context.Context, survived uint64, read store.Ref) error {
-	if err := w.Check(ctx); err != nil {
-		return err
+// Surviving is for a reader of an append-only stream that has read up to a message. Normally it returns that message.
+// If the stream has lost its end since, it records that, and returns the last sequence that survived. So a loss is
+// noticed even if it is of messages that came after the last mark.
+func (w *Watcher) Surviving(ctx context.Context, info *jetstream.StreamInfo, read store.Ref) (store.Ref, error) {
+	stream := store.NewStream(w.js, info.Config.Name)
+	survived, err := survivorOf(ctx, stream, info, read)
+	if err != nil || survived == read.Sequence {
+		return read, err
 	}
-	return w.AddLostEnd(ctx, streams.Log, survived, read)
+	// The marks come first, because they may reach further.
+	if err := w.Check(ctx); err != nil {
+		return read, err
+	}
+	if info.Config.Replicas > 1 && !backoff.Sleep(ctx, confirmAfter) {
+		return read, ctx.Err()
+	}
+	if info, err = stream.Info(ctx); err != nil {
+		return read, err
+	}
+	if survived, err = survivorOf(ctx, stream, info, read); err != nil || survived == read.Sequence {
+		return read, err
+	}
+	if err := w.AddLostEnd(ctx, stream.Name(), survived, read); err != nil {
+		return read, err
+	}
+	return store.Ref{Sequence: survived}, nil
 }

@@ -1,7 +1,8 @@
-// Package seqset shows a set of a stream's sequences as ranges.
+// Package seqset shows a set of a stream's sequences as ranges, and stores one.
 package seqset
 
 import (
+	"encoding/base64"
 	"fmt"
 	"strings"
 
@@ -59,4 +60,35 @@ func (runs Ranges) String() string {
 		}
 	}
 	return strings.Join(texts, ", ")
+}
+
+// Short is like String, but leaves out all ranges after the tenth.
+func (runs Ranges) Short() string {
+	const most = 10
+	if len(runs) > most {
+		return fmt.Sprintf("%s and %d more ranges", runs[:most], len(runs)-most)
+	}
+	return runs.String()
+}
+
+// A Set is a bitmap that can be a field of a stored record. Its zero value is empty.
+type Set struct{ roaring64.Bitmap }
+
+// IsZero reports whether the set is empty.
+func (s *Set) IsZero() bool { return s.IsEmpty() }
+
+// MarshalText implements encoding.TextMarshaler.
+func (s *Set) MarshalText() ([]byte, error) {
+	s.RunOptimize()
+	data, err := s.MarshalBinary()
+	return base64.StdEncoding.AppendEncode(nil, data), err
+}
+
+// UnmarshalText implements encoding.TextUnmarshaler.
+func (s *Set) UnmarshalText(text []byte) error {
+	data, err := base64.StdEncoding.AppendDecode(nil, text)
+	if err != nil {
+		return err
+	}
+	return s.UnmarshalBinary(data)
 }

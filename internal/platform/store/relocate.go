@@ -26,7 +26,16 @@ func (s *Stream) Relocate(ctx context.Context, sequence uint64, stored time.Time
 		return min(sequence, info.State.LastSeq), nil
 	}
 	first, err := s.FirstAfter(ctx, stored)
-	return min(sequence, first-1), err
+	if err != nil {
+		return 0, err
+	}
+	// If no newer message has taken a sequence up to this one, the message is only a hole, or the stream ends before it.
+	switch newer, err := s.Next(ctx, ">", first); {
+	case errors.Is(err, ErrNotFound), err == nil && newer.Sequence > sequence:
+		return min(sequence, info.State.LastSeq), nil
+	default:
+		return min(sequence, first-1), err
+	}
 }
 
 // FirstAfter returns the sequence of the first message that was stored after the

@@ -30,6 +30,12 @@ func NewStream(js jetstream.JetStream, name string) *Stream {
 	return &Stream{js: js, name: name}
 }
 
+// Name returns the stream's name.
+func (s *Stream) Name() string { return s.name }
+
+// IsConnected reports whether there is a connection to NATS now.
+func (s *Stream) IsConnected() bool { return s.js.Conn().IsConnected() }
+
 // Headers returns a handle whose scans leave the messages' bodies out.
 func (s *Stream) Headers() *Stream { return &Stream{js: s.js, name: s.name, headersOnly: true} }
 

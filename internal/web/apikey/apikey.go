@@ -109,6 +109,26 @@ func (s *Store) Revoke(ctx context.Context, tenant, id string) error {
 	})
 }
 
+// RevokeAll removes the keys of every tenant, and counts them. It works while the keys are stopped because of damage.
+func (s *Store) RevokeAll(ctx context.Context) (count int, err error) {
+	bucket := s.bucket.EvenIfStopped()
+	all, err := store.NewMirror(bucket).Since(ctx, time.Now())
+	if err != nil {
+		return 0, err
+	}
+	for id := range all.Records {
+		_, revision, err := bucket.Get(ctx, id)
+		if err == nil {
+			err = bucket.Delete(ctx, id, revision)
+		}
+		if err != nil {
+			return count, err
+		}
+		count++
+	}
+	return count, nil
+}
+
 // Identify returns the key with the text, or store.ErrNotFound.
 func (s *Store) Identify(ctx context.Context, text string) (client.Key, error) {
 	rest, ours := strings.CutPrefix(text, prefix)

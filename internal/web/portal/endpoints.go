@@ -8,6 +8,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
 	"github.com/ledgerhook/ledgerhook/internal/events/source"
 	"github.com/ledgerhook/ledgerhook/internal/ops/operations"
+	"github.com/ledgerhook/ledgerhook/internal/platform/damage"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 	"github.com/ledgerhook/ledgerhook/pkg/client"
 )
@@ -50,8 +51,9 @@ type endpointList struct {
 	Rows   []endpointRow
 	Pager  pager
 	Behind uint64
-	// Sources is empty for a customer.
+	// Sources and Damage are empty for a customer.
 	Sources []source.Status
+	Damage  damage.Incidents
 }
 
 func (p *Portal) listEndpoints(v *visit) error {
@@ -69,7 +71,7 @@ func (p *Portal) listEndpoints(v *visit) error {
 func (p *Portal) endpointList(v *visit, scope operations.Scope) (endpointList, error) {
 	status, err := p.Ops.Status(v.Context(), scope, "")
 	shown, links := pageOf(v, status.Endpoints)
-	list := endpointList{Pager: links, Behind: status.IndexBehind, Sources: status.Sources, Rows: make([]endpointRow, len(shown))}
+	list := endpointList{Pager: links, Behind: status.IndexBehind, Sources: status.Sources, Damage: status.Damage, Rows: make([]endpointRow, len(shown))}
 	for i := 0; err == nil && i < len(shown); i++ {
 		list.Rows[i], err = p.row(&shown[i], false)
 	}

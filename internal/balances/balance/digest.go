@@ -1,0 +1,100 @@
+package balance
+
+import (
+	"context"
+	"crypto/sha256"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/nats-io/nats.go"
+	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/ledgerhook/ledgerhook/internal/platform/store"
+	"github.com/ledgerhook/ledgerhook/streams"
+)
+
+// A stream that loses a record does not say so: the balance is absent, or has its previous figures again. So each
+// commit also stores the sum of the hashes of all the records that do not expire.
+
+// ErrDamaged is wrapped by the error for stored records that are not those that were committed.
+var ErrDamaged = errors.New("the stored balances are not the ones that were committed")
+
+// hashOf returns what a record adds to Head.Digest.
+func hashOf(subject string, header nats.Header, data []byte) uint64 {
+	if header.Get(jetstream.MsgTTLHeader) != "" {
+		return 0
+	}
+	sum := sha256.Sum256(append([]byte(subject+" "), data...))
+	return binary.LittleEndian.Uint64(sum[:])
+}
+
+// Verify reads every record that does not expire, and returns ErrDamaged unless they are those of the last commit.
+// It must come before any change. If the last commit was made by a release without digests, the next one has one.
+func (f *Fold) Verify(ctx context.Context) error {
+	var digest uint64
+	for _, kind := range []string{balanceKind, holdKind, poolKind} {
+		for msg, err := range f.store.stream.Scan(ctx, f.head.prefix(kind)+">", 1) {
+			if err != nil {
+				return err
+			}
+			digest += hashOf(msg.Subject, msg.Header, msg.Data)
+		}
+	}
+	now, err := f.store.Head(ctx)
+	switch {
+	case err != nil:
+		return err
+	case now.Revision != f.head.Revision:
+		return store.ErrConflict
+	case f.head.HasDigest && digest != f.head.Digest:
+		return ErrDamaged
+	}
+	f.head.Digest, f.head.HasDigest = digest, true
+	return nil
+}
+
+// HasRecords reports whether any balance or transaction is stored, with or without a Head.
+func (s *Store) HasRecords(ctx context.Context) (bool, error) {
+	next, err := s.unusedGeneration(ctx)
+	return next > 0, err
+}
+
+// unusedGeneration returns the generation after that of the newest record, or 0 if there is no record.
+func (s *Store) unusedGeneration(ctx context.Context) (int, error) {
+	msg, err := s.stream.Last(ctx, streams.BalanceSubject("*.*.>"))
+	if errors.Is(err, store.ErrNotFound) {
+		return 0, nil
+	}
+	if err != nil {
+		return 0, err
+	}
+	token, _, _ := strings.Cut(strings.TrimPrefix(msg.Subject, streams.BalanceSubject("")), ".")
+	generation, err := strconv.Atoi(token)
+	if err != nil {
+		return 0, fmt.Errorf("%s has a message on %.100q, which is not one of its subjects", streams.Balances, msg.Subject)
+	}
+	return generation + 1, nil
+}
+
+// Discard is like Rebuild, for balances that cannot be trusted, and neither can their Head, which may be zero. Events
+// up to the sequence quiet raise no alert. checked becomes Head.Checked. Discard returns store.ErrConflict if another
+// writer has replaced head.
+func (s *Store) Discard(ctx context.Context, head Head, quiet uint64, checked time.Time) error {
+	generation, err := s.unusedGeneration(ctx)
+	if err != nil {
+		return err
+	}
+	logInfo, err := s.log.Info(ctx)
+	if err != nil {
+		return err
+	}
+	next := Head{Generation: generation, Quiet: quiet, Checked: checked, HasDigest: true, Revision: head.Revision}
+	if head.Revision != 0 || generation > 0 {
+		next.Generation, next.Until = max(generation, head.Generation+1), logInfo.State.LastSeq
+	}
+	return s.putHead(ctx, &next)
+}

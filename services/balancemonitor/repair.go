@@ -1,0 +1,177 @@
+package balancemonitor
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/ledgerhook/ledgerhook/internal/balances/balance"
+	"github.com/ledgerhook/ledgerhook/internal/balances/monitor"
+	"github.com/ledgerhook/ledgerhook/internal/events/eventlog"
+	"github.com/ledgerhook/ledgerhook/internal/platform/damage"
+	"github.com/ledgerhook/ledgerhook/internal/platform/store"
+	"github.com/ledgerhook/ledgerhook/streams"
+)
+
+// otherReplicaTries is how often a cluster's balances are read again in the hope of reaching an intact replica.
+const otherReplicaTries = 12
+
+// errBeginAgain ends a turn that has nothing wrong with it, so that the next one begins with a check.
+var errBeginAgain = errors.New("the balances are checked again")
+
+// A checkup is the check with which each turn begins.
+type checkup struct {
+	*service
+	head      balance.Head
+	logInfo   *jetstream.StreamInfo
+	incidents damage.Incidents
+}
+
+// begin returns a Fold on balances that agree with their digest and with the log. If the stored ones do not, it starts
+// a rebuild and returns errBeginAgain.
+func (s *service) begin(ctx context.Context) (fold *balance.Fold, err error) {
+	c := &checkup{service: s}
+	if c.head, err = s.balances.Head(ctx); err != nil {
+		return nil, err
+	}
+	if c.logInfo, err = s.events.Info(ctx); err != nil {
+		return nil, err
+	}
+	if c.incidents, err = s.Damage.All(ctx); err != nil {
+		return nil, err
+	}
+	if c.head.Revision == 0 {
+		return nil, c.startWithoutHead(ctx)
+	}
+	survivor, err := s.Damage.Surviving(ctx, c.logInfo, c.head.Last())
+	if err != nil {
+		return nil, err
+	}
+	if survivor.Sequence != c.head.Sequence {
+		s.Log.Error("the balances count events that the log has lost, and are rebuilt", "after", survivor.Sequence)
+		return nil, c.discard(ctx)
+	}
+	if fold, err = s.balances.Begin(ctx, s.horizon); err != nil {
+		return nil, err
+	}
+	if fold.Head().Revision != c.head.Revision {
+		return nil, store.ErrConflict
+	}
+	return fold, c.verify(ctx, fold)
+}
+
+// isLogWhole reports whether a rebuild would bring back every balance.
+func (c *checkup) isLogWhole() bool {
+	return c.logInfo.State.FirstSeq <= 1 && c.logInfo.State.NumDeleted == 0
+}
+
+func (c *checkup) startWithoutHead(ctx context.Context) error {
+	hasRecords, err := c.balances.HasRecords(ctx)
+	if err != nil {
+		return err
+	}
+	// Another replica may have made the first commit since the head was read.
+	if now, err := c.balances.Head(ctx); err != nil || now.Revision != 0 {
+		return errors.Join(err, store.ErrConflict)
+	}
+	if hasRecords || !c.incidents.LatestRebuild(streams.Balances).IsZero() {
+		return c.rebuild(ctx, "The balances had lost their position in the log.")
+	}
+	return c.discard(ctx)
+}
+
+func (c *checkup) verify(ctx context.Context, fold *balance.Fold) error {
+	err := fold.Verify(ctx)
+	if errors.Is(err, balance.ErrDamaged) && !c.isLogWhole() && c.logInfo.Config.Replicas > 1 {
+		if err := c.lookForIntactReplica(ctx, fold); err != nil {
+			return err
+		}
+	}
+	if err == nil {
+		_, err = fold.Outbox(ctx)
+	}
+	suspected := c.incidents.LatestRebuild(streams.Balances)
+	switch {
+	case errors.Is(err, balance.ErrDamaged):
+		return c.rebuild(ctx, "The stored balances did not match their checksum.")
+	case err != nil || !suspected.After(c.head.Checked):
+		return err
+	case c.isLogWhole():
+		return c.discard(ctx)
+	}
+	// The figures are right, and a rebuild would make them unknown.
+	err = c.Damage.Add(ctx, fmt.Sprint("transactions ", suspected.UnixNano()), damage.Incident{
+		Stream: streams.Balances, Outcome: damage.Lost,
+		Detail: "The balances are intact, but the record of which transactions they count may have lost entries. " +
+			"A transaction that is published again may be counted twice.",
+	})
+	fold.NoteChecked(suspected)
+	return err
+}
+
+// lookForIntactReplica returns an error if some replica has the balances that were committed. A rebuild would destroy
+// those, and folding would mix them with what the damaged replica returns.
+func (c *checkup) lookForIntactReplica(ctx context.Context, fold *balance.Fold) error {
+	for range otherReplicaTries {
+		err := fold.Verify(ctx)
+		if errors.Is(err, balance.ErrDamaged) {
+			continue
+		}
+		if err != nil {
+			return err
+		}
+		err = c.Damage.Add(ctx, fmt.Sprint("replica ", c.head.Revision), damage.Incident{
+			Stream: streams.Balances, Outcome: damage.Degraded,
+			Detail: "One NATS server has balances that the others do not agree with; its log names the damaged file. " +
+				"Stop that server, empty its storage and start it again, so that it copies the stream anew.",
+		})
+		return errors.Join(fmt.Errorf("%w on one replica; see 'ledgerhook damage'", balance.ErrDamaged), err)
+	}
+	return nil
+}
+
+// rebuild records why the balances cannot be trusted, and discards them.
+func (c *checkup) rebuild(ctx context.Context, why string) error {
+	incident := damage.Incident{Stream: streams.Balances, Outcome: damage.Repaired, Detail: why + " They are rebuilt from the log."}
+	if !c.isLogWhole() {
+		incident.Outcome = damage.Lost
+		incident.Detail += " The log no longer has every event, so the older balances are unknown until their next balance.snapshot or balance.updated."
+	}
+	if err := c.Damage.Add(ctx, fmt.Sprint(why, c.head.Revision, c.head.Generation, c.logInfo.State.LastSeq), incident); err != nil {
+		return err
+	}
+	return c.discard(ctx)
+}
+
+func (c *checkup) discard(ctx context.Context) error {
+	quiet, err := c.lastAlerted(ctx)
+	if err == nil {
+		err = c.balances.Discard(ctx, c.head, quiet, c.incidents.LatestRebuild(streams.Balances))
+	}
+	if err != nil {
+		return err
+	}
+	return errBeginAgain
+}
+
+// lastAlerted returns the sequence of the last event whose alert is in the log, or 0. It is read from the log because
+// the balances' own record of it may be what was lost.
+func (c *checkup) lastAlerted(ctx context.Context) (uint64, error) {
+	var last *eventlog.Entry
+	for msg, err := range c.events.Scan(ctx, streams.EventSubject("*", monitor.AlertType), 1) {
+		if err != nil {
+			return 0, err
+		}
+		if entry, err := eventlog.Read(msg); err == nil && entry.Event.Source == monitor.Source {
+			last = entry
+		}
+	}
+	if last == nil {
+		return 0, nil
+	}
+	// An alert has the time at which its cause was stored.
+	next, err := c.events.FirstAfter(ctx, last.Time())
+	return min(next, last.Sequence) - 1, err
+}
