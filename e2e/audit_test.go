@@ -114,7 +114,7 @@ func TestAuditReportsWhatRetentionRemovedWhileItWasOwed(t *testing.T) {
 	a.patch("acme", id, `{"active":false}`)
 	a.flood("acme", "a.b", "held", 3)
 	get[operations.Page[operations.Event]](a, "/v1/events") // the index has seen them
-	a.removeEvents()
+	a.shortenRetention()
 	a.waitForState(id, attempt.Expired, 4)
 	assert.Equal(t, figures{6, 2, 0, 0, 4}, a.audit(id))
 	assert.Equal(t, figures{6, 2, 0, 0, 4}, a.audit(id, "--since", "3h"))

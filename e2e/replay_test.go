@@ -6,6 +6,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/nats-io/nats.go/jetstream"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
@@ -140,8 +141,16 @@ func TestAReplayOutsideTheLogIsRefusedWithItsRange(t *testing.T) {
 	assert.Empty(t, printed[[]operations.Replay](a, "replay", "list"))
 }
 
-// removeEvents lets retention take all that the log has.
+// removeEvents lets retention take all that the log has, and then sets the retention back.
 func (a *app) removeEvents() {
+	a.t.Helper()
+	usual := a.shortenRetention()
+	_, err := a.js.UpdateStream(a.t.Context(), usual)
+	require.NoError(a.t, err)
+}
+
+// shortenRetention returns the log's former settings, once retention has taken all that the log has.
+func (a *app) shortenRetention() jetstream.StreamConfig {
 	a.t.Helper()
 	log, err := a.nats().Stream(a.t.Context(), "LEDGER")
 	require.NoError(a.t, err)
@@ -154,8 +163,7 @@ func (a *app) removeEvents() {
 		info, err := log.Info(a.t.Context())
 		return err == nil && info.State.Msgs == 0
 	})
-	_, err = a.js.UpdateStream(a.t.Context(), usual)
-	require.NoError(a.t, err)
+	return usual
 }
 
 func TestCancellingAReplayThatIsDeliveredChangesNothing(t *testing.T) {

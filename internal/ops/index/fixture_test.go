@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
+	"strings"
 	"sync"
 	"testing"
 	"time"
@@ -32,6 +33,38 @@ type fixture struct {
 	began time.Time
 	// stop ends Run, and closes the file.
 	stop func()
+	log  logBuffer
+}
+
+// A logBuffer is what the index has logged.
+type logBuffer struct {
+	mu   sync.Mutex
+	text strings.Builder
+}
+
+func (b *logBuffer) Write(p []byte) (int, error) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.text.Write(p)
+}
+
+func (b *logBuffer) String() string {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.text.String()
+}
+
+func (f *fixture) rebuilds() int { return strings.Count(f.log.String(), "building the index again") }
+
+// configure changes a stream's settings, and returns the stream.
+func (f *fixture) configure(name string, change func(*jetstream.StreamConfig)) jetstream.Stream {
+	stream, err := f.js.Stream(f.t.Context(), name)
+	require.NoError(f.t, err)
+	config := stream.CachedInfo().Config
+	change(&config)
+	stream, err = f.js.UpdateStream(f.t.Context(), config)
+	require.NoError(f.t, err)
+	return stream
 }
 
 func newFixture(t *testing.T) *fixture {
@@ -47,10 +80,14 @@ func (f *fixture) addEndpoint(id, tenant string, types ...string) {
 		endpoint.Creation{Subscription: endpoint.Subscription{Active: true, Events: types}, Backlog: true}))
 }
 
+func (f *fixture) dependencies() index.Dependencies {
+	return index.Dependencies{
+		JetStream: f.js, Registry: f.registry, Entries: new(eventlog.Cache), Log: slog.New(slog.NewTextHandler(&f.log, nil)), Meter: noop.Meter{},
+	}
+}
+
 func (f *fixture) open(dir string) {
-	x, err := index.Open(index.Dependencies{
-		JetStream: f.js, Registry: f.registry, Entries: new(eventlog.Cache), Log: slog.New(slog.DiscardHandler), Meter: noop.Meter{},
-	}, dir)
+	x, err := index.Open(f.dependencies(), dir)
 	require.NoError(f.t, err)
 	f.Index, f.stop = x, func() { assert.NoError(f.t, x.Close()) }
 	f.t.Cleanup(f.stop)

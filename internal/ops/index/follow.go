@@ -24,7 +24,7 @@ func (x *Index) Run(ctx context.Context) {
 	for pauses := (backoff.Exponential{}); ctx.Err() == nil; pauses.Wait(ctx) {
 		err := x.follow(ctx)
 		if errors.Is(err, errUnusable) {
-			x.log.Info("building the index again", "because", err)
+			x.logRebuild(err)
 			x.endpoints, x.expiredBelow, err = nil, 0, x.open(true)
 		}
 		if ctx.Err() == nil {
@@ -34,6 +34,9 @@ func (x *Index) Run(ctx context.Context) {
 }
 
 func (x *Index) follow(ctx context.Context) error {
+	if _, _, err := x.checkStreams(ctx); err != nil {
+		return err
+	}
 	saved, _ := x.current()
 	events, err := resume(ctx, x.events, saved.Events)
 	if err != nil {
@@ -45,6 +48,9 @@ func (x *Index) follow(ctx context.Context) error {
 		return err
 	}
 	defer records.Close()
+	x.mu.Lock()
+	x.unchecked = false
+	x.mu.Unlock()
 
 	for tidied := (time.Time{}); ; {
 		r, more, err := x.gather(ctx, events, records)

@@ -1,12 +1,11 @@
 // Package index is a projection of the log and the attempt log on local disk, for the queries that streams are too
 // slow for: by id, newest first, and by a delivery's current state.
 //
-// All of its data is derived from the streams. An index that is missing, damaged or built from another log is
-// thrown away and built again.
+// All of its data is derived from the streams. An index that is missing, damaged, built from another log or
+// built from messages that have since been lost is thrown away and built again.
 package index
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -45,13 +44,6 @@ const (
 
 var errUnusable = errors.New("the index must be built again")
 
-// A BehindError says that the index has not caught up with the streams yet.
-type BehindError struct{ Messages uint64 }
-
-func (e *BehindError) Error() string {
-	return fmt.Sprintf("the index is catching up, with %d messages to go", e.Messages)
-}
-
 // A place identifies a message of a stream by its sequence and the time at which it was stored.
 type place struct {
 	Sequence uint64    `json:"seq"`
@@ -63,6 +55,17 @@ type checkpoint struct {
 	Layout   int   `json:"layout"`
 	Events   place `json:"events"`
 	Attempts place `json:"attempts"`
+	// EventHoles and AttemptHoles are the losses that the index already reflects.
+	EventHoles   holes `json:"event_holes,omitzero"`
+	AttemptHoles holes `json:"attempt_holes,omitzero"`
+}
+
+func (c checkpoint) put(tx *bbolt.Tx) error {
+	text, err := store.Encode(c)
+	if err != nil {
+		return err
+	}
+	return bucket(tx, checkpointBucket).Put([]byte(checkpointBucket), text)
 }
 
 // An Index follows the streams and serves queries about them. It is safe for concurrent use.
@@ -91,6 +94,7 @@ type Index struct {
 	mu         sync.Mutex
 	checkpoint checkpoint
 	damaged    bool
+	unchecked  bool          // the file has rows that Run has not yet compared with the streams
 	moved      chan struct{} // closed, and replaced, whenever checkpoint changes
 }
 
@@ -115,8 +119,14 @@ func Open(deps Dependencies, dir string) (*Index, error) {
 		attempts: attempt.NewLog(deps.JetStream), aside: aside, fault: backoff.NewFault(deps.Log, "update the index"),
 		wake: make(chan struct{}, 1), moved: make(chan struct{}),
 	}
-	err = x.open(false)
-	if err != nil && !errors.Is(err, bolterrors.ErrTimeout) {
+	if dir != "" {
+		err = verifyFile(dir)
+	}
+	if err == nil {
+		err = x.open(false)
+	}
+	if err != nil && !errors.Is(err, errInUse) && !errors.Is(err, bolterrors.ErrTimeout) {
+		x.logRebuild(err)
 		err = x.open(true)
 	}
 	if err != nil {
@@ -124,6 +134,8 @@ func Open(deps Dependencies, dir string) (*Index, error) {
 	}
 	return x, nil
 }
+
+func (x *Index) logRebuild(cause error) { x.log.Warn("building the index again", "because", cause) }
 
 func (x *Index) open(afresh bool) (err error) {
 	x.file.Lock()
@@ -140,14 +152,14 @@ func (x *Index) open(afresh bool) (err error) {
 		}
 		defer os.RemoveAll(dir) // the open file lives on, and a crash leaves nothing behind
 	}
-	path := filepath.Join(dir, "index.db")
+	path := filepath.Join(dir, indexFile)
 	if afresh {
 		_ = os.Remove(path) // if this failure matters, bbolt.Open fails too
 	}
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return fmt.Errorf("create the index folder: %w", err)
 	}
-	options := &bbolt.Options{Timeout: time.Second, NoSync: x.dir == "", FreelistType: bbolt.FreelistMapType}
+	options := &bbolt.Options{Timeout: lockTimeout, NoSync: x.dir == "", FreelistType: bbolt.FreelistMapType}
 	if x.db, err = bbolt.Open(path, 0o600, options); err != nil {
 		return fmt.Errorf("open the index file: %w", err)
 	}
@@ -163,7 +175,7 @@ func (x *Index) open(afresh bool) (err error) {
 	})
 	x.mu.Lock()
 	defer x.mu.Unlock()
-	x.checkpoint, x.damaged = saved, false
+	x.checkpoint, x.damaged, x.unchecked = saved, false, saved.Events.Sequence+saved.Attempts.Sequence > 0
 	return err
 }
 
@@ -179,14 +191,25 @@ func checkpointOf(tx *bbolt.Tx) (checkpoint, error) {
 	return saved, nil
 }
 
-// Close closes the file, after Run has returned.
+// Close closes the file and stores its checksum, after Run has returned.
 func (x *Index) Close() error {
 	x.file.Lock()
 	defer x.file.Unlock()
 	if x.db == nil {
 		return nil
 	}
-	return x.db.Close()
+	err := x.db.Close()
+	x.db = nil
+	x.mu.Lock()
+	damaged := x.damaged
+	x.mu.Unlock()
+	if err != nil || damaged || x.dir == "" {
+		return err
+	}
+	if err := writeChecksum(x.dir); err != nil {
+		x.log.Warn("the checksum of the index was not stored, so the next start builds the index again", "error", err)
+	}
+	return nil
 }
 
 func (x *Index) view(read func(*bbolt.Tx) error) error { return x.transact((*bbolt.DB).View, read) }
@@ -218,39 +241,12 @@ func (x *Index) current() (saved checkpoint, moved <-chan struct{}) {
 	return x.checkpoint, x.moved
 }
 
-// Sync waits until the index has every message that the streams had when Sync was called. If that takes longer
-// than timeout, it returns a *BehindError.
-func (x *Index) Sync(ctx context.Context, timeout time.Duration) error {
-	events, err := x.events.Info(ctx)
-	if err != nil {
-		return err
-	}
-	records, err := x.records.Info(ctx)
-	if err != nil {
-		return err
-	}
-	left := func(state store.State, at place) uint64 {
-		return state.LastSeq - min(max(at.Sequence, max(state.FirstSeq, 1)-1), state.LastSeq)
-	}
-	for deadline := time.After(timeout); ; {
-		saved, moved := x.current()
-		behind := left(events.State, saved.Events) + left(records.State, saved.Attempts)
-		if behind == 0 {
-			return nil
-		}
-		select {
-		case x.wake <- struct{}{}:
-		default:
-		}
-		select {
-		case <-moved:
-		case <-time.After(20 * time.Millisecond): // a round can come before its consumer has heard of a message
-		case <-deadline:
-			return &BehindError{Messages: behind}
-		case <-ctx.Done():
-			return ctx.Err()
-		}
-	}
+// advance makes next the current checkpoint, once it is stored.
+func (x *Index) advance(next checkpoint) {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	close(x.moved)
+	x.checkpoint, x.moved = next, make(chan struct{})
 }
 
 // bucket returns a top-level bucket. Keys are added to it in increasing order, so its pages are filled completely.

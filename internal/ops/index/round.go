@@ -91,20 +91,15 @@ func (x *Index) apply(ctx context.Context, r *round) error {
 				x.byTenant[e.Tenant] = append(x.byTenant[e.Tenant], e)
 			}
 		}
-		text, err := store.Encode(r.checkpoint)
-		return errors.Join(err, w.addEvents(r.events, x.byTenant), w.addRecords(r.messages, all.Records), w.flush(),
-			r.eventIDs.store(bucket(tx, eventIDsBucket)), r.checkIDs.store(bucket(tx, checkIDsBucket)),
-			bucket(tx, checkpointBucket).Put([]byte(checkpointBucket), text))
+		return errors.Join(w.addEvents(r.events, x.byTenant), w.addRecords(r.messages, all.Records), w.flush(),
+			r.eventIDs.store(bucket(tx, eventIDsBucket)), r.checkIDs.store(bucket(tx, checkIDsBucket)), r.checkpoint.put(tx))
 	})
 	if err != nil {
 		x.endpoints = nil
 		return err
 	}
 	x.endpoints = all
-	x.mu.Lock()
-	defer x.mu.Unlock()
-	close(x.moved)
-	x.checkpoint, x.moved = r.checkpoint, make(chan struct{})
+	x.advance(r.checkpoint)
 	return nil
 }
 

@@ -127,19 +127,15 @@ func TestARecordOfAnEarlierEventAtTheSameSequenceChangesNothing(t *testing.T) {
 func TestAWaitingDeliveryExpiresWhenRetentionRemovesItsEvent(t *testing.T) {
 	t.Parallel()
 	f := newFixture(t)
-	delivered, removed, kept := f.publish("a", "paid", "1"), f.publish("a", "paid", "2"), f.publish("a", "paid", "3")
+	delivered, removed := f.publish("a", "paid", "1"), f.publish("a", "paid", "2")
 	f.record(delivered, result{state: attempt.Delivered, number: 1})
 	f.run("")
-	log, err := f.js.Stream(t.Context(), streams.Log)
-	require.NoError(t, err)
-	config := log.CachedInfo().Config
-	config.MaxMsgs, config.Discard = 1, jetstream.DiscardOld
-	_, err = f.js.UpdateStream(t.Context(), config)
-	require.NoError(t, err)
-
+	f.configure(streams.Log, func(c *jetstream.StreamConfig) { c.MaxAge, c.Duplicates = 100*time.Millisecond, 100*time.Millisecond })
 	testbed.Eventually(t, "the expiry", func() bool { return f.delivery(removed).State == attempt.Expired })
 	assert.Equal(t, attempt.Delivered, f.delivery(delivered).State)
-	assert.Equal(t, attempt.Waiting, f.delivery(kept).State)
+
+	f.configure(streams.Log, func(c *jetstream.StreamConfig) { c.MaxAge = time.Hour })
+	assert.Equal(t, attempt.Waiting, f.delivery(f.publish("a", "paid", "3")).State)
 }
 
 func TestANewEndpointIsOwedItsBacklogAndADeletedOneIsForgotten(t *testing.T) {

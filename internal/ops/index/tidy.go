@@ -5,6 +5,7 @@ import (
 	"errors"
 	"time"
 
+	"github.com/nats-io/nats.go/jetstream"
 	"go.etcd.io/bbolt"
 
 	"github.com/ledgerhook/ledgerhook/internal/delivery/attempt"
@@ -16,26 +17,25 @@ const (
 	pruneInterval = time.Minute
 )
 
-// tidy brings the index in line with what retention has removed from the streams. It reports whether there is more
-// to do.
+// tidy brings the index in line with what retention has removed from the streams, and returns errUnusable if they
+// have lost anything else. It reports whether there is more to do.
 func (x *Index) tidy(ctx context.Context) (more bool, err error) {
-	logInfo, err := x.events.Info(ctx)
+	logInfo, records, err := x.checkStreams(ctx)
 	if err != nil {
 		return false, err
 	}
 	if logInfo.State.FirstSeq > max(x.expiredBelow, 1) {
-		more, err = x.expire(ctx, logInfo.State.FirstSeq)
+		var early bool
+		more, early, err = x.expire(ctx, logInfo)
 		if more || err != nil {
 			return more, err
 		}
-		x.expiredBelow = logInfo.State.FirstSeq
+		if !early {
+			x.expiredBelow = logInfo.State.FirstSeq
+		}
 	}
 	if time.Since(x.pruned) < pruneInterval {
 		return false, nil
-	}
-	records, err := x.records.Info(ctx)
-	if err != nil {
-		return false, err
 	}
 	more, err = x.prune(logInfo.State.FirstSeq, time.Now().Add(-records.Config.MaxAge))
 	if !more {
@@ -46,15 +46,22 @@ func (x *Index) tidy(ctx context.Context) (more bool, err error) {
 
 // expire writes an Expired record to the attempt log for each delivery that was still waiting when retention
 // removed its event. A consumer skips such events silently, so only the index knows what they were.
-func (x *Index) expire(ctx context.Context, first uint64) (more bool, err error) {
+//
+// An event that is gone although it is younger than the retention was lost, and gets no such record. early reports
+// whether there is one.
+func (x *Index) expire(ctx context.Context, logInfo *jetstream.StreamInfo) (more, early bool, err error) {
 	var batches [][]*attempt.Record
 	err = x.view(func(tx *bbolt.Tx) error {
 		room := maxTidy
 		return tx.Bucket([]byte(endpointsBucket)).ForEachBucket(func(id []byte) error {
 			a := accountOf(tx, string(id))
 			var records []*attempt.Record
-			for _, sequence := range a.oldest(waitingKey, first, room) {
+			for _, sequence := range a.oldest(waitingKey, logInfo.State.FirstSeq, room) {
 				d, _ := a.get(sequence)
+				if !isPastRetention(logInfo, d.Stored) {
+					early = true
+					break
+				}
 				records = append(records, &attempt.Record{
 					Endpoint: a.id, Sequence: sequence, Stored: d.Stored.UnixNano(), Tenant: d.Tenant, Type: d.Type,
 					Time: latest(time.Now().UTC(), d.Last), State: attempt.Expired, Error: "retention removed the event while it was waiting",
@@ -75,7 +82,7 @@ func (x *Index) expire(ctx context.Context, first uint64) (more bool, err error)
 			x.log.Warn("deliveries expired: retention removed their events", "endpoint", records[0].Endpoint, "count", len(records))
 		}
 	}
-	return len(batches) > 0, err
+	return len(batches) > 0, early, err
 }
 
 func latest(a, b time.Time) time.Time {
