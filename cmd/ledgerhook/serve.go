@@ -11,6 +11,7 @@ import (
 	"github.com/spf13/cobra"
 	"go.opentelemetry.io/otel"
 
+	"github.com/ledgerhook/ledgerhook/internal/platform/datadir"
 	"github.com/ledgerhook/ledgerhook/internal/platform/process"
 	"github.com/ledgerhook/ledgerhook/internal/platform/settings"
 	"github.com/ledgerhook/ledgerhook/internal/platform/telemetry"
@@ -26,27 +27,45 @@ import (
 type service struct {
 	name      string
 	keys      []string
-	configure func(context.Context, *settings.Source) (process.Service, error)
+	configure func(context.Context, *settings.Source, *folderSecrets) (process.Service, error)
 }
 
 func allServices() []service {
 	return []service{
-		newService("api", api.Run),
-		newService("global-webhook", globalwebhook.Run),
-		newService("transaction-hooks", transactionhooks.Run),
-		newService("endpoint-webhooks", endpointwebhooks.Run),
-		newService("balance-monitor", balancemonitor.Run),
-		newService("ledger-source", ledgersource.Run),
+		newService("api", api.Run, func(c *api.Config, check secretCheck) {
+			c.KeyLost, c.Vault.Lost = check(datadir.APIKey), check(datadir.EncryptionKey)
+			_ = check(datadir.SigningSecret) // the API signs nothing, but it generates the secret for services that do
+		}),
+		newService("global-webhook", globalwebhook.Run, func(c *globalwebhook.Config, check secretCheck) {
+			c.SecretLost = check(datadir.SigningSecret)
+		}),
+		newService("transaction-hooks", transactionhooks.Run, func(c *transactionhooks.Config, check secretCheck) {
+			c.SecretLost = check(datadir.SigningSecret)
+		}),
+		newService("endpoint-webhooks", endpointwebhooks.Run, func(c *endpointwebhooks.Config, check secretCheck) {
+			c.Vault.Lost = check(datadir.EncryptionKey)
+		}),
+		newService("balance-monitor", balancemonitor.Run, nil),
+		newService("ledger-source", ledgersource.Run, nil),
 	}
 }
 
-func newService[C any](name string, run func(context.Context, *process.Process, *C) error) service {
+// A secretCheck returns an error if the generated secret of a setting is lost.
+type secretCheck func(key string) error
+
+// newService describes a service. If the service reads a generated secret, markLost must check that secret and
+// put the result in the configuration.
+func newService[C any](name string, run func(context.Context, *process.Process, *C) error, markLost func(*C, secretCheck)) service {
 	var config C
-	return service{name: name, keys: settings.Keys(config), configure: func(ctx context.Context, source *settings.Source) (process.Service, error) {
+	configure := func(ctx context.Context, source *settings.Source, secrets *folderSecrets) (process.Service, error) {
 		return process.Service{Name: name, Run: func(ctx context.Context, p *process.Process) error {
+			if markLost != nil {
+				markLost(&config, func(key string) error { return secrets.check(ctx, p, key) })
+			}
 			return run(ctx, p, &config)
 		}}, source.Load(ctx, &config)
-	}}
+	}
+	return service{name: name, keys: settings.Keys(config), configure: configure}
 }
 
 // allKeys lists every setting that any command reads.
@@ -93,13 +112,15 @@ func serve(ctx context.Context, environ, names []string, logTo io.Writer) error 
 	if err := source.Load(ctx, &config); err != nil {
 		return err
 	}
+	log := telemetry.NewLogger(config.Log, logTo)
+	secrets := newFolderSecrets(config.NATS.DataDir, source, log)
 	if config.NATS.Embedded() {
-		source.SetFallback(config.NATS.DataDir.Generate)
+		source.SetFallback(secrets.lookup)
 	}
 	var services []process.Service
 	for _, s := range allServices() {
 		if len(names) == 0 || slices.Contains(names, s.name) {
-			configured, err := s.configure(ctx, source)
+			configured, err := s.configure(ctx, source, secrets)
 			if err != nil {
 				return err
 			}
@@ -107,9 +128,11 @@ func serve(ctx context.Context, environ, names []string, logTo io.Writer) error 
 		}
 	}
 
-	log := telemetry.NewLogger(config.Log, logTo)
 	otel.SetErrorHandler(otel.ErrorHandlerFunc(func(err error) { log.Warn("telemetry failed", "error", err) }))
 	reportSettings(log, source)
+	if config.NATS.Embedded() && config.NATS.DataDir.FormatIsDamaged() {
+		log.Warn("the data folder's format file is missing or damaged; it is written again unless the streams are of a newer format")
+	}
 	return process.Run(ctx, &config, log, currentVersion(), services)
 }
 
@@ -118,7 +141,7 @@ func reportSettings(log *slog.Logger, source *settings.Source) {
 		log.Warn("these variables are not settings, and are ignored", "variables", unknown)
 	}
 	var origins []any
-	for _, key := range []string{"API_KEY", "SIGNING_SECRET", "ENCRYPTION_KEY"} {
+	for _, key := range []string{datadir.APIKey, datadir.SigningSecret, datadir.EncryptionKey} {
 		if origin := source.Origin(key); origin != "" {
 			origins = append(origins, strings.ToLower(key)+"_from", origin)
 		}

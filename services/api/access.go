@@ -72,6 +72,11 @@ func (r *router) admit(request *http.Request, op *operation) (*call, error) {
 // identify returns the tenant's key that a request has, or nil for the master key.
 func (r *router) identify(request *http.Request) (*client.Key, error) {
 	text := keyFromHeader(request.Header)
+	// A caller may well have the right key, and a publisher sends its event again after a 503 but not after a 401.
+	const lost = "the server has lost its master key; its log and /readyz say what to do"
+	if text == "" && r.masterLost {
+		return nil, refuse(http.StatusServiceUnavailable, lost)
+	}
 	if text == "" {
 		return nil, refuse(http.StatusUnauthorized, "send the API key as X-Blnk-Key: KEY or Authorization: Bearer KEY").coded("AUTH_MISSING_API_KEY")
 	}
@@ -79,6 +84,9 @@ func (r *router) identify(request *http.Request) (*client.Key, error) {
 		return nil, nil
 	}
 	key, err := r.keys.Identify(request.Context(), text)
+	if errors.Is(err, store.ErrNotFound) && r.masterLost {
+		return nil, refuse(http.StatusServiceUnavailable, lost)
+	}
 	if errors.Is(err, store.ErrNotFound) {
 		return nil, refuse(http.StatusUnauthorized, "the API key is not valid").coded("AUTH_INVALID_API_KEY")
 	}
@@ -89,7 +97,7 @@ func (r *router) identify(request *http.Request) (*client.Key, error) {
 // the key's text nor its length.
 func (r *router) isMaster(text string) bool {
 	hash := sha256.Sum256([]byte(text))
-	return subtle.ConstantTimeCompare(hash[:], r.masterHash[:]) == 1
+	return subtle.ConstantTimeCompare(hash[:], r.masterHash[:]) == 1 && !r.masterLost
 }
 
 func keyFromHeader(header http.Header) string {

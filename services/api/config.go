@@ -17,6 +17,9 @@ type Config struct {
 	Addr      settings.Address `env:"HTTP_ADDR, default=127.0.0.1:8080"`
 	PublicURL outbound.URL     `env:"PUBLIC_URL"`
 	Key       settings.Secret  `env:"API_KEY"`
+	// KeyLost is not a setting. If it is not nil, it says why Key is not the one that the callers have, and only
+	// tenants' keys are accepted.
+	KeyLost error
 
 	// IndexDir is the folder of the index. By default the index is in the data folder or, if there is none, in a
 	// temporary file.

@@ -76,6 +76,8 @@ func (r *router) explain(err error, op *operation) *problem {
 		return &problem{status: http.StatusServiceUnavailable, Message: err.Error(), Code: client.CodeIndexBehind}
 	case errors.Is(err, store.ErrNewerFormat):
 		return refuse(http.StatusServiceUnavailable, "%v", store.ErrNewerFormat)
+	case errors.Is(err, vault.ErrKeyLost):
+		return refuse(http.StatusServiceUnavailable, "%v; its log and /readyz say what to do", vault.ErrKeyLost)
 	case errors.Is(err, vault.ErrWrongKey):
 		return refuse(http.StatusServiceUnavailable, "%v", vault.ErrWrongKey)
 	case errors.Is(err, store.ErrDamaged):

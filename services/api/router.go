@@ -47,6 +47,7 @@ type router struct {
 	process     *process.Process
 	mux         *http.ServeMux
 	masterHash  [sha256.Size]byte
+	masterLost  bool
 	keys        *apikey.Store
 	operations  []operation
 	bodies      *bodyReader
@@ -56,6 +57,7 @@ type router struct {
 func newRouter(p *process.Process, config *Config) *router {
 	return &router{
 		process: p, mux: http.NewServeMux(), masterHash: sha256.Sum256([]byte(config.Key)), keys: apikey.NewStore(p.JetStream),
+		masterLost:  config.KeyLost != nil,
 		bodies:      newBodyReader(event.MaxSize, "the body is larger than 512 KiB"),
 		failureLogs: rate.Sometimes{Interval: 10 * time.Second},
 	}

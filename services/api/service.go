@@ -4,6 +4,7 @@ package api
 
 import (
 	"context"
+	"errors"
 	"net/http"
 	"path/filepath"
 	"sync"
@@ -61,7 +62,7 @@ func Run(ctx context.Context, p *process.Process, config *Config) error {
 	if err := tenantendpoint.CheckKeys(ctx, p, v); err != nil {
 		return err
 	}
-	p.SetReadiness(server.Serving)
+	p.SetReadiness(func() error { return errors.Join(server.Serving(), config.KeyLost, v.Lost()) })
 	var auditing sync.WaitGroup
 	defer auditing.Wait()
 	auditing.Go(func() { ops.AuditContinuously(ctx, time.Duration(config.AuditInterval)) })

@@ -5,6 +5,7 @@ package endpointwebhooks
 import (
 	"cmp"
 	"context"
+	"errors"
 
 	"github.com/nats-io/nats.go"
 
@@ -49,10 +50,15 @@ func Run(ctx context.Context, p *process.Process, config *Config) error {
 	return engine.RunWith(ctx, func(ctx context.Context) error {
 		return p.Respond(ctx, streams.TestSubject("*"), func(request *nats.Msg) []byte {
 			result, err := tests.send(request)
+			if errors.Is(err, vault.ErrKeyLost) {
+				err = vault.ErrKeyLost // the rest of the message is for the operator, and a tenant reads this one
+			}
 			if err != nil {
 				return encode(tenantendpoint.TestResponse{Problem: err.Error()})
 			}
 			return encode(tenantendpoint.TestResponse{Attempt: result})
-		}, encode(tenantendpoint.TestResponse{Problem: "too many are in progress"}), func() { p.SetReadiness(engine.Ready) })
+		}, encode(tenantendpoint.TestResponse{Problem: "too many are in progress"}), func() {
+			p.SetReadiness(func() error { return cmp.Or(v.Lost(), engine.Ready()) })
+		})
 	})
 }

@@ -29,6 +29,9 @@ type Config struct {
 	Start    string          `env:"WEBHOOK_START, default=first"`
 	Secret   settings.Secret `env:"SIGNING_SECRET"`
 	Delivery delivery.Config
+	// SecretLost is not a setting. If it is not nil, it says why Secret is not the one that the receivers have, and
+	// the service sends nothing.
+	SecretLost error
 
 	// BlnkDatabase, if set, narrows the default of Events. This service never connects to the database.
 	BlnkDatabase source.Database `env:"BLNK_DATABASE_URL"`

@@ -45,6 +45,12 @@ func Run(ctx context.Context, p *process.Process, config *Config) error {
 	if err := backoff.Until(ctx, fault, func() error { return register(ctx, p, config) }); err != nil {
 		return nil //nolint:nilerr // stopped before it had begun
 	}
+	if config.SecretLost != nil {
+		// The webhook is registered, so the events that it is owed wait in the log.
+		p.SetReadiness(func() error { return config.SecretLost })
+		<-ctx.Done()
+		return nil
+	}
 	p.Log.Info("sending the global webhook", "to", outbound.Origin(target.URL), "format", config.Format, "events", config.Events)
 	p.SetReadiness(engine.Ready)
 

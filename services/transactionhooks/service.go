@@ -3,7 +3,9 @@
 package transactionhooks
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
 
 	"github.com/ledgerhook/ledgerhook/internal/delivery"
@@ -20,6 +22,9 @@ import (
 type Config struct {
 	Secret   settings.Secret `env:"SIGNING_SECRET"`
 	Delivery delivery.Config
+	// SecretLost is not a setting. If it is not nil, it says why Secret is not the one that the receivers have, and
+	// the service sends nothing.
+	SecretLost error
 }
 
 // Validate implements settings.Validator.
@@ -45,11 +50,15 @@ func Run(ctx context.Context, p *process.Process, config *Config) error {
 	checks := &checker{registry: p.Registry, engine: engine, tracer: p.Traces.Tracer("ledgerhook/check")}
 	return engine.RunWith(ctx, func(ctx context.Context) error {
 		return p.Respond(ctx, streams.CheckSubject("*"), checks.respond, encode(refusal("too many checks are in progress")),
-			func() { p.SetReadiness(engine.Ready) })
+			func() { p.SetReadiness(func() error { return cmp.Or(config.SecretLost, engine.Ready()) }) })
 	})
 }
 
 func newTarget(e *endpoint.Endpoint, config *Config, signer *signature.Signer) (*delivery.Target, error) {
+	if config.SecretLost != nil {
+		// A check's caller sees this error, so it leaves the details to the log and /readyz.
+		return nil, errors.New("the server has lost its signing secret; its /readyz says what to do")
+	}
 	url, err := outbound.ParseURL(e.Hook.URL)
 	if err != nil {
 		return nil, fmt.Errorf("url: %w", err)

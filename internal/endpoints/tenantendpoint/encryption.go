@@ -16,21 +16,13 @@ import (
 )
 
 // CheckKeys waits for NATS, and returns an error unless the vault has the key of every stored secret. It returns
-// nil if ctx ends first.
+// nil if ctx ends first, and for a vault that knows its key to be lost, with which a service runs without using it.
 func CheckKeys(ctx context.Context, p *process.Process, v *vault.Vault) (wrong error) {
-	if !p.WaitForStreams(ctx) {
+	if !p.WaitForStreams(ctx) || v.Lost() != nil {
 		return nil
 	}
 	_ = backoff.Until(ctx, backoff.NewFault(p.Log, "check the encryption key"), func() error {
-		all, err := p.Registry.Since(ctx, time.Now())
-		if err != nil {
-			return err
-		}
-		for _, e := range all.Records {
-			if e.Webhook != nil && err == nil {
-				err = v.Has(e.Webhook.Secrets.Key)
-			}
-		}
+		err := checkEndpointKeys(ctx, p.Registry, v)
 		if err == nil {
 			err = v.Enrol(ctx, p.JetStream, false)
 		}
@@ -40,6 +32,37 @@ func CheckKeys(ctx context.Context, p *process.Process, v *vault.Vault) (wrong e
 		return err
 	})
 	return wrong
+}
+
+// AdoptKey makes the configured key the installation's, unless a stored secret needs a key that is not configured.
+// In that case it changes nothing, and returns an error that wraps vault.ErrWrongKey.
+func AdoptKey(ctx context.Context, p *process.Process, config vault.Config) error {
+	v, err := vault.New(config)
+	if err != nil {
+		return err
+	}
+	if err := checkEndpointKeys(ctx, p.Registry, v); err != nil {
+		return err
+	}
+	err = v.Enrol(ctx, p.JetStream, false)
+	if errors.Is(err, vault.ErrWrongKey) {
+		p.Log.Warn("the encryption key is not the one that was used before; it is accepted, because no stored secret needs the old one")
+		return v.Enrol(ctx, p.JetStream, true)
+	}
+	return err
+}
+
+func checkEndpointKeys(ctx context.Context, registry *endpoint.Registry, v *vault.Vault) error {
+	all, err := registry.Since(ctx, time.Now())
+	if err != nil {
+		return err
+	}
+	for _, e := range all.Records {
+		if e.Webhook != nil && err == nil {
+			err = v.Has(e.Webhook.Secrets.Key)
+		}
+	}
+	return err
 }
 
 // Resealed is the result of Reseal.

@@ -76,7 +76,11 @@ func (s *Store) seal(e *endpoint.Endpoint, secrets *Secrets) error {
 	if err != nil {
 		return err
 	}
-	e.Webhook.Secrets, e.Webhook.HeaderNames = s.vault.Seal(e.ID, plain), slices.Sorted(maps.Keys(secrets.Headers))
+	sealed, err := s.vault.Seal(e.ID, plain)
+	if err != nil {
+		return err
+	}
+	e.Webhook.Secrets, e.Webhook.HeaderNames = sealed, slices.Sorted(maps.Keys(secrets.Headers))
 	return nil
 }
 

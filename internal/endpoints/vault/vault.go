@@ -25,11 +25,17 @@ import (
 // ErrWrongKey is wrapped by the error for a value that was sealed with a key that the Vault does not have.
 var ErrWrongKey = errors.New("LEDGERHOOK_ENCRYPTION_KEY is not the key that the stored secrets were encrypted with")
 
+// ErrKeyLost is wrapped by the error for work that needs a generated key whose file is missing, damaged or replaced.
+var ErrKeyLost = errors.New("the server has lost its encryption key")
+
 // Config has the keys, each 32 bytes in base64.
 type Config struct {
 	Key settings.Secret `env:"ENCRYPTION_KEY"`
 	// Others are further keys, separated by commas, that are used only to decrypt.
 	Others settings.Secret `env:"DECRYPTION_KEYS"`
+	// Lost is not a setting. If it is not nil, it says why Key is not the installation's key, and nothing may be
+	// encrypted with Key.
+	Lost error
 }
 
 // Validate implements settings.Validator.
@@ -49,12 +55,16 @@ type Sealed struct {
 type Vault struct {
 	current string
 	ciphers map[string]cipher.AEAD
+	lost    error
 }
 
 // New returns a Vault with the keys.
 func New(config Config) (*Vault, error) {
 	const hint = "32 bytes in base64, as `openssl rand -base64 32` makes"
 	v := &Vault{ciphers: map[string]cipher.AEAD{}}
+	if config.Lost != nil {
+		v.lost = fmt.Errorf("%w: %w", ErrKeyLost, config.Lost)
+	}
 	var ok bool
 	if config.Key == "" {
 		return nil, settings.Invalid("ENCRYPTION_KEY", "is required: %s", hint)
@@ -85,9 +95,15 @@ func (v *Vault) add(text string) (fingerprint string, ok bool) {
 	return fingerprint, err == nil
 }
 
-// Seal encrypts a value for an owner.
-func (v *Vault) Seal(owner string, plain []byte) Sealed {
-	return Sealed{Key: v.current, Data: v.ciphers[v.current].Seal(nil, nil, plain, []byte(owner))} //nolint:gosec // the cipher makes a random nonce itself
+// Lost returns an error that wraps ErrKeyLost if the Vault has no key to encrypt with.
+func (v *Vault) Lost() error { return v.lost }
+
+// Seal encrypts a value for an owner. It fails only if the key is lost.
+func (v *Vault) Seal(owner string, plain []byte) (Sealed, error) {
+	if v.lost != nil {
+		return Sealed{}, v.lost
+	}
+	return Sealed{Key: v.current, Data: v.ciphers[v.current].Seal(nil, nil, plain, []byte(owner))}, nil //nolint:gosec // the cipher makes a random nonce itself
 }
 
 // Open decrypts an owner's value.
@@ -105,8 +121,11 @@ func (v *Vault) Open(owner string, sealed Sealed) ([]byte, error) {
 // IsCurrent reports whether a value is sealed with the current key.
 func (v *Vault) IsCurrent(sealed Sealed) bool { return sealed.Key == v.current }
 
-// Has returns an error that wraps ErrWrongKey unless the Vault has the key with the fingerprint.
+// Has returns an error that wraps ErrWrongKey or ErrKeyLost unless the Vault has the key with the fingerprint.
 func (v *Vault) Has(fingerprint string) error {
+	if v.ciphers[fingerprint] == nil && v.lost != nil {
+		return v.lost
+	}
 	if v.ciphers[fingerprint] == nil {
 		return fmt.Errorf("%w (theirs has the fingerprint %s, this one %s); set that key, or keep it in LEDGERHOOK_DECRYPTION_KEYS",
 			ErrWrongKey, fingerprint, v.current)
@@ -119,6 +138,9 @@ func (v *Vault) Has(fingerprint string) error {
 // keys before any secret depends on them.
 func (v *Vault) Enrol(ctx context.Context, js jetstream.JetStream, replace bool) error {
 	const name = "encryption"
+	if v.lost != nil {
+		return v.lost
+	}
 	bucket := store.NewBucket[string](js, streams.State)
 	return store.Contend(ctx, func() error {
 		fingerprint, revision, err := bucket.Get(ctx, name)
