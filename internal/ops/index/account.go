@@ -15,12 +15,13 @@ import (
 
 // An endpoint's bucket has these kinds of key, each a letter and a number.
 const (
-	countsKey  = 'c' // 0 -> how many are waiting, and how many failed
-	failedKey  = 'f' // sequence
-	hourKey    = 'h' // hours since 1970 -> Activity
-	minuteKey  = 'm' // minutes since 1970 -> Activity
-	waitingKey = 'w' // sequence
-	rowKey     = 'z' // sequence -> Delivery; last, so that rows are appended
+	countsKey     = 'c' // 0 -> how many are waiting, and how many failed
+	failedKey     = 'f' // sequence
+	generationKey = 'g' // 0 -> the endpoint's Generation
+	hourKey       = 'h' // hours since 1970 -> Activity
+	minuteKey     = 'm' // minutes since 1970 -> Activity
+	waitingKey    = 'w' // sequence
+	rowKey        = 'z' // sequence -> Delivery; last, so that rows are appended
 )
 
 func keyOf(kind byte, n uint64) []byte {
@@ -43,7 +44,7 @@ func markOf(state attempt.State) byte {
 // becomes owed and is delivered within the same transaction is written once.
 type account struct {
 	id      string
-	bucket  *bbolt.Bucket
+	bucket  table
 	changed map[uint64]*change
 	periods map[period]*Activity
 }
@@ -53,14 +54,42 @@ type change struct {
 	was attempt.State
 }
 
+// accountOf returns nil if the index has no endpoint with the id.
 func accountOf(tx *bbolt.Tx, id string) *account {
-	b := tx.Bucket([]byte(endpointsBucket)).Bucket([]byte(id))
-	if b == nil {
-		return nil
+	parent := tx.Bucket([]byte(endpointsBucket))
+	b := parent.Bucket([]byte(id))
+	if b != nil {
+		return newAccount(b, id)
 	}
-	b.FillPercent = 0.9
-	return &account{id: id, bucket: b, changed: map[uint64]*change{}, periods: map[period]*Activity{}}
+	// A search that a damaged name has misled ends beside that name, and the bucket's rows then fail their checksums.
+	names := parent.Cursor()
+	above, _ := names.Seek([]byte(id))
+	step := names.Prev
+	if above == nil {
+		step = names.Last
+	}
+	below, _ := step()
+	for _, name := range [...][]byte{above, below} {
+		if name != nil {
+			newAccount(parent.Bucket(name), string(name)).generation()
+		}
+	}
+	return nil
 }
+
+func newAccount(b *bbolt.Bucket, id string) *account {
+	return &account{id: id, bucket: newTable(b, id, 0.9), changed: map[uint64]*change{}, periods: map[period]*Activity{}}
+}
+
+func createAccount(tx *bbolt.Tx, id string, generation uint64) error {
+	b, err := tx.Bucket([]byte(endpointsBucket)).CreateBucket([]byte(id))
+	if err != nil {
+		return err
+	}
+	return newAccount(b, id).bucket.Put(keyOf(generationKey, 0), number(generation))
+}
+
+func (a *account) generation() uint64 { return numberOf(a.bucket.Get(keyOf(generationKey, 0))) }
 
 func (a *account) get(sequence uint64) (d Delivery, found bool) {
 	key := keyOf(rowKey, sequence)

@@ -45,11 +45,11 @@ func (x *Index) Attempts(ctx context.Context, endpoints []string, f Filter, from
 // attemptMessages returns the sequences, at or below from, of the attempt log messages that may match. next is the
 // sequence at which to continue, or 0 at the end.
 func (x *Index) attemptMessages(endpoints map[string]bool, f Filter, from uint64, limit int) (found []uint64, next uint64, err error) {
-	err = x.view(func(tx *bbolt.Tx) error {
+	err = x.viewAll(func(tx *bbolt.Tx) error {
 		c := bucket(tx, attemptsBucket).Cursor()
 		var s summary
 		scanned := 0
-		for key, value := seekBelow(c, number(min(cmp.Or(from, math.MaxUint64), math.MaxUint64-1)+1)); key != nil; key, value = c.Prev() {
+		for key, value := c.SeekBelow(number(min(cmp.Or(from, math.MaxUint64), math.MaxUint64-1) + 1)); key != nil; key, value = c.Prev() {
 			scanned++
 			if len(found) == limit || scanned > maxScan {
 				next = numberOf(key)

@@ -14,7 +14,7 @@ import (
 	"github.com/gofrs/flock"
 )
 
-// bbolt has no checksums on its data pages, so a damaged file can give wrong rows without any error. The index
+// bbolt has no checksums on its pages, and a table's checksums cannot show that rows are missing. The index
 // therefore keeps a checksum of the whole file while it is closed, and trusts no file without one.
 const (
 	indexFile    = "index.db"

@@ -1,6 +1,7 @@
 package index_test
 
 import (
+	"errors"
 	"fmt"
 	"math/rand/v2"
 	"os"
@@ -29,19 +30,41 @@ type answers struct {
 	Progress           index.Progress
 }
 
-func (f *fixture) answers(events int) (a answers) {
-	var errs [4]error
-	a.Events, _, errs[0] = f.Events(index.Filter{}, 1, index.Cursor{}, false, 1000)
+const eventsOfEveryKind = 60
+
+// publishEveryKind gives the index rows of every kind.
+func (f *fixture) publishEveryKind() {
+	results := []result{
+		{state: attempt.Delivered, number: 1},
+		{state: attempt.Waiting, number: 1},
+		{state: attempt.Failed, number: 1},
+		{state: attempt.Delivered, number: 1, replay: "rpl"},
+	}
+	for i := range eventsOfEveryKind {
+		f.record(f.publish("a", "paid", fmt.Sprint(i)), results[i%len(results)])
+	}
+}
+
+func (f *fixture) tryAnswers() (a answers, err error) {
+	var errs [6]error
+	a.Deliveries, _, errs[0] = f.Deliveries([]string{"ep"}, index.Filter{}, index.Cursor{}, 1000)
 	a.Failed, _, errs[1] = f.Deliveries([]string{"ep"}, index.Filter{State: attempt.Failed}, index.Cursor{}, 1000)
-	a.Attempts, _, errs[2] = f.Attempts(f.t.Context(), []string{"ep"}, index.Filter{}, index.Cursor{}, 1000)
-	a.Progress, errs[3] = f.Progress("rpl")
-	require.Zero(f.t, errs)
-	a.Deliveries, a.Standings = f.deliveries(), f.standings()
-	for i := range events {
-		found, err := f.Find("a", fmt.Sprint("txn_", i))
-		require.NoError(f.t, err)
+	a.Events, _, errs[2] = f.Events(index.Filter{}, 1, index.Cursor{}, false, 1000)
+	a.Attempts, _, errs[3] = f.Attempts(f.t.Context(), []string{"ep"}, index.Filter{}, index.Cursor{}, 1000)
+	a.Progress, errs[4] = f.Progress("rpl")
+	a.Standings, errs[5] = f.Standings()
+	err = errors.Join(errs[:]...)
+	for i := 0; i < eventsOfEveryKind && err == nil; i++ {
+		var found []uint64
+		found, err = f.Find("a", fmt.Sprint("txn_", i))
 		a.Found = append(a.Found, found)
 	}
+	return a, err
+}
+
+func (f *fixture) answers() answers {
+	a, err := f.tryAnswers()
+	require.NoError(f.t, err)
 	return a
 }
 
@@ -71,23 +94,15 @@ func damage(t *testing.T, random *rand.Rand, path string) {
 
 func TestRandomDamageToTheFilesNeverChangesAnAnswer(t *testing.T) {
 	t.Parallel()
-	const events, seeds = 60, 100
+	const seeds = 100
 	f, dir := newFixture(t), t.TempDir()
-	results := []result{
-		{state: attempt.Delivered, number: 1},
-		{state: attempt.Waiting, number: 1},
-		{state: attempt.Failed, number: 1},
-		{state: attempt.Delivered, number: 1, replay: "rpl"},
-	}
-	for i := range events {
-		f.record(f.publish("a", "paid", fmt.Sprint(i)), results[i%len(results)])
-	}
+	f.publishEveryKind()
 	f.run(dir)
-	want := f.answers(events)
-	require.Len(t, want.Deliveries, events)
+	want := f.answers()
+	require.Len(t, want.Deliveries, eventsOfEveryKind)
 	f.stop()
 	f.run(dir)
-	require.Equal(t, want, f.answers(events))
+	require.Equal(t, want, f.answers())
 	require.Zero(t, f.rebuilds(), "an intact file is kept")
 	f.stop()
 
@@ -99,7 +114,7 @@ func TestRandomDamageToTheFilesNeverChangesAnAnswer(t *testing.T) {
 		}
 		damage(t, random, filepath.Join(dir, name))
 		f.run(dir)
-		require.Equal(t, want, f.answers(events), "seed %d", seed)
+		require.Equal(t, want, f.answers(), "seed %d", seed)
 		require.Equal(t, seed+1, f.rebuilds(), "seed %d", seed)
 		f.stop()
 	}

@@ -96,6 +96,12 @@ func (f *fixture) open(dir string) {
 // run opens the index, and returns once that has caught up.
 func (f *fixture) run(dir string) {
 	f.open(dir)
+	f.follow()
+	f.sync()
+}
+
+// follow starts Run on the open index.
+func (f *fixture) follow() {
 	ctx, cancel := context.WithCancel(f.t.Context())
 	var running sync.WaitGroup
 	x, closeFile := f.Index, f.stop
@@ -106,7 +112,6 @@ func (f *fixture) run(dir string) {
 		closeFile()
 	}
 	f.t.Cleanup(f.stop)
-	f.sync()
 }
 
 func (f *fixture) sync() { require.NoError(f.t, f.Sync(f.t.Context(), testbed.Timeout)) }

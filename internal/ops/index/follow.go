@@ -25,6 +25,7 @@ func (x *Index) Run(ctx context.Context) {
 		err := x.follow(ctx)
 		if errors.Is(err, errUnusable) {
 			x.logRebuild(err)
+			x.currentFile().abandon(errors.New("it is being replaced"))
 			x.endpoints, x.expiredBelow, err = nil, 0, x.open(true)
 		}
 		if ctx.Err() == nil {

@@ -5,8 +5,6 @@ import (
 	"encoding/binary"
 	"hash/crc32"
 	"slices"
-
-	"go.etcd.io/bbolt"
 )
 
 // Ids are random, so storing a key for each id would dirty a page for each id. Instead, each block of sequences
@@ -33,7 +31,7 @@ func (n newIDs) add(sequence uint64, ids ...string) {
 	}
 }
 
-func (n newIDs) store(b *bbolt.Bucket) error {
+func (n newIDs) store(b table) error {
 	for block, entries := range n {
 		if err := b.Put(number(block), slices.Concat(b.Get(number(block)), entries)); err != nil {
 			return err
@@ -43,7 +41,7 @@ func (n newIDs) store(b *bbolt.Bucket) error {
 }
 
 // findID returns up to MaxFound sequences that may have the id and that keep accepts, the newest last.
-func findID(b *bbolt.Bucket, id string, keep func(sequence uint64) bool) (found []uint64) {
+func findID(b table, id string, keep func(sequence uint64) bool) (found []uint64) {
 	hash, cursor := hashOf(id), b.Cursor()
 	for block, entries := cursor.Last(); block != nil && len(found) < MaxFound; block, entries = cursor.Prev() {
 		for at := 0; ; at++ {

@@ -9,9 +9,6 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"os"
-	"path/filepath"
-	"runtime/debug"
 	"sync"
 	"time"
 
@@ -29,7 +26,7 @@ import (
 )
 
 // layout is the version of the file format. A file of another version is built again.
-const layout = 1
+const layout = 2
 
 // The top-level buckets.
 const (
@@ -65,7 +62,7 @@ func (c checkpoint) put(tx *bbolt.Tx) error {
 	if err != nil {
 		return err
 	}
-	return bucket(tx, checkpointBucket).Put([]byte(checkpointBucket), text)
+	return tx.Bucket([]byte(checkpointBucket)).Put([]byte(checkpointBucket), text)
 }
 
 // An Index follows the streams and serves queries about them. It is safe for concurrent use.
@@ -87,13 +84,9 @@ type Index struct {
 	expiredBelow uint64
 	pruned       time.Time
 
-	// file is read-locked while db is in use, and write-locked to replace db.
-	file sync.RWMutex
-	db   *bbolt.DB
-
 	mu         sync.Mutex
+	file       *file
 	checkpoint checkpoint
-	damaged    bool
 	unchecked  bool          // the file has rows that Run has not yet compared with the streams
 	moved      chan struct{} // closed, and replaced, whenever checkpoint changes
 }
@@ -137,102 +130,85 @@ func Open(deps Dependencies, dir string) (*Index, error) {
 
 func (x *Index) logRebuild(cause error) { x.log.Warn("building the index again", "because", cause) }
 
-func (x *Index) open(afresh bool) (err error) {
-	x.file.Lock()
-	defer x.file.Unlock()
-	defer x.recoverDamage(&err, debug.SetPanicOnFault(true))
-	if x.db != nil {
-		_ = x.db.Close() // it is being replaced
-		x.db = nil
-	}
-	dir := x.dir
-	if dir == "" {
-		if dir, err = os.MkdirTemp("", "ledgerhook-index-"); err != nil {
-			return fmt.Errorf("create a temporary folder for the index: %w", err)
-		}
-		defer os.RemoveAll(dir) // the open file lives on, and a crash leaves nothing behind
-	}
-	path := filepath.Join(dir, indexFile)
-	if afresh {
-		_ = os.Remove(path) // if this failure matters, bbolt.Open fails too
-	}
-	if err := os.MkdirAll(dir, 0o700); err != nil {
-		return fmt.Errorf("create the index folder: %w", err)
-	}
-	options := &bbolt.Options{Timeout: lockTimeout, NoSync: x.dir == "", FreelistType: bbolt.FreelistMapType}
-	if x.db, err = bbolt.Open(path, 0o600, options); err != nil {
-		return fmt.Errorf("open the index file: %w", err)
-	}
-	var saved checkpoint
-	err = x.db.Update(func(tx *bbolt.Tx) error {
-		for _, name := range []string{checkpointBucket, eventsBucket, eventIDsBucket, checkIDsBucket, attemptsBucket, endpointsBucket, replaysBucket} {
-			if _, err := tx.CreateBucketIfNotExists([]byte(name)); err != nil {
-				return err
-			}
-		}
-		saved, err = checkpointOf(tx)
+func (x *Index) open(afresh bool) error {
+	f, saved, err := openFile(x.dir, afresh)
+	if err != nil {
 		return err
-	})
+	}
 	x.mu.Lock()
 	defer x.mu.Unlock()
-	x.checkpoint, x.damaged, x.unchecked = saved, false, saved.Events.Sequence+saved.Attempts.Sequence > 0
-	return err
+	f.measured.Store(x.file == nil)
+	f.filled.Store(x.file == nil)
+	x.file, x.checkpoint, x.unchecked = f, saved, saved.Events.Sequence+saved.Attempts.Sequence > 0
+	return nil
 }
 
 func checkpointOf(tx *bbolt.Tx) (checkpoint, error) {
-	text := bucket(tx, checkpointBucket).Get([]byte(checkpointBucket))
+	// The checkpoint has the same form in every layout, so that any release can tell which layout a file has.
+	text := tx.Bucket([]byte(checkpointBucket)).Get([]byte(checkpointBucket))
 	if text == nil {
 		return checkpoint{Layout: layout}, nil
 	}
 	saved, err := store.Decode[checkpoint](text)
 	if err != nil || saved.Layout != layout {
-		return checkpoint{}, errUnusable
+		return checkpoint{}, fmt.Errorf("%w: its file is from another release", errUnusable)
 	}
 	return saved, nil
 }
 
 // Close closes the file and stores its checksum, after Run has returned.
 func (x *Index) Close() error {
-	x.file.Lock()
-	defer x.file.Unlock()
-	if x.db == nil {
+	// The checkpoint has no checksum of its own, so it is written once more before the file's checksum covers it.
+	saved, _ := x.current()
+	notWritten := x.update(saved.put)
+	f, closed := x.currentFile(), errors.New("it has been closed")
+	if !f.cause.CompareAndSwap(nil, &closed) {
 		return nil
 	}
-	err := x.db.Close()
-	x.db = nil
-	x.mu.Lock()
-	damaged := x.damaged
-	x.mu.Unlock()
-	if err != nil || damaged || x.dir == "" {
+	err := f.db.Close()
+	if err != nil || x.dir == "" {
 		return err
 	}
-	if err := writeChecksum(x.dir); err != nil {
+	err = notWritten
+	if err == nil {
+		err = writeChecksum(x.dir)
+	}
+	if err != nil {
 		x.log.Warn("the checksum of the index was not stored, so the next start builds the index again", "error", err)
 	}
 	return nil
 }
 
-func (x *Index) view(read func(*bbolt.Tx) error) error { return x.transact((*bbolt.DB).View, read) }
-
-func (x *Index) transact(run func(*bbolt.DB, func(*bbolt.Tx) error) error, work func(*bbolt.Tx) error) (err error) {
-	x.file.RLock()
-	defer x.file.RUnlock()
-	defer x.recoverDamage(&err, debug.SetPanicOnFault(true))
-	if x.db == nil {
-		return errUnusable
-	}
-	return run(x.db, work)
+func (x *Index) currentFile() *file {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	return x.file
 }
 
-// recoverDamage must be deferred. bbolt panics on a damaged file: recoverDamage turns that panic into errUnusable,
-// and marks the index to be built again.
-func (x *Index) recoverDamage(err *error, panicOnFault bool) {
-	debug.SetPanicOnFault(panicOnFault)
-	if cause := recover(); cause != nil {
-		x.mu.Lock()
-		defer x.mu.Unlock()
-		x.damaged, *err = true, fmt.Errorf("%w: %v", errUnusable, cause)
+func (x *Index) update(write func(*bbolt.Tx) error) error {
+	return x.currentFile().transact((*bbolt.DB).Update, write)
+}
+
+func (x *Index) view(read func(*bbolt.Tx) error) error {
+	return x.currentFile().transact((*bbolt.DB).View, read)
+}
+
+// viewAll is view for a query whose caller relies on a Sync that has succeeded.
+func (x *Index) viewAll(read func(*bbolt.Tx) error) error {
+	f := x.currentFile()
+	if !f.filled.Load() {
+		return &BehindError{Messages: 1}
 	}
+	return f.transact((*bbolt.DB).View, read)
+}
+
+// viewCounts is view for a query whose caller has learned from Sync whether the index is behind.
+func (x *Index) viewCounts(read func(*bbolt.Tx) error) error {
+	f := x.currentFile()
+	if !f.measured.Load() {
+		return &BehindError{Messages: 1}
+	}
+	return f.transact((*bbolt.DB).View, read)
 }
 
 func (x *Index) current() (saved checkpoint, moved <-chan struct{}) {
@@ -247,11 +223,4 @@ func (x *Index) advance(next checkpoint) {
 	defer x.mu.Unlock()
 	close(x.moved)
 	x.checkpoint, x.moved = next, make(chan struct{})
-}
-
-// bucket returns a top-level bucket. Keys are added to it in increasing order, so its pages are filled completely.
-func bucket(tx *bbolt.Tx, name string) *bbolt.Bucket {
-	b := tx.Bucket([]byte(name))
-	b.FillPercent = 1
-	return b
 }

@@ -18,7 +18,7 @@ const MaxFound = 200
 // transaction_id. The caller must check each event, because hashes can collide. An empty tenant searches all
 // tenants.
 func (x *Index) Find(tenant, id string) (sequences []uint64, err error) {
-	err = x.view(func(tx *bbolt.Tx) error {
+	err = x.viewAll(func(tx *bbolt.Tx) error {
 		events := bucket(tx, eventsBucket)
 		sequences = findID(bucket(tx, eventIDsBucket), id, func(sequence uint64) bool {
 			var e Event
@@ -37,7 +37,7 @@ func (x *Index) Find(tenant, id string) (sequences []uint64, err error) {
 // Checks returns the calls of blocking hooks about a transaction, or with a webhook-id.
 func (x *Index) Checks(ctx context.Context, id string) ([]*attempt.Record, error) {
 	var refs []uint64
-	if err := x.view(func(tx *bbolt.Tx) error {
+	if err := x.viewAll(func(tx *bbolt.Tx) error {
 		refs = findID(bucket(tx, checkIDsBucket), id, func(uint64) bool { return true })
 		return nil
 	}); err != nil {
@@ -51,7 +51,7 @@ func (x *Index) Checks(ctx context.Context, id string) ([]*attempt.Record, error
 // DeliveriesOf returns the deliveries of one event to the given endpoints. An endpoint that has no such delivery
 // is left out.
 func (x *Index) DeliveriesOf(sequence uint64, endpoints ...string) (found []Delivery, err error) {
-	err = x.view(func(tx *bbolt.Tx) error {
+	err = x.viewAll(func(tx *bbolt.Tx) error {
 		for _, id := range endpoints {
 			if a := accountOf(tx, id); a != nil {
 				if d, ok := a.get(sequence); ok {
@@ -91,7 +91,7 @@ type Standing struct {
 // Standings returns the standing of every endpoint.
 func (x *Index) Standings() (map[string]Standing, error) {
 	standings := map[string]Standing{}
-	return standings, x.view(func(tx *bbolt.Tx) error {
+	return standings, x.viewCounts(func(tx *bbolt.Tx) error {
 		return tx.Bucket([]byte(endpointsBucket)).ForEachBucket(func(id []byte) error {
 			a := accountOf(tx, string(id))
 			var s Standing
@@ -108,7 +108,7 @@ func (x *Index) Standings() (map[string]Standing, error) {
 
 // Progress returns how far a replay has come.
 func (x *Index) Progress(replay string) (p Progress, err error) {
-	err = x.view(func(tx *bbolt.Tx) error {
+	err = x.viewCounts(func(tx *bbolt.Tx) error {
 		p = progressOf(tx, replay)
 		return nil
 	})

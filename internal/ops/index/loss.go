@@ -44,11 +44,11 @@ func (x *Index) checkStreams(ctx context.Context) (events, records *jetstream.St
 	saved, _ := x.current()
 	var lastEvent, lastRecord time.Time
 	if err := x.view(func(tx *bbolt.Tx) error {
-		key, value := seekBelow(bucket(tx, eventsBucket).Cursor(), number(events.State.FirstSeq))
+		key, value := bucket(tx, eventsBucket).Cursor().SeekBelow(number(events.State.FirstSeq))
 		if key != nil {
 			lastEvent = (*row)(&value).readTime()
 		}
-		key, value = seekBelow(bucket(tx, attemptsBucket).Cursor(), number(records.State.FirstSeq))
+		key, value = bucket(tx, attemptsBucket).Cursor().SeekBelow(number(records.State.FirstSeq))
 		if key != nil {
 			lastRecord = readSummaryTime(value)
 		}
@@ -67,7 +67,7 @@ func (x *Index) checkStreams(ctx context.Context) (events, records *jetstream.St
 	if next == saved {
 		return events, records, nil
 	}
-	if err := x.transact((*bbolt.DB).Update, next.put); err != nil {
+	if err := x.update(next.put); err != nil {
 		return nil, nil, err
 	}
 	x.advance(next)

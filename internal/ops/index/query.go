@@ -61,20 +61,11 @@ func (c Cursor) Precedes(sequence uint64, part string) bool {
 	return c.Sequence == 0 || sequence < c.Sequence || (sequence == c.Sequence && part > c.Part)
 }
 
-// seekBelow moves to the last key that is less than the given one.
-func seekBelow(c *bbolt.Cursor, key []byte) (k, v []byte) {
-	k, _ = c.Seek(key)
-	if k == nil {
-		return c.Last()
-	}
-	return c.Prev()
-}
-
 // Events returns a page of events at or above the sequence first, newest first or oldest first.
 func (x *Index) Events(f Filter, first uint64, from Cursor, ascending bool, limit int) (page []Event, next Cursor, err error) {
-	err = x.view(func(tx *bbolt.Tx) error {
+	err = x.viewAll(func(tx *bbolt.Tx) error {
 		c := bucket(tx, eventsBucket).Cursor()
-		key, value := seekBelow(c, number(cmp.Or(from.Sequence, math.MaxUint64)))
+		key, value := c.SeekBelow(number(cmp.Or(from.Sequence, math.MaxUint64)))
 		step := c.Prev
 		if ascending {
 			key, value = c.Seek(number(max(from.Sequence+1, first)))
@@ -104,7 +95,7 @@ func (x *Index) Events(f Filter, first uint64, from Cursor, ascending bool, limi
 // A reader goes through one endpoint's deliveries, newest first.
 type reader struct {
 	*account
-	cursor     *bbolt.Cursor
+	cursor     cursor
 	key, value []byte
 }
 
@@ -125,7 +116,7 @@ func (r *readers) Pop() any {
 // Deliveries returns a page of the endpoints' deliveries, the newest event first.
 func (x *Index) Deliveries(endpoints []string, f Filter, from Cursor, limit int) (page []Delivery, next Cursor, err error) {
 	kind := cmp.Or(markOf(f.State), rowKey)
-	err = x.view(func(tx *bbolt.Tx) error {
+	err = x.viewAll(func(tx *bbolt.Tx) error {
 		var open readers
 		for _, id := range endpoints {
 			if a := accountOf(tx, id); a != nil {
@@ -133,7 +124,7 @@ func (x *Index) Deliveries(endpoints []string, f Filter, from Cursor, limit int)
 				if from.Sequence != 0 && id > from.Part && below < math.MaxUint64 {
 					below++
 				}
-				r.key, r.value = seekBelow(r.cursor, keyOf(kind, below))
+				r.key, r.value = r.cursor.SeekBelow(keyOf(kind, below))
 				if r.key != nil && r.key[0] == kind {
 					open = append(open, r)
 				}

@@ -62,12 +62,10 @@ func (r *round) addRecords(msg *store.Message) error {
 }
 
 func (x *Index) apply(ctx context.Context, r *round) error {
-	x.mu.Lock()
-	before, damaged := x.checkpoint, x.damaged
-	x.mu.Unlock()
-	if damaged {
-		return errUnusable
+	if err := x.currentFile().err(); err != nil {
+		return err
 	}
+	before, _ := x.current()
 	// The registry is read after the events, so that the endpoints' histories are final for those events.
 	moment := time.Now()
 	if len(r.events) == 0 && len(r.messages) == 0 {
@@ -80,7 +78,7 @@ func (x *Index) apply(ctx context.Context, r *round) error {
 	if err := x.aside.Add(ctx, r.setAside...); err != nil {
 		return err
 	}
-	err = x.transact((*bbolt.DB).Update, func(tx *bbolt.Tx) error {
+	err = x.update(func(tx *bbolt.Tx) error {
 		w := writer{tx: tx, accounts: map[string]*account{}}
 		if all.Differs(x.endpoints) {
 			if err := w.matchEndpoints(all.Records, before.Events.Sequence); err != nil {
@@ -129,14 +127,14 @@ func (w writer) flush() (err error) {
 }
 
 // matchEndpoints creates a bucket for each new endpoint, fills it with the already indexed events that the
-// endpoint is owed, and removes the buckets of deleted endpoints. A bucket's own sequence number stores its
+// endpoint is owed, and removes the buckets of deleted endpoints. A bucket stores its
 // endpoint's Generation, so that a deletion is noticed even if the id is in use again.
 func (w writer) matchEndpoints(endpoints map[string]*endpoint.Endpoint, indexed uint64) error {
 	parent := w.tx.Bucket([]byte(endpointsBucket))
 	var deleted [][]byte
 	err := parent.ForEachBucket(func(id []byte) error {
-		e := endpoints[string(id)]
-		if e == nil || parent.Bucket(id).Sequence() != e.Generation() {
+		e, generation := endpoints[string(id)], accountOf(w.tx, string(id)).generation()
+		if e == nil || generation != e.Generation() {
 			deleted = append(deleted, slices.Clone(id))
 		}
 		return nil
@@ -151,11 +149,7 @@ func (w writer) matchEndpoints(endpoints map[string]*endpoint.Endpoint, indexed 
 		if e.History[0].From+maxBackfill < indexed {
 			return fmt.Errorf("%w: an endpoint is owed much of what is indexed", errUnusable)
 		}
-		var created *bbolt.Bucket
-		if created, err = parent.CreateBucket([]byte(id)); err != nil {
-			break
-		}
-		if err = created.SetSequence(e.Generation()); err != nil {
+		if err = createAccount(w.tx, id, e.Generation()); err != nil {
 			break
 		}
 		cursor := bucket(w.tx, eventsBucket).Cursor()
@@ -217,7 +211,7 @@ func (w writer) addRecords(messages []recordMessage, endpoints map[string]*endpo
 		err = errors.Join(err, bucket(w.tx, attemptsBucket).Put(number(msg.sequence), s.encode()))
 	}
 	for id, p := range replays {
-		err = errors.Join(err, w.tx.Bucket([]byte(replaysBucket)).Put([]byte(id), row{}.int(p.Sent).int(p.Delivered).int(p.Failed)))
+		err = errors.Join(err, bucket(w.tx, replaysBucket).Put([]byte(id), row{}.int(p.Sent).int(p.Delivered).int(p.Failed)))
 	}
 	return err
 }
@@ -230,7 +224,7 @@ type Progress struct {
 }
 
 func progressOf(tx *bbolt.Tx, id string) (p Progress) {
-	r := row(tx.Bucket([]byte(replaysBucket)).Get([]byte(id)))
+	r := row(bucket(tx, replaysBucket).Get([]byte(id)))
 	p.Sent = r.readInt()
 	p.Delivered = r.readInt()
 	p.Failed = r.readInt()

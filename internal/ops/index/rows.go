@@ -112,8 +112,7 @@ func (e *Event) decode(key []byte, r *row) {
 }
 
 func (d *Delivery) encode() row {
-	flags := 2 * slices.Index(attempt.States(), d.State) // the lowest bit is unused, but files from the first release may have it set
-	r := d.Event.encode().int(flags).int(d.Attempts).time(d.Last).time(d.Next).int(d.Status)
+	r := d.Event.encode().int(slices.Index(attempt.States(), d.State)).int(d.Attempts).time(d.Last).time(d.Next).int(d.Status)
 	for _, ref := range d.refs[max(len(d.refs)-maxRefs, 0):] {
 		r = r.uint(ref)
 	}
@@ -122,8 +121,7 @@ func (d *Delivery) encode() row {
 
 func (d *Delivery) decode(key []byte, r row) {
 	d.Event.decode(key, &r)
-	flags := r.readInt()
-	d.State = attempt.States()[flags/2]
+	d.State = attempt.States()[r.readInt()]
 	d.Attempts = r.readInt()
 	d.Last = r.readTime()
 	d.Next = r.readTime()

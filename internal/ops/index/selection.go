@@ -16,11 +16,10 @@ func (x *Index) Select(ctx context.Context, from, to uint64, wanted func(sequenc
 		return nil, err
 	}
 	selected := roaring64.New()
-	var saved checkpoint
-	if err := x.view(func(tx *bbolt.Tx) (err error) {
-		if saved, err = checkpointOf(tx); err != nil {
-			return err
-		}
+	x.mu.Lock()
+	f, saved := x.file, x.checkpoint
+	x.mu.Unlock()
+	if err := f.transact((*bbolt.DB).View, func(tx *bbolt.Tx) error {
 		if saved.Events.Sequence < to {
 			return &BehindError{Messages: to - saved.Events.Sequence}
 		}

@@ -31,10 +31,12 @@ func (x *Index) Sync(ctx context.Context, timeout time.Duration) error {
 	events, records := goal{stream: x.events, state: eventsInfo.State}, goal{stream: x.records, state: recordsInfo.State}
 	for deadline := time.After(timeout); ; {
 		x.mu.Lock()
-		saved, moved, trusted := x.checkpoint, x.moved, !x.unchecked && !x.damaged
+		f, saved, moved, unchecked := x.file, x.checkpoint, x.moved, x.unchecked
 		x.mu.Unlock()
 		behind := events.left(saved.Events) + records.left(saved.Attempts)
-		if behind == 0 && trusted {
+		if behind == 0 && !unchecked && f.err() == nil {
+			f.measured.Store(true)
+			f.filled.Store(true)
 			return nil
 		}
 		select {
@@ -47,6 +49,7 @@ func (x *Index) Sync(ctx context.Context, timeout time.Duration) error {
 			events.dropTrailingHoles(ctx, saved.Events)
 			records.dropTrailingHoles(ctx, saved.Attempts)
 		case <-deadline:
+			x.currentFile().measured.Store(true)
 			return &BehindError{Messages: max(behind, 1)}
 		case <-ctx.Done():
 			return ctx.Err()

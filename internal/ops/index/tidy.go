@@ -95,7 +95,7 @@ func latest(a, b time.Time) time.Time {
 // prune drops the events below the sequence first, and the other rows that are older than cutoff, which is how far
 // back the attempt log reaches.
 func (x *Index) prune(first uint64, cutoff time.Time) (more bool, err error) {
-	err = x.transact((*bbolt.DB).Update, func(tx *bbolt.Tx) error {
+	err = x.update(func(tx *bbolt.Tx) error {
 		drop := func(name string, old func(n uint64, value row) bool) (last uint64, err error) {
 			b := bucket(tx, name)
 			var keys []uint64
