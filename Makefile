@@ -14,10 +14,11 @@ PLATFORMS ?= linux_amd64 linux_arm64 darwin_amd64 darwin_arm64
 CHAOS    ?= -faults 51 -events 200000 -rate 250
 
 SEEDS    ?= 1000
+DAMAGE_SEEDS ?= 500
 
 HAS_POSTGRES := command -v initdb >/dev/null || ls /usr/lib/postgresql/*/bin/initdb >/dev/null 2>&1
 
-.PHONY: build demo bench install dist test test-deploy simulate chaos compat compat-record lint vulncheck fuzz
+.PHONY: build demo bench install dist test test-deploy simulate damage chaos compat compat-record lint vulncheck fuzz
 
 build:
 	CGO_ENABLED=0 $(GO) build $(BUILD) -o bin/ledgerhook ./cmd/ledgerhook
@@ -59,6 +60,9 @@ simulate:
 		$$run -first-seed 0 -seeds $$half & first=$$!; \
 		$$run -first-seed $$half -seeds $$(( $(SEEDS) - half )); second=$$?; \
 		wait $$first && test $$second = 0
+
+damage:
+	$(GO) test -count=1 -timeout 3h -v -run TestAfterRandomDamage ./e2e -damage-seeds $(DAMAGE_SEEDS)
 
 chaos:
 	$(GO) -C deploy/test test -count=1 -timeout 3h -v -run TestChaos . $(CHAOS)

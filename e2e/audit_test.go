@@ -53,7 +53,7 @@ func TestAuditCountsFailuresAndRetryMendsThem(t *testing.T) {
 func TestAuditNamesAMessageAcknowledgedBehindTheEnginesBack(t *testing.T) {
 	t.Parallel()
 	receiver := testbed.NewReceiver(t, nil)
-	a := serve(t, nil)
+	a := serve(t, env{"AUDIT_INTERVAL": "1h"}) // the continuous audit would send them again first
 	a.flood("acme", "a.b", "never owed", 10)
 	id := a.createEndpoint("acme", receiver.URL, "")
 	a.flood("acme", "a.b", "x", 2)
@@ -114,6 +114,7 @@ func TestAuditReportsWhatRetentionRemovedWhileItWasOwed(t *testing.T) {
 	a.patch("acme", id, `{"active":false}`)
 	a.flood("acme", "a.b", "held", 3)
 	get[operations.Page[operations.Event]](a, "/v1/events") // the index has seen them
+	assert.Equal(t, figures{6, 2, 4}, a.audit(id))
 	a.shortenRetention()
 	a.waitForState(id, attempt.Expired, 4)
 	assert.Equal(t, figures{6, 2, 0, 0, 4}, a.audit(id))
@@ -165,10 +166,16 @@ func TestAuditRemembersWhatExpiredUnseenOnceTheSenderHasMovedOn(t *testing.T) {
 			a.waitForState("global", attempt.Delivered, 1)
 			a.stop()
 			a.flood("default", "a.b", "unseen", 5)
-			a.removeEvents()
+			usual := a.shortenRetention()
 			if loseConsumer {
 				require.NoError(t, a.nats().DeleteConsumer(t.Context(), "LEDGER", "live-global"))
 			}
+			// With no sender running, the api notes that the retention was short.
+			a.services = []string{"api"}
+			require.Zero(t, a.start().run("", "damage").code)
+			a.stop()
+			_, err := a.nats().UpdateStream(t.Context(), usual)
+			require.NoError(t, err)
 			a.flood("default", "a.b", "last", 1)
 			a.services = []string{"api", "global-webhook"}
 			a.start().waitForState("global", attempt.Delivered, 2)

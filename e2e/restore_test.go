@@ -52,13 +52,19 @@ func TestALogOlderThanTheOtherStreamsPassesNoNewEventOver(t *testing.T) {
 	a.start().pay("b", -1, -1, -1, -1, -1, -1, -1, -1)
 	a.stop()
 	a.services = nil
-	a.launch().waitForLog("ledgerhook balances rebuild")
-	assert.Equal(t, http.StatusServiceUnavailable, a.probe("/readyz").status)
+	a.start().waitForLog("each balance now waits for a snapshot")
 	receiver.Wait(8)
-	require.Zero(t, a.run("", "balances", "rebuild").code)
-	assert.Equal(t, "92", a.balance("b"))
-	assert.Equal(t, map[string][]string{id: {"99"}}, a.alerts())
 	requireOnceEach(t, receiver, 8)
+	assert.Contains(t, a.run("", "audit").stdout, "The stream has lost its end: sequences 2-6")
+
+	// The five lost payments were real, so a balance of 92 would be wrong, with or without a rebuild.
+	for range 2 {
+		a.waitUntilFolded()
+		assert.Contains(t, a.call(http.MethodGet, "/v1/balances/b", "").body, "storage lost events at sequence 1")
+		require.Zero(t, a.run("", "balances", "rebuild").code)
+	}
+	a.emit("balance.snapshot", `{"balance_id":"b","balance":97}`)
+	assert.Equal(t, map[string][]string{id: {"97"}}, a.alerts())
 }
 
 func TestARequestInFlightIsNotTakenForANewEventAtItsSequence(t *testing.T) {
@@ -147,6 +153,7 @@ func TestWhatWasKnownOfALostMessageIsNotTakenForTheEventInItsPlace(t *testing.T)
 	a.stop()
 	a.services = []string{"api", "global-webhook"}
 	a.start().waitForState("global", attempt.Delivered, 3)
+	require.Zero(t, a.run("", "damage", "accept").code)
 	assert.Equal(t, figures{3, 3}, a.audit("global"))
 }
 
@@ -164,6 +171,7 @@ func TestARetryOfALostEventDoesNotMakeTheOneInItsPlaceLookWaiting(t *testing.T) 
 	restore()
 	a.services = []string{"api", "endpoint-webhooks"}
 	a.start().patch("acme", id, `{"retry_schedule":["1s"]}`)
+	require.Zero(t, a.run("", "damage", "accept").code)
 	a.flood("acme", "a.b", "bad and new", 3)
 	a.waitForState(id, attempt.Failed, 3)
 	a.waitForRetries(3)

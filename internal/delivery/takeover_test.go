@@ -211,9 +211,9 @@ func TestAReplaysRetryFromAnotherReplicaBlocksItsKeyOnceTheOrderIsOn(t *testing.
 		id := w.create(`"retry_schedule":["10s"]`)
 		w.replayFrom(id, 1)
 		w.await(time.Second, 1)
-		w.start()
-		time.Sleep(time.Second)
+		// The second replica starts after the change, since it could otherwise send the second event while that is being made.
 		w.patch(id, byAccount)
+		w.start()
 		assert.Equal(w.t, []uint64{1, 1, 2}, sequencesOf(w.await(30*time.Second, 3)))
 	})
 }

@@ -29,6 +29,9 @@ func CheckKeys(ctx context.Context, p *process.Process, v *vault.Vault) (wrong e
 		if errors.Is(err, vault.ErrWrongKey) {
 			wrong, err = err, nil
 		}
+		if errors.Is(err, store.ErrDamaged) {
+			return nil // the API must come up for the damage to be accepted, and a wrong key still opens no secret
+		}
 		return err
 	})
 	return wrong

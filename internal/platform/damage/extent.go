@@ -57,7 +57,7 @@ func (r *round) checkEnd(ctx context.Context, stream *store.Stream, info *jetstr
 	if store.IsAppendOnly(name) {
 		return r.AddLostEnd(ctx, name, survived, m.Last)
 	}
-	r.losses = append(r.losses, loss{
+	r.addLoss(loss{
 		stream: name, evidence: fmt.Sprint(survived, m.Last), isEmpty: survived == 0,
 		detail: fmt.Sprintf("The stream had reached sequence %d, and has lost what came after %d.", m.Last.Sequence, survived),
 	})

@@ -188,10 +188,21 @@ func (r *round) run(ctx context.Context) error {
 	return errors.Join(r.takeReadersFindings(ctx), r.applyStops(ctx))
 }
 
+// addLoss joins the evidence about one stream, such as a damaged file and the lost end that it caused.
+func (r *round) addLoss(l loss) {
+	i := slices.IndexFunc(r.losses, func(earlier loss) bool { return earlier.stream == l.stream })
+	if i < 0 {
+		r.losses = append(r.losses, l)
+		return
+	}
+	r.losses[i].detail += " " + l.detail
+	r.losses[i].isEmpty = r.losses[i].isEmpty || l.isEmpty
+}
+
 func (r *round) takeFinding(ctx context.Context, f filestore.Finding, info *jetstream.StreamInfo) error {
 	evidence := fmt.Sprint(f.Detail, f.Time.UnixNano())
 	if info != nil && f.Dropped && !store.IsAppendOnly(f.Stream) {
-		r.losses = append(r.losses, loss{stream: f.Stream, evidence: evidence, detail: f.Detail, inFile: true, isEmpty: info.State.Msgs == 0})
+		r.addLoss(loss{stream: f.Stream, evidence: evidence, detail: f.Detail, inFile: true, isEmpty: info.State.Msgs == 0})
 		return nil
 	}
 	detail := f.Detail
