@@ -34,6 +34,32 @@ spec:
           annotations:
             summary: There is a backlog, and no attempt is being made.
             runbook_url: https://github.com/ledgerhook/ledgerhook/blob/main/docs/runbook.md#a-consumer-was-deleted-or-tampered-with
+        - alert: LedgerhookStorageDamaged
+          expr: max by (outcome) (ledgerhook_damage) > 0
+          labels: {severity: critical}
+          annotations:
+            summary: Storage has lost data, and nobody has accepted that yet.
+            runbook_url: https://github.com/ledgerhook/ledgerhook/blob/main/docs/runbook.md#storage-is-damaged
+        - alert: LedgerhookUnaccounted
+          expr: max(ledgerhook_unaccounted) > 0
+          for: 1m
+          labels: {severity: critical}
+          annotations:
+            summary: Events are owed that nothing is going to send.
+            runbook_url: https://github.com/ledgerhook/ledgerhook/blob/main/docs/runbook.md#deliveries-are-unaccounted-for
+        - alert: LedgerhookDeliveriesPassedOver
+          expr: sum(increase(ledgerhook_audit_resent_total[30m])) > 0
+          labels: {severity: warning}
+          annotations:
+            summary: The continuous audit has sent deliveries again that had been passed over.
+            runbook_url: https://github.com/ledgerhook/ledgerhook/blob/main/docs/runbook.md#deliveries-are-unaccounted-for
+        - alert: LedgerhookAuditStuck
+          expr: min(ledgerhook_audit_age_seconds) > 600
+          for: 5m
+          labels: {severity: warning}
+          annotations:
+            summary: No replica has finished a round of the continuous audit for ten minutes, so a loss would go unnoticed.
+            runbook_url: https://github.com/ledgerhook/ledgerhook/blob/main/docs/runbook.md#deliveries-are-unaccounted-for
         - alert: LedgerhookLogFilling
           expr: max by (stream) (ledgerhook_stream_fullness_ratio) > 0.8
           for: 10m
