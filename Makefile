@@ -62,7 +62,7 @@ simulate:
 		wait $$first && test $$second = 0
 
 damage:
-	$(GO) test -count=1 -timeout 3h -v -run TestAfterRandomDamage ./e2e -damage-seeds $(DAMAGE_SEEDS)
+	$(GO) test -count=1 -timeout 3h -v -run 'TestAfterRandomDamage|TestDamageOnOneNode' ./e2e -damage-seeds $(DAMAGE_SEEDS) -cluster-damage-seeds 20
 
 chaos:
 	$(GO) -C deploy/test test -count=1 -timeout 3h -v -run TestChaos . $(CHAOS)

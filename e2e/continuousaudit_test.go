@@ -2,7 +2,6 @@ package e2e
 
 import (
 	"context"
-	"fmt"
 	"net/http"
 	"os"
 	"path/filepath"
@@ -77,7 +76,7 @@ func (a *app) leadWith(server, kind, name string, leader func(context.Context) s
 		defer cancel()
 		now := leader(ctx)
 		if now != server && now != "" {
-			_, _ = a.nats().Conn().RequestWithContext(ctx, "$JS.API."+kind+".LEADER.STEPDOWN."+name, fmt.Appendf(nil, `{"placement":{"preferred":%q}}`, server))
+			a.askToLead(ctx, server, kind, name)
 		}
 		return now == server
 	})

@@ -4,6 +4,7 @@ import (
 	"flag"
 	"fmt"
 	"io/fs"
+	"maps"
 	"math/rand/v2"
 	"net/http"
 	"os"
@@ -22,6 +23,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/ops/operations"
 	"github.com/ledgerhook/ledgerhook/internal/platform/damage"
 	"github.com/ledgerhook/ledgerhook/internal/tools/testbed"
+	"github.com/ledgerhook/ledgerhook/pkg/publisher"
 	"github.com/ledgerhook/ledgerhook/streams"
 )
 
@@ -48,10 +50,11 @@ type installation struct {
 // An even seed damages a folder after a clean stop, and an odd one after kill -9.
 func TestAfterRandomDamageEverythingArrivesOrTheLossIsNamed(t *testing.T) {
 	t.Parallel()
-	for parity, name := range []string{"stopped", "killed"} {
-		t.Run(name, func(t *testing.T) {
+	for parity, stop := range []func(*app){(*app).stop, func(a *app) { a.kill() }} {
+		t.Run([]string{"stopped", "killed"}[parity], func(t *testing.T) {
 			t.Parallel()
-			in, outcomes := newInstallation(t, name == "killed"), map[string]int{}
+			in, outcomes := newInstallation(t, nil, stop), map[string]int{}
+			in.restore = backUp(t, in.env["DATA_DIR"])
 			for seed := *firstDamageSeed; seed < *firstDamageSeed+*damageSeeds; seed++ {
 				if seed%2 == uint64(parity) {
 					t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) { outcomes[in.trial(t, seed)]++ })
@@ -62,7 +65,7 @@ func TestAfterRandomDamageEverythingArrivesOrTheLossIsNamed(t *testing.T) {
 	}
 }
 
-func newInstallation(t *testing.T, kill bool) *installation {
+func newInstallation(t *testing.T, settings env, stop func(*app)) *installation {
 	t.Helper()
 	var refuse atomic.Bool
 	refuse.Store(true)
@@ -72,8 +75,11 @@ func newInstallation(t *testing.T, kill bool) *installation {
 		}
 	})}
 	in.app = newApp(t, env{"RETRY_SCHEDULE": "1h", "AUDIT_INTERVAL": "200ms", "WEBHOOK_URL": in.receiver.URL + "/global"})
-	delete(in.env, "SIGNING_SECRET")
-	delete(in.env, "ENCRYPTION_KEY")
+	maps.Copy(in.env, settings)
+	if in.env["NATS_URL"] == "" {
+		delete(in.env, "SIGNING_SECRET")
+		delete(in.env, "ENCRYPTION_KEY")
+	}
 	in.binary = plainBinary
 	in.start()
 
@@ -105,13 +111,8 @@ func newInstallation(t *testing.T, kill bool) *installation {
 	in.waitUntilIdle(in.retrying)
 	require.Zero(t, in.run("", "damage").code) // this also marks the ends, which otherwise takes up to two seconds
 	in.js.Conn().Close()
-	if kill {
-		in.kill()
-	} else {
-		in.stop()
-	}
+	stop(in.app)
 	refuse.Store(false)
-	in.restore = backUp(t, in.env["DATA_DIR"])
 	return in
 }
 
@@ -129,36 +130,42 @@ func spoil(t *testing.T, root string, random *rand.Rand) string {
 		return err
 	}))
 	path := files[random.IntN(len(files))]
+	if random.IntN(9) > 0 {
+		return spoilFile(t, path, random)
+	}
+	for range random.IntN(3) {
+		if filepath.Dir(path) != root && filepath.Base(filepath.Dir(path)) != "streams" {
+			path = filepath.Dir(path)
+		}
+	}
+	require.NoError(t, os.RemoveAll(path))
+	return "removed " + path
+}
+
+func spoilFile(t *testing.T, path string, random *rand.Rand) string {
+	t.Helper()
 	content, err := os.ReadFile(path)
 	require.NoError(t, err)
-	at, how := int(random.Float64()*float64(len(content))), ""
+	at, how, kind := int(random.Float64()*float64(len(content))), "", random.IntN(8)
 	block := content[at&^511 : min(at&^511+512, len(content))]
-	switch random.IntN(9) {
-	case 0:
+	switch {
+	case kind == 0 || len(content) == 0:
+		require.NoError(t, os.Remove(path))
+		return "removed " + path
+	case kind == 1:
 		how, content[at] = "a flipped bit", content[at]^1<<random.IntN(8)
-	case 1:
+	case kind == 2:
 		how, content[at] = "a wrong byte", content[at]^byte(1+random.IntN(255))
-	case 2, 3:
+	case kind == 3:
+		how, content = "a cut", content[:at]
+	case kind < 6:
 		how = "a block of zeros"
 		clear(block)
-	case 4, 5:
+	default:
 		how = "a block of noise"
 		for i := range block {
 			block[i] = byte(random.Uint32())
 		}
-	case 6:
-		how, content = "a cut", content[:at]
-	case 7:
-		require.NoError(t, os.Remove(path))
-		return "removed " + path
-	default:
-		for range random.IntN(3) {
-			if filepath.Dir(path) != root && filepath.Base(filepath.Dir(path)) != "streams" {
-				path = filepath.Dir(path)
-			}
-		}
-		require.NoError(t, os.RemoveAll(path))
-		return "removed " + path
 	}
 	require.NoError(t, os.WriteFile(path, content, 0o600))
 	return fmt.Sprintf("%s at byte %d of %s", how, at, path)
@@ -179,17 +186,8 @@ func (in *installation) trial(t *testing.T, seed uint64) string {
 		return "refused to work, and said why"
 	}
 	defer in.stop()
-	assert.NotEqual(t, http.StatusOK, in.request(http.MethodGet, in.env["URL"]+"/v1/status", "", "X-Blnk-Key", in.revokedKey).status, "the revoked key")
-	in.patch("default", in.held, `{"active":true}`)
-	in.mustCall(http.MethodPost, "/v1/endpoints/"+in.retrying+"/retry-now", "")
-	last := in.emit("transaction.applied", payment("the last", "b", -1))
-
-	// An event may stay away only if an incident names its sequence, or says that its record may be what is lost.
-	var open damage.Incidents
-	testbed.Eventually(t, "everything to arrive or to be named", func() bool {
-		open = damage.Incidents(get[operations.Page[damage.Incident]](in.app, "/v1/damage").Data).Open()
-		return len(in.unexplained(arrived(), last, open)) == 0
-	})
+	assert.NotEqual(t, http.StatusOK, in.statusWith(in.revokedKey), "the revoked key")
+	open := in.waitUntilExplained(arrived, in.letEverythingGo())
 	in.requireBalanceIsRightOrUnknown(open)
 	if len(open) > 0 {
 		assert.Equal(t, 1, in.run("", "audit").code)
@@ -198,6 +196,49 @@ func (in *installation) trial(t *testing.T, seed uint64) string {
 	}
 	in.requireAllIsWell()
 	return "lost nothing"
+}
+
+func (in *installation) statusWith(key string) int {
+	return in.request(http.MethodGet, in.env["URL"]+"/v1/status", "", "X-Blnk-Key", key).status
+}
+
+// insist repeats a request for as long as the response is 503, as a client would.
+func (in *installation) insist(method, path, body string) (answer response) {
+	in.t.Helper()
+	defer func() {
+		if answer.status == http.StatusServiceUnavailable {
+			in.t.Log(answer.body)
+		}
+	}()
+	testbed.Eventually(in.t, method+" "+path, func() bool {
+		answer = in.call(method, path, body)
+		return answer.status != http.StatusServiceUnavailable
+	})
+	require.Less(in.t, answer.status, 300, answer.body)
+	return answer
+}
+
+// letEverythingGo resumes and retries what was waiting, and returns the sequence of one more payment.
+func (in *installation) letEverythingGo() uint64 {
+	in.t.Helper()
+	in.insist(http.MethodPatch, endpointsOf("default")+"/"+in.held, `{"active":true}`)
+	in.insist(http.MethodPost, "/v1/endpoints/"+in.retrying+"/retry-now", "")
+	answer := in.insist(http.MethodPost, "/v1/events", fmt.Sprintf(`{"event":"transaction.applied","eventId":"last","data":%s}`, payment("the last", "b", -1)))
+	return decode[publisher.Receipt](in.t, answer, http.StatusAccepted).Sequence
+}
+
+// waitUntilExplained returns the open incidents. An event may stay away only if one of them names its sequence, or
+// says that its record may be what is lost.
+func (in *installation) waitUntilExplained(arrived func() []testbed.Request, last uint64) (open damage.Incidents) {
+	in.t.Helper()
+	var missing []string
+	defer func() { assert.Empty(in.t, missing) }()
+	testbed.Eventually(in.t, "everything to arrive or to be named", func() bool {
+		open = damage.Incidents(decode[operations.Page[damage.Incident]](in.t, in.insist(http.MethodGet, "/v1/damage", ""), http.StatusOK).Data).Open()
+		missing = in.unexplained(arrived(), last, open)
+		return len(missing) == 0
+	})
+	return open
 }
 
 // startOrRefuse returns the reason if the process ends, or stays unready because of the damage.
@@ -256,7 +297,7 @@ func (in *installation) requireNothingWrongWasSent(arrived []testbed.Request) {
 func (in *installation) requireBalanceIsRightOrUnknown(open damage.Incidents) {
 	in.t.Helper()
 	testbed.Eventually(in.t, "the balances to catch up", func() bool {
-		progress := get[balance.Progress](in.app, "/v1/balance-status")
+		progress := decode[balance.Progress](in.t, in.insist(http.MethodGet, "/v1/balance-status", ""), http.StatusOK)
 		return progress.Sequence == progress.LogSequence && !progress.Rebuilding && in.probe("/readyz").status == http.StatusOK
 	})
 	answer := in.call(http.MethodGet, "/v1/balances/b", "")
@@ -269,8 +310,16 @@ func (in *installation) requireBalanceIsRightOrUnknown(open damage.Incidents) {
 
 func (in *installation) requireAllIsWell() {
 	in.t.Helper()
+	var seen string
+	defer func() {
+		if in.t.Failed() {
+			in.t.Log(seen)
+		}
+	}()
 	testbed.Eventually(in.t, "the audit and the status to show every delivery", func() bool {
-		report, status := get[audit.Report](in.app, "/v1/audit"), get[operations.Status](in.app, "/v1/status")
+		report := decode[audit.Report](in.t, in.insist(http.MethodGet, "/v1/audit", ""), http.StatusOK)
+		status := decode[operations.Status](in.t, in.insist(http.MethodGet, "/v1/status", ""), http.StatusOK)
+		seen = fmt.Sprintf("%+v\n%+v", report, status)
 		for _, account := range report.Endpoints {
 			if account.Owed != account.Delivered || (account.ID != "global" && account.Owed != 13) {
 				return false
@@ -280,5 +329,5 @@ func (in *installation) requireAllIsWell() {
 			!slices.ContainsFunc(status.Endpoints, func(e operations.EndpointStatus) bool { return e.Backlog+e.Failed > 0 })
 	})
 	assert.Equal(in.t, map[string][]string{in.monitor: {"940"}}, in.alerts())
-	assert.Equal(in.t, http.StatusOK, in.request(http.MethodGet, in.env["URL"]+"/v1/status", "", "X-Blnk-Key", in.validKey).status)
+	assert.Equal(in.t, http.StatusOK, in.statusWith(in.validKey))
 }

@@ -2,6 +2,7 @@ package balancemonitor
 
 import (
 	"context"
+	"slices"
 	"time"
 
 	"github.com/RoaringBitmap/roaring/v2/roaring64"
@@ -23,6 +24,23 @@ func (t *turn) readDamage(ctx context.Context) error {
 		return errBeginAgain
 	}
 	t.missing, t.lostEnds = incidents.Missing(streams.Log), incidents.LostEnds(streams.Log)
+	return t.checkReplicas(ctx)
+}
+
+// checkReplicas ends the turn when a NATS server has come back, since its files may have been damaged meanwhile.
+func (t *turn) checkReplicas(ctx context.Context) error {
+	if t.replicas == nil || time.Since(t.replicasRead) < time.Second {
+		return nil
+	}
+	online, err := t.balances.Replicas(ctx)
+	if err != nil {
+		return err
+	}
+	t.replicasRead = time.Now()
+	if slices.ContainsFunc(online, func(name string) bool { return !slices.Contains(t.replicas, name) }) {
+		return errBeginAgain
+	}
+	t.replicas = online
 	return nil
 }
 

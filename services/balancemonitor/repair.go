@@ -1,22 +1,25 @@
 package balancemonitor
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"time"
 
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/ledgerhook/ledgerhook/internal/balances/balance"
 	"github.com/ledgerhook/ledgerhook/internal/balances/monitor"
 	"github.com/ledgerhook/ledgerhook/internal/events/eventlog"
+	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 	"github.com/ledgerhook/ledgerhook/internal/platform/damage"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 	"github.com/ledgerhook/ledgerhook/streams"
 )
 
-// otherReplicaTries is how often a cluster's balances are read again in the hope of reaching an intact replica.
-const otherReplicaTries = 12
+// catchUpTime is how long a replica that disagrees gets to catch up, before it is read again.
+const catchUpTime = 2 * time.Second
 
 // errBeginAgain ends a turn that has nothing wrong with it, so that the next one begins with a check.
 var errBeginAgain = errors.New("the balances are checked again")
@@ -40,6 +43,9 @@ func (s *service) begin(ctx context.Context) (fold *balance.Fold, err error) {
 		return nil, err
 	}
 	if c.incidents, err = s.Damage.All(ctx); err != nil {
+		return nil, err
+	}
+	if s.replicas, err = s.balances.Replicas(ctx); err != nil {
 		return nil, err
 	}
 	if c.head.Revision == 0 {
@@ -72,9 +78,8 @@ func (c *checkup) startWithoutHead(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	// Another replica may have made the first commit since the head was read.
-	if now, err := c.balances.Head(ctx); err != nil || now.Revision != 0 {
-		return errors.Join(err, store.ErrConflict)
+	if err := c.balances.ConfirmNoHead(ctx, c.replicas); err != nil {
+		return err
 	}
 	if hasRecords || !c.incidents.LatestRebuild(streams.Balances).IsZero() {
 		return c.rebuild(ctx, "The balances had lost their position in the log.")
@@ -83,11 +88,15 @@ func (c *checkup) startWithoutHead(ctx context.Context) error {
 }
 
 func (c *checkup) verify(ctx context.Context, fold *balance.Fold) error {
-	err := fold.Verify(ctx)
-	if errors.Is(err, balance.ErrDamaged) && !c.isLogWhole() && c.logInfo.Config.Replicas > 1 {
-		if err := c.lookForIntactReplica(ctx, fold); err != nil {
-			return err
-		}
+	damaged, err := c.damagedReplicas(ctx, fold)
+	if err != nil {
+		return err
+	}
+	if len(damaged) > 0 && len(damaged) < len(c.replicas) {
+		return c.handleDegraded(ctx, damaged)
+	}
+	if len(damaged) > 0 {
+		err = balance.ErrDamaged
 	}
 	if err == nil {
 		_, err = fold.Outbox(ctx)
@@ -111,25 +120,40 @@ func (c *checkup) verify(ctx context.Context, fold *balance.Fold) error {
 	return err
 }
 
-// lookForIntactReplica returns an error if some replica has the balances that were committed. A rebuild would destroy
-// those, and folding would mix them with what the damaged replica returns.
-func (c *checkup) lookForIntactReplica(ctx context.Context, fold *balance.Fold) error {
-	for range otherReplicaTries {
-		err := fold.Verify(ctx)
-		if errors.Is(err, balance.ErrDamaged) {
-			continue
+// damagedReplicas verifies the balances on each server, because a Fold reads from any of them. For a stream that is not
+// replicated, the server's name is empty.
+func (c *checkup) damagedReplicas(ctx context.Context, fold *balance.Fold) (damaged []string, err error) {
+	replicas := c.replicas
+	if replicas == nil {
+		replicas = []string{""}
+	}
+	for _, replica := range replicas {
+		err := fold.Verify(ctx, replica)
+		if errors.Is(err, balance.ErrDamaged) && replica != "" && backoff.Sleep(ctx, catchUpTime) {
+			err = fold.Verify(ctx, replica)
 		}
-		if err != nil {
+		if errors.Is(err, balance.ErrDamaged) {
+			damaged = append(damaged, replica)
+		} else if err != nil {
+			return nil, err
+		}
+	}
+	return damaged, ctx.Err()
+}
+
+// handleDegraded is for balances that are intact on some servers only. A rebuild gives every server new ones. If the
+// log lacks events, a rebuild would destroy the intact ones, so the balances wait for the server to be replaced.
+func (c *checkup) handleDegraded(ctx context.Context, damaged []string) error {
+	for _, server := range damaged {
+		fault := fmt.Sprintf("has damaged the balances as of sequence %d", c.head.Sequence)
+		if err := c.Damage.AddDegraded(ctx, streams.Balances, server, fault); err != nil {
 			return err
 		}
-		err = c.Damage.Add(ctx, fmt.Sprint("replica ", c.head.Revision), damage.Incident{
-			Stream: streams.Balances, Outcome: damage.Degraded,
-			Detail: "One NATS server has balances that the others do not agree with; its log names the damaged file. " +
-				"Stop that server, empty its storage and start it again, so that it copies the stream anew.",
-		})
-		return errors.Join(fmt.Errorf("%w on one replica; see 'ledgerhook damage'", balance.ErrDamaged), err)
 	}
-	return nil
+	if c.isLogWhole() {
+		return c.discard(ctx)
+	}
+	return fmt.Errorf("%w on the NATS server %s; see 'ledgerhook damage'", balance.ErrDamaged, damaged[0])
 }
 
 // rebuild records why the balances cannot be trusted, and discards them.
@@ -139,10 +163,20 @@ func (c *checkup) rebuild(ctx context.Context, why string) error {
 		incident.Outcome = damage.Lost
 		incident.Detail += " The log no longer has every event, so the older balances are unknown until their next balance.snapshot or balance.updated."
 	}
-	if err := c.Damage.Add(ctx, fmt.Sprint(why, c.head.Revision, c.head.Generation, c.logInfo.State.LastSeq), incident); err != nil {
-		return err
+	// A repair is recorded once it has begun. A loss comes first, so that a crash cannot hide it.
+	record := func() error {
+		return c.Damage.Add(ctx, fmt.Sprint(why, c.head.Revision, c.head.Generation, c.logInfo.State.LastSeq), incident)
 	}
-	return c.discard(ctx)
+	if incident.IsLoss() {
+		if err := record(); err != nil {
+			return err
+		}
+	}
+	err := c.discard(ctx)
+	if errors.Is(err, errBeginAgain) {
+		return cmp.Or(record(), err)
+	}
+	return err
 }
 
 func (c *checkup) discard(ctx context.Context) error {

@@ -51,6 +51,10 @@ type service struct {
 	publisher *publisher.Publisher
 	fault     *backoff.Fault
 	alerts    metric.Int64Counter
+
+	// replicas are the NATS servers whose balances were verified, without those that have been away since.
+	// It is nil unless the stream is replicated.
+	replicas []string
 }
 
 // Run folds the log until ctx ends. It has no work to finish on shutdown, because the next replica redoes whatever

@@ -1,11 +1,13 @@
 package balance
 
 import (
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -33,11 +35,16 @@ func hashOf(subject string, header nats.Header, data []byte) uint64 {
 }
 
 // Verify reads every record that does not expire, and returns ErrDamaged unless they are those of the last commit.
-// It must come before any change. If the last commit was made by a release without digests, the next one has one.
-func (f *Fold) Verify(ctx context.Context) error {
+// replica names the server to read from, and is empty for a stream that is not replicated. Verify must come before
+// any change. If the last commit was made by a release without digests, the next one has one.
+func (f *Fold) Verify(ctx context.Context, replica string) error {
 	var digest uint64
 	for _, kind := range []string{balanceKind, holdKind, poolKind} {
-		for msg, err := range f.store.stream.Scan(ctx, f.head.prefix(kind)+">", 1) {
+		records := f.store.stream.Scan(ctx, f.head.prefix(kind)+">", 1)
+		if replica != "" {
+			records = f.store.stream.ScanReplica(ctx, replica, f.head.prefix(kind)+">")
+		}
+		for msg, err := range records {
 			if err != nil {
 				return err
 			}
@@ -55,6 +62,38 @@ func (f *Fold) Verify(ctx context.Context) error {
 	}
 	f.head.Digest, f.head.HasDigest = digest, true
 	return nil
+}
+
+// ConfirmNoHead is for a caller that has found no Head. It returns an error if another replica has one, and then
+// asks for another leader.
+func (s *Store) ConfirmNoHead(ctx context.Context, replicas []string) error {
+	var elsewhere bool
+	for _, replica := range replicas {
+		for _, err := range s.stream.ScanReplica(ctx, replica, headSubject()) {
+			if err != nil {
+				return err
+			}
+			elsewhere = true
+		}
+	}
+	// Another writer may have made the first commit meanwhile.
+	if now, err := s.Head(ctx); err != nil || now.Revision != 0 {
+		return cmp.Or(err, store.ErrConflict)
+	}
+	if elsewhere {
+		s.stream.ReportUnreadable(ctx, headSubject())
+		return fmt.Errorf("%w on the stream's leader", ErrDamaged)
+	}
+	return nil
+}
+
+// Replicas returns what store.CurrentReplicas does for the balances' stream, sorted.
+func (s *Store) Replicas(ctx context.Context) ([]string, error) {
+	info, err := s.stream.Info(ctx)
+	if err != nil {
+		return nil, err
+	}
+	return slices.Sorted(slices.Values(store.CurrentReplicas(info))), nil
 }
 
 // HasRecords reports whether any balance or transaction is stored, with or without a Head.

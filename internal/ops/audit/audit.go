@@ -46,6 +46,8 @@ type Auditor struct {
 	stored *tallyStore
 	// tally is nil until it has been loaded.
 	tally *tally
+	// stranded has the Place of each retry that its consumer was last seen to have passed over.
+	stranded map[queueID]uint64
 }
 
 // New returns an Auditor.
@@ -53,7 +55,7 @@ func New(js jetstream.JetStream, registry *endpoint.Registry, watcher *damage.Wa
 	return &Auditor{
 		registry: registry, damage: watcher, replays: replay.NewStore(js), retries: attempt.NewRetries(js), logger: log,
 		log: store.NewStream(js, streams.Log), attempts: store.NewStream(js, streams.Attempts), aside: store.NewStream(js, streams.Aside),
-		busy: make(chan struct{}, 1), stored: newTallyStore(js),
+		busy: make(chan struct{}, 1), stored: newTallyStore(js), stranded: map[queueID]uint64{},
 	}
 }
 

@@ -51,6 +51,9 @@ func (a *Auditor) readToCome(ctx context.Context) (map[string]*toCome, error) {
 			c.retries += n
 		}
 	}
+	if err == nil && a.log.IsClustered() {
+		err = a.freeStranded(ctx, found, queues)
+	}
 	return found, err
 }
 

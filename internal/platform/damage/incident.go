@@ -42,6 +42,8 @@ type Incident struct {
 	Sequences seqset.Ranges `json:"sequences,omitempty"`
 	// AtEnd is set if those were the stream's newest messages, so that their sequences are given out again.
 	AtEnd bool `json:"at_end,omitzero"`
+	// Server is the NATS server that is Degraded. It is kept from leading any stream while the incident is open.
+	Server string `json:"server,omitzero"`
 	// Rebuild is set if what is derived in the stream must be derived again.
 	Rebuild  bool      `json:"rebuild,omitzero"`
 	Found    time.Time `json:"found_at"`

@@ -111,14 +111,14 @@ func (w *Watcher) handle(ctx context.Context, l loss, hasCopies bool) error {
 func (w *Watcher) handleFinding(ctx context.Context, f store.Finding) error {
 	incident, evidence := Incident{Stream: f.Stream}, fmt.Sprint(f.Subject, f.Time.Unix()/60)
 	switch {
+	case f.Replica != "" && f.Unreadable:
+		return w.AddDegraded(ctx, f.Stream, f.Replica, "cannot read "+f.Subject)
 	case f.Replica != "":
-		incident.Outcome, evidence = Degraded, fmt.Sprint(f.Replica, f.Sequence)
-		incident.Detail = fmt.Sprintf("The NATS server %s lacks sequence %d, which another replica has. "+
-			"Stop that server, empty its storage and start it again, so that it copies the stream anew.", f.Replica, f.Sequence)
+		return w.AddDegraded(ctx, f.Stream, f.Replica, fmt.Sprintf("lacks sequence %d, which another replica has", f.Sequence))
 	case f.Unreadable:
-		incident.Outcome, evidence = Degraded, f.Subject
-		incident.Detail = fmt.Sprintf("The NATS server cannot read %s, and what needs that record waits. In a cluster, another replica takes over. "+
-			"A single server must be restarted, or restored from a backup if that does not help.", f.Subject)
+		incident.Outcome, evidence = Lost, f.Subject
+		incident.Detail = fmt.Sprintf("The NATS server cannot read %s, and what needs that record waits. "+
+			"Restart the server, and restore a backup if that does not help.", f.Subject)
 	default:
 		incident.Outcome, incident.Detail = Repaired, fmt.Sprintf("Records were lost, and put back from their copies. One of them was %s.", f.Subject)
 	}

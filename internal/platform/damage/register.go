@@ -134,6 +134,14 @@ func (r *Register) AddLostEnd(ctx context.Context, stream string, survived uint6
 	})
 }
 
+// AddDegraded records that one server of a cluster has damaged a stream. fault completes "The NATS server n1 …".
+func (r *Register) AddDegraded(ctx context.Context, stream, server, fault string) error {
+	return r.Add(ctx, server+fault, Incident{
+		Stream: stream, Outcome: Degraded, Server: server,
+		Detail: fmt.Sprintf("The NATS server %s %s. Stop that server, empty its storage and start it again, so that it copies the streams anew.", server, fault),
+	})
+}
+
 // Accept records that the operator knows of an incident, and ends the stop that it caused.
 func (r *Register) Accept(ctx context.Context, id string) (accepted Incident, err error) {
 	err = store.Contend(ctx, func() error {

@@ -42,6 +42,8 @@ type Watcher struct {
 	holes map[string]int
 	// shortSince is when each replicated stream was first seen to lack something.
 	shortSince map[string]time.Time
+	// deposed is when a damaged server was last asked to stop leading.
+	deposed time.Time
 	// handled has the times of the findings that are on record.
 	handled map[time.Time]bool
 }
@@ -185,7 +187,7 @@ func (r *round) run(ctx context.Context) error {
 			return err
 		}
 	}
-	return errors.Join(r.takeReadersFindings(ctx), r.applyStops(ctx))
+	return errors.Join(r.takeReadersFindings(ctx), r.applyStops(ctx), r.replaceLeaders(ctx, infos))
 }
 
 // addLoss joins the evidence about one stream, such as a damaged file and the lost end that it caused.

@@ -112,15 +112,11 @@ func revisionOf(copied *Message) uint64 {
 // read returns a record's message, which has the sequence 0 if the key was never written. It first puts the record
 // back if it was lost. If update is set, it also brings the copy up to date.
 func (c *copies) read(ctx context.Context, subject string, update bool) (record *Message, err error) {
-	// A conflict is normally another writer's, and the next try succeeds.
-	for range 20 {
-		if record, err = c.tryToRead(ctx, subject, update); !errors.Is(err, ErrConflict) {
-			return record, err
-		}
-	}
-	// The server knows of a message that it cannot read, and so refuses every write that would replace it.
-	c.bucket.report(ctx, Finding{Subject: subject, Unreadable: true})
-	return nil, fmt.Errorf("%w: NATS cannot read %s or its copy; see 'ledgerhook damage'", ErrDamaged, subject)
+	err = Contend(ctx, func() error {
+		record, err = c.tryToRead(ctx, subject, update)
+		return err
+	})
+	return record, err
 }
 
 func (c *copies) tryToRead(ctx context.Context, subject string, update bool) (*Message, error) {

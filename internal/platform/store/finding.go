@@ -3,6 +3,7 @@ package store
 import (
 	"context"
 	"iter"
+	"strings"
 	"time"
 
 	"github.com/nats-io/nats.go/jetstream"
@@ -17,7 +18,8 @@ type Finding struct {
 	// Subject is a record that was put back from its copy or, if Unreadable is set, could not be.
 	Subject    string `json:"subject,omitzero"`
 	Unreadable bool   `json:"unreadable,omitzero"`
-	// Replica is a server that lacks the message at Sequence, although another replica has it.
+	// Replica is the server of a cluster that cannot read the record, or else that lacks the message at Sequence
+	// although another replica has it.
 	Replica  string `json:"replica,omitzero"`
 	Sequence uint64 `json:"seq,omitzero"`
 }
@@ -29,19 +31,31 @@ func Findings(ctx context.Context, js jetstream.JetStream) iter.Seq2[Finding, er
 	return NewBucket[Finding](js, streams.State).Below(ctx, findingsKey)
 }
 
+// ReportUnreadable stores the finding that the stream's leader has lost the record on a subject, and asks for
+// another leader.
+func (s *Stream) ReportUnreadable(ctx context.Context, subject string) {
+	f := Finding{Subject: subject, Unreadable: true}
+	if info, err := s.Info(ctx); err == nil && info.Config.Replicas > 1 && info.Cluster != nil {
+		f.Replica = info.Cluster.Leader
+		_ = s.StepDown(ctx) // the next read that fails tries again
+	}
+	if !strings.HasPrefix(subject, "$KV."+streams.State+"."+findingsKey) {
+		s.report(ctx, f)
+	}
+}
+
 // report stores a finding about the stream. A failure is ignored, so that it does not fail a read that has succeeded.
 func (s *Stream) report(ctx context.Context, f Finding) {
 	f.Stream, f.Time = s.name, time.Now().UTC()
-	kind := "replica"
+	kind := "restored"
 	if f.Unreadable {
 		kind = "unreadable"
-		_ = s.StepDown(ctx) // in a cluster, another replica can probably read the record
-	} else if f.Replica == "" {
-		kind = "restored"
+	} else if f.Replica != "" {
+		kind = "replica"
 	}
 	bucket, key := NewBucket[Finding](s.js, streams.State), findingsKey+"."+s.name+"."+kind
 	previous, revision, _ := bucket.Get(ctx, key)
-	isRepeat := f.Replica != "" && previous.Replica == f.Replica && previous.Sequence == f.Sequence
+	isRepeat := kind == "replica" && previous.Replica == f.Replica && previous.Sequence == f.Sequence
 	if !isRepeat {
 		_, _ = bucket.Put(ctx, key, f, revision)
 	}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"iter"
 	"time"
 
 	"github.com/nats-io/nats.go/jetstream"
@@ -18,6 +19,9 @@ import (
 // maxPlacements is how many consumers are created in the hope of reaching every replica.
 const maxPlacements = 48
 
+// replicaSilence is how long a replica may be silent before it counts as away. It sends a heartbeat each second.
+const replicaSilence = 3 * time.Second
+
 // IsAppendOnly reports whether only retention removes messages from the stream, so that any other missing sequence
 // is damage.
 func IsAppendOnly(stream string) bool {
@@ -25,7 +29,7 @@ func IsAppendOnly(stream string) bool {
 }
 
 func (s *Stream) mayHaveOtherCopies() bool {
-	return IsAppendOnly(s.name) && s.js.Conn().ConnectedClusterName() != ""
+	return IsAppendOnly(s.name) && s.IsClustered()
 }
 
 // Elsewhere returns the first message in the range from one sequence to another that any replica has, or
@@ -119,6 +123,60 @@ func (f *Follower) bridge(ctx context.Context, to uint64) (Pulled, error) {
 	f.Close()
 	*f = *better
 	return first, nil
+}
+
+// CurrentReplicas returns the names of the servers that have a stream and are up to date. It returns nil for a stream
+// that is not replicated.
+func CurrentReplicas(info *jetstream.StreamInfo) []string {
+	if info.Config.Replicas < 2 || info.Cluster == nil {
+		return nil
+	}
+	names := []string{info.Cluster.Leader}
+	for _, peer := range info.Cluster.Replicas {
+		// A busy replica is often a few messages behind, and so not Current.
+		if !peer.Offline && peer.Active < replicaSilence && (peer.Current || (peer.Active > 0 && peer.Lag < MaxBatch)) {
+			names = append(names, peer.Name)
+		}
+	}
+	return names
+}
+
+// ScanReplica yields the messages that match the filter, as the named server has them. Unlike Scan, it does not find
+// out whether that server is behind.
+func (s *Stream) ScanReplica(ctx context.Context, replica, filter string) iter.Seq2[*Message, error] {
+	return func(yield func(*Message, error) bool) {
+		follower, err := s.followOn(ctx, replica, filter)
+		if err != nil {
+			yield(nil, err)
+			return
+		}
+		defer follower.Close()
+		for {
+			batch, err := follower.pull(ctx, nil, scanAbove, 0)
+			if err != nil {
+				yield(nil, err)
+			}
+			if len(batch) == 0 {
+				return
+			}
+			for i := range batch {
+				if !yield(&batch[i].Message, nil) {
+					return
+				}
+			}
+		}
+	}
+}
+
+func (s *Stream) followOn(ctx context.Context, replica, filter string) (*Follower, error) {
+	for range maxPlacements {
+		follower, err := s.follow(ctx, filter, 1)
+		if err != nil || follower.replica == replica {
+			return follower, err
+		}
+		follower.Close()
+	}
+	return nil, s.failed(fmt.Errorf("the server %s does not respond", replica))
 }
 
 // StepDown asks for another leader of the stream. It has no effect on a stream with one replica.

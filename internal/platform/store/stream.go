@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/nats-io/nats.go"
@@ -35,6 +36,9 @@ func (s *Stream) Name() string { return s.name }
 
 // IsConnected reports whether there is a connection to NATS now.
 func (s *Stream) IsConnected() bool { return s.js.Conn().IsConnected() }
+
+// IsClustered reports whether the server belongs to a cluster.
+func (s *Stream) IsClustered() bool { return s.js.Conn().ConnectedClusterName() != "" }
 
 // Headers returns a handle whose scans leave the messages' bodies out.
 func (s *Stream) Headers() *Stream { return &Stream{js: s.js, name: s.name, headersOnly: true} }
@@ -71,12 +75,34 @@ func (s *Stream) Swap(ctx context.Context, msg *nats.Msg, previous uint64) (uint
 	defer cancel()
 	ack, err := s.js.PublishMsg(ctx, msg, jetstream.WithExpectLastSequencePerSubject(previous))
 	if isConflict(err) {
-		return 0, ErrConflict
+		return 0, s.explainConflict(ctx, msg, err)
 	}
 	if err != nil {
 		return 0, fmt.Errorf("write to %s: %w", s.name, err)
 	}
 	return ack.Sequence, nil
+}
+
+// explainConflict returns ErrConflict, unless the server has refused a write because of a message that it knows of
+// and cannot read. No writer could ever replace that one, and each would take it for another writer's.
+func (s *Stream) explainConflict(ctx context.Context, msg *nats.Msg, refusal error) error {
+	_, digits, _ := strings.Cut(refusal.Error(), "wrong last sequence: ")
+	known, _ := strconv.ParseUint(digits, 10, 64) // it is 0 for any other kind of conflict
+	if known == 0 || msg.Header.Get(jetstream.ExpectedLastSubjSeqSubjHeader) != "" {
+		return ErrConflict
+	}
+	if readable, err := s.lastOrEmpty(ctx, msg.Subject); err != nil || readable.Sequence >= known {
+		return ErrConflict
+	}
+	// The message may also have been purged, or have expired, a moment ago.
+	if counts, err := s.Subjects(ctx, msg.Subject); err != nil || counts[msg.Subject] == 0 {
+		return ErrConflict
+	}
+	if readable, err := s.lastOrEmpty(ctx, msg.Subject); err != nil || readable.Sequence >= known {
+		return ErrConflict
+	}
+	s.ReportUnreadable(ctx, msg.Subject)
+	return fmt.Errorf("%w: NATS cannot read %s; see 'ledgerhook damage'", ErrDamaged, msg.Subject)
 }
 
 // Commit stores all of the messages or none, and returns the sequence of the last. It returns ErrConflict if the
