@@ -63,6 +63,10 @@ func planStream(ctx context.Context, js jetstream.JetStream, settings Settings, 
 		return Change{}, fmt.Errorf("read stream %s: %w", name, err)
 	}
 	info := stream.CachedInfo()
+	if info.Config.Metadata[RestoreKey] != "" {
+		return Change{}, fmt.Errorf("%w: %s is from a restore that has not finished; wait for `ledgerhook restore`, or run it again if it was interrupted",
+			ErrIncompatible, name)
+	}
 	if stored, _ := strconv.Atoi(info.Config.Metadata[formatKey]); stored > Format {
 		return Change{}, fmt.Errorf("%w: %s has format %d and this release knows up to %d; run a newer ledgerhook",
 			ErrIncompatible, name, stored, Format)

@@ -16,6 +16,9 @@ var files embed.FS
 
 const formatKey = "ledgerhook.format"
 
+// RestoreKey is in a stream's metadata until `ledgerhook restore` has finished. NewPlan and Ensure refuse such a stream.
+const RestoreKey = "ledgerhook.restore"
+
 // recordsOutlive is how much longer attempts are kept than events, so that an
 // audit can still report what retention removed while it was owed.
 const recordsOutlive = 7 * 24 * time.Hour

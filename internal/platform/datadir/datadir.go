@@ -19,8 +19,17 @@ var errInUse = errors.New("another ledgerhook is using this folder; stop it, " +
 	"choose another folder, or set LEDGERHOOK_NATS_URL to share its NATS")
 
 // Lock creates the folder if necessary and locks it for this process. The operating system releases the lock if
-// the process dies. Lock refuses a folder of a newer format, and writes a missing or damaged format file again.
+// the process dies. Lock refuses a folder of a newer format or with an unfinished restore, and writes a missing or
+// damaged format file again.
 func (d Dir) Lock() (unlock func() error, err error) {
+	unlock, err = d.lock()
+	if err == nil && d.has(stagingName) && !d.has(streamsName) {
+		return nil, errors.Join(d.failed(errUnfinishedRestore), unlock())
+	}
+	return unlock, err
+}
+
+func (d Dir) lock() (unlock func() error, err error) {
 	if err := os.MkdirAll(string(d), 0o700); err != nil {
 		return nil, d.failed(err)
 	}
@@ -46,9 +55,12 @@ func (d Dir) Lock() (unlock func() error, err error) {
 	return unlock, nil
 }
 
-// hasStreams reports whether a NATS server has used the folder. If that cannot be told, it reports true.
-func (d Dir) hasStreams() bool {
-	_, err := os.Stat(d.path("jetstream"))
+// hasStreams reports whether a NATS server has used the folder, or a restore into it has begun.
+func (d Dir) hasStreams() bool { return d.has(streamsName) || d.has(stagingName) }
+
+// has reports whether the folder has an entry of that name. If that cannot be told, it reports true.
+func (d Dir) has(name string) bool {
+	_, err := os.Stat(d.path(name))
 	return !errors.Is(err, fs.ErrNotExist)
 }
 

@@ -49,9 +49,6 @@ func writeThrough(path string, content []byte, install func(temporary, path stri
 	if err != nil {
 		return fmt.Errorf("write %s: %w", path, err)
 	}
-	dir, err := os.Open(folder) //nolint:gosec // the operator names the folder
-	if err == nil {
-		_ = errors.Join(dir.Sync(), dir.Close()) // not every file system can sync a folder
-	}
+	SyncEntries(folder)
 	return nil
 }
