@@ -81,7 +81,8 @@ func TestEveryPodIsRestrictedAndEverySelectorFindsItsPods(t *testing.T) {
 			if name == "receiver" {
 				continue
 			}
-			if assert.Contains(t, guarded, name); name != "ledgerhook-streams" {
+			assert.Contains(t, guarded, name)
+			if pod.Spec.RestartPolicy != corev1.RestartPolicyNever {
 				assert.Contains(t, budgeted, name)
 				assert.NotEmpty(t, pod.Spec.TopologySpreadConstraints, name)
 				assert.NotZero(t, portOf(&c, c.LivenessProbe.HTTPGet.Port.StrVal)*portOf(&c, c.ReadinessProbe.HTTPGet.Port.StrVal), name)

@@ -76,6 +76,8 @@ type manifests struct {
 	deployments  []appsv1.Deployment
 	statefulSets []appsv1.StatefulSet
 	jobs         []batchv1.Job
+	cronJobs     []batchv1.CronJob
+	claims       []corev1.PersistentVolumeClaim
 	budgets      []policyv1.PodDisruptionBudget
 	policies     []networkingv1.NetworkPolicy
 	scalers      []custom[scaledObject]
@@ -104,6 +106,7 @@ func render(dir string) (*manifests, error) {
 	decoders := map[string]func([]byte) error{
 		"v1 Namespace": into(&m.namespaces), "v1 ConfigMap": into(&m.configMaps), "v1 Secret": into(&m.secrets), "v1 Service": into(&m.services),
 		"apps/v1 Deployment": into(&m.deployments), "apps/v1 StatefulSet": into(&m.statefulSets), "batch/v1 Job": into(&m.jobs),
+		"batch/v1 CronJob": into(&m.cronJobs), "v1 PersistentVolumeClaim": into(&m.claims),
 		"policy/v1 PodDisruptionBudget": into(&m.budgets), "networking.k8s.io/v1 NetworkPolicy": into(&m.policies),
 		"keda.sh/v1alpha1 ScaledObject": into(&m.scalers), "monitoring.coreos.com/v1 PodMonitor": into(&m.monitors),
 		"monitoring.coreos.com/v1 PrometheusRule": into(&m.rules),
@@ -142,6 +145,9 @@ func (m *manifests) workloads() map[string]corev1.PodTemplateSpec {
 	}
 	for _, j := range m.jobs {
 		all[j.Name] = j.Spec.Template
+	}
+	for _, j := range m.cronJobs {
+		all[j.Name] = j.Spec.JobTemplate.Spec.Template
 	}
 	return all
 }

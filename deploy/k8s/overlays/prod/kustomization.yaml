@@ -8,6 +8,7 @@ resources:
 components:
   # For a cluster that you have already, leave this out and set LEDGERHOOK_NATS_URL.
   - ../../components/nats
+  # - ../../components/backup
   # - ../../components/prometheus
   # - ../../components/grafana
   # - ../../components/keda

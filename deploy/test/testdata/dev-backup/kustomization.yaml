@@ -1,0 +1,3 @@
+namespace: ledgerhook-dev
+resources: [../../../k8s/overlays/dev]
+components: [../../../k8s/components/backup]
