@@ -220,3 +220,21 @@ func TestARecordThatTheServerCountsButCannotReadIsALoss(t *testing.T) {
 	assert.Equal(t, []string{"NATS could not read 1 of the messages of KV_LEDGERHOOK_POSITIONS, so the backup does not have them."}, result.Losses)
 	assert.Equal(t, map[string]string{"a": "value of a", "c": "value of c"}, restored(t, result).values(streams.Positions))
 }
+
+func TestABackupGoesOnWhenTheLogsLeaderIsLost(t *testing.T) {
+	t.Parallel()
+	source, nodes := newCluster(t)
+	_, err := streams.Ensure(t.Context(), source.js, streams.Settings{Replicas: 3})
+	require.NoError(t, err)
+	source.publishEvents(200)
+	events, leader := source.messages(streams.Log), source.info(streams.Log).Cluster.Leader
+	result := source.backUp(during(t, "Reading "+streams.Log, func() {
+		for _, node := range nodes {
+			if node.Name() == leader {
+				node.Stop()
+			}
+		}
+	}))
+	assert.Empty(t, result.Losses)
+	assert.Equal(t, events, restored(t, result).messages(streams.Log))
+}
