@@ -52,6 +52,9 @@ func (l *ledger) entry(line string) *eventlog.Entry {
 // returns the reasons for those that were set aside.
 func (l *ledger) fold(t require.TestingT, lines ...string) (reasons []string) {
 	fold, err := l.store.Begin(l.ctx, l.horizon)
+	if err == nil {
+		err = fold.Verify(l.ctx, "") // so every test also checks the digest of each commit
+	}
 	require.NoError(t, err)
 	var facts []*balance.Fact
 	for _, line := range lines {

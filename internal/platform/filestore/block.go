@@ -116,17 +116,40 @@ func (s *salvage) decompress(content []byte) []byte {
 	end := len(content) - checksumSize
 	var records bytes.Buffer
 	reader := s2.NewReader(nil)
-	for at := start + len(streamHeader); at < end; {
-		size := end - at
-		if size > 4 {
-			size = min(size, 4+int(content[at+1])+int(content[at+2])<<8+int(content[at+3])<<16)
+	for chunks := content[min(start+len(streamHeader), max(end, 0)):max(end, 0)]; len(chunks) > 0; {
+		size, n := chunkSize(chunks), int64(0)
+		if size > 0 {
+			reader.Reset(io.MultiReader(bytes.NewReader([]byte(streamHeader)), bytes.NewReader(chunks[:size])))
+			n, _ = records.ReadFrom(io.LimitReader(reader, int64(maxBlock-records.Len()))) // a damaged chunk gives nothing
 		}
-		reader.Reset(io.MultiReader(bytes.NewReader([]byte(streamHeader)), bytes.NewReader(content[at:at+size])))
-		n, err := records.ReadFrom(io.LimitReader(reader, int64(maxBlock-records.Len())))
-		if err != nil || n == 0 {
+		if n == 0 {
+			size = bytesBeforeNextChunk(chunks)
 			s.dropped += size
 		}
-		at += size
+		chunks = chunks[size:]
 	}
 	return append(records.Bytes(), content[max(end, 0):]...)
+}
+
+// chunkSize returns the size of the S2 data chunk that data seems to start with, or 0.
+func chunkSize(data []byte) int {
+	const header = 4
+	if len(data) <= header || data[0] > 1 {
+		return 0
+	}
+	if size := header + int(data[1]) + int(data[2])<<8 + int(data[3])<<16; size > header && size <= len(data) {
+		return size
+	}
+	return 0
+}
+
+// bytesBeforeNextChunk is for a damaged chunk, whose own length may be wrong. It looks for what seems to be a chunk,
+// and is followed by another or by the end.
+func bytesBeforeNextChunk(data []byte) int {
+	for at := 1; at < len(data); at++ {
+		if size := chunkSize(data[at:]); size > 0 && (at+size == len(data) || chunkSize(data[at+size:]) > 0) {
+			return at
+		}
+	}
+	return len(data)
 }

@@ -110,7 +110,10 @@ func (f *Folder) Repair() (complete bool, err error) {
 	stop, _ := ReadNote[cleanStop](f, cleanStopNote)
 	aside, complete := filepath.Join("damaged", time.Now().UTC().Format("2006-01-02T150405.000Z")), true
 	for _, name := range slices.Sorted(maps.Keys(streams)) {
-		s := &streamRepair{folder: f, name: name, dir: streams[name], aside: filepath.Join(aside, name), atStop: stop.Streams[name], suspect: stop.Suspect}
+		s := &streamRepair{
+			folder: f, name: name, dir: streams[name], aside: filepath.Join(aside, name),
+			atStop: stop.Streams[name], suspect: stop.Suspect, writeFailed: stop.Suspect,
+		}
 		if err := s.run(); err != nil {
 			return false, fmt.Errorf("check the files of the stream %s: %w", name, err)
 		}

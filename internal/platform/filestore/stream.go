@@ -36,7 +36,9 @@ type streamRepair struct {
 	aside string
 	// atStop is nil unless the server stopped cleanly. now is the files as they were found.
 	atStop, now map[string]fileState
-	suspect     bool
+	// suspect is set if every block must be read, and writeFailed if the server may have left a torn write although
+	// it stopped cleanly.
+	suspect, writeFailed bool
 
 	// skipped is set if older blocks were not read.
 	skipped bool
@@ -187,7 +189,7 @@ func (s *streamRepair) checkBlock(number uint64, isLast bool) error {
 	if err != nil || !found.isDamaged() {
 		return err
 	}
-	mayBeTorn := isLast && (s.atStop == nil || s.suspect)
+	mayBeTorn := isLast && (s.atStop == nil || s.writeFailed)
 	if mayBeTorn && found.endsInTornWrite() {
 		found.dropped, found.tail = found.dropped-len(found.tail), nil
 	}
