@@ -70,7 +70,8 @@ func faults(l *load, random *rand.Rand) (all []fault) {
 			l.receivers.behave(well)
 		}})
 	}
-	return append(all,
+	storage := &storageFaults{load: l, observer: observer, choose: random, anyNode: anyNode, goesOn: goesOn}
+	return append(append(all, storage.all()...),
 		fault{"kill -9 of the log's leader", func() { crash(c.leader(observer)) }},
 		fault{"kill -9 of all nodes", func() { crash(c.nodes...) }},
 		fault{"a rolling restart of the services", func() { c.roll(c.services) }},
@@ -108,9 +109,9 @@ func (c *cluster) leader(observer *nats.Conn) (leader *pod) {
 }
 
 func TestChaos(t *testing.T) {
-	l, random := newLoad(startCluster(t, mustRender(t, dev)), *seed), rand.New(rand.NewPCG(*seed, 1))
+	l, random := newLoad(startCluster(t, mustRender(t, dev), (*cluster).mountDisks), *seed), rand.New(rand.NewPCG(*seed, 1))
 	kinds := slices.DeleteFunc(faults(l, random), func(f fault) bool { return !regexp.MustCompile(*only).MatchString(f.name) })
-	require.NotEmpty(t, kinds)
+	require.NotEmpty(t, kinds, "no fault that this machine allows matches -only")
 	if *faultCount == 0 {
 		*faultCount = len(kinds)
 	}
@@ -129,8 +130,11 @@ func TestChaos(t *testing.T) {
 		t.Logf("%3d %-36s resumed in %4.1f s, at %d events", i+1, f.name, waits[i].Seconds(), l.count())
 		assert.Less(t, waits[i], 30*time.Second, f.name)
 		l.c.waitUntilReady()
+		l.c.requireWholeLog(l.c.nodes...)
+		l.c.waitForDamage(0)
 	}
 	v := l.settle()
+	l.c.waitForDamage(0)
 	l.requireCheckerCanFail()
 	slices.Sort(waits)
 	t.Logf("%d faults over %d events in %v: %d deliveries, %d alerts, none lost, %d duplicates (%d late); resumed in %.1f s (median), %.1f s (longest)",

@@ -69,8 +69,9 @@ type cluster struct {
 // newNetwork returns the first three parts of loopback addresses that nothing else in this run uses.
 func newNetwork() string { return fmt.Sprintf("127.%d.%d.", 1+os.Getpid()%250, clusters.Add(1)) }
 
-// startCluster starts the services and the Job before NATS, which is the worst order.
-func startCluster(t *testing.T, m *manifests) *cluster {
+// startCluster starts the services and the Job before NATS, which is the worst order. It calls each of
+// beforeStart once the pods are known.
+func startCluster(t *testing.T, m *manifests, beforeStart ...func(*cluster)) *cluster {
 	t.Helper()
 	network := newNetwork()
 	c := &cluster{manifests: m, t: t, dir: cmp.Or(*keep, t.TempDir()), receiverAt: network + "99:9000", routes: newRouter(t), http: &http.Client{
@@ -97,6 +98,9 @@ func startCluster(t *testing.T, m *manifests) *cluster {
 		p, front := add("nats", i), fmt.Sprint(network, 100+i, ":6222")
 		c.routes.forward(front, p.ip+":6222")
 		c.nodes, c.addresses = append(c.nodes, p), append(c.addresses, p.name+".nats:4222", p.ip+":4222", p.name+".nats:6222", front)
+	}
+	for _, change := range beforeStart {
+		change(c)
 	}
 	for _, p := range all {
 		p.prepare()

@@ -26,6 +26,8 @@ type pod struct {
 	spec      corev1.PodSpec
 	args, env []string
 	log       string
+	// disk is nil unless the pod is a node whose volume has a file system of its own.
+	disk *disk
 
 	cmd    *exec.Cmd
 	exited chan struct{}
@@ -114,6 +116,14 @@ func (p *pod) kill() {
 	<-p.exited
 }
 
+// restart kills the process, unless it has ended, and starts another.
+func (p *pod) restart() {
+	if !p.ended() {
+		p.kill()
+	}
+	p.start()
+}
+
 // stop ends it as a rollout would, within its grace period.
 func (p *pod) stop() {
 	if p.workload == "nats" {
@@ -130,16 +140,17 @@ func (p *pod) get(port, path string) (body string, ok bool) {
 	return text, status == http.StatusOK
 }
 
+func (p *pod) passes(probe *corev1.Probe) bool {
+	_, ok := p.get(probe.HTTPGet.Port.StrVal, probe.HTTPGet.Path)
+	return ok
+}
+
 func (p *pod) waitUntilReady() {
 	container := p.spec.Containers[0]
 	for _, probe := range []*corev1.Probe{container.StartupProbe, container.ReadinessProbe, container.LivenessProbe} {
 		within(p.c.t, 2*time.Minute, p.name+" to be ready", func() bool {
 			require.False(p.c.t, p.ended(), "%s has ended", p.name)
-			if probe == nil {
-				return true
-			}
-			_, ok := p.get(probe.HTTPGet.Port.StrVal, probe.HTTPGet.Path)
-			return ok
+			return probe == nil || p.passes(probe)
 		})
 	}
 }

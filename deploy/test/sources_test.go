@@ -1,6 +1,7 @@
 package deploy_test
 
 import (
+	"context"
 	"fmt"
 	"os/exec"
 	"slices"
@@ -88,7 +89,9 @@ func TestTheDevOverlayReadsBothDatabasesOnceTheirSecretExists(t *testing.T) {
 
 // command runs ledgerhook with the pod's variables, as kubectl exec or a one-off copy of the pod does.
 func (p *pod) command(args ...string) (string, error) {
-	cmd := exec.CommandContext(p.c.t.Context(), p.args[0], args...)
+	ctx, cancel := context.WithTimeout(p.c.t.Context(), 5*time.Minute)
+	defer cancel()
+	cmd := exec.CommandContext(ctx, p.args[0], args...)
 	cmd.Env = p.env
 	out, err := cmd.CombinedOutput()
 	return string(out), err
