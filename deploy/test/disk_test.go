@@ -126,7 +126,7 @@ func (d *disk) cutPower() (restorePower func()) {
 
 // mountDisks puts each node's volume on a disk. If the machine refuses, it says so and leaves them in folders.
 func (c *cluster) mountDisks() {
-	const consequence = "Left out: the power cut. A file size limit stands in for the full disk."
+	const consequence = "Left out: the power cut and the full disk, for which the failing writes stand in."
 	if !*useLoopDevices {
 		c.t.Log(consequence, "The flag -loop is false.")
 		return

@@ -92,7 +92,8 @@ func (p *pod) command(args ...string) (string, error) {
 	ctx, cancel := context.WithTimeout(p.c.t.Context(), 5*time.Minute)
 	defer cancel()
 	cmd := exec.CommandContext(ctx, p.args[0], args...)
-	cmd.Env = p.env
+	// In a real pod, the default address of the API is the pod's own.
+	cmd.Env = append([]string{"LEDGERHOOK_URL=http://" + p.ip + ":8080"}, p.env...)
 	out, err := cmd.CombinedOutput()
 	return string(out), err
 }

@@ -1,13 +1,13 @@
 package deploy_test
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"math/rand/v2"
 	"net/http"
 	"os"
 	"os/exec"
-	"regexp"
 	"slices"
 	"strings"
 	"syscall"
@@ -27,16 +27,17 @@ type storageFaults struct {
 	// anyNode chooses a victim, and goesOn checks that deliveries go on without it.
 	anyNode func() *pod
 	goesOn  func()
+	flips   int
 }
 
 func (s *storageFaults) all() []fault {
 	all := []fault{
 		{"a replica wiped", func() { s.replaceVolume(s.anyNode()) }},
 		{"a bit flipped in a replica", s.flipBit},
-		{"a node's disk full", s.fillDisk},
+		{"a node's writes failing", s.failWrites},
 	}
 	if !slices.ContainsFunc(s.c.nodes, func(node *pod) bool { return node.disk == nil }) {
-		all = append(all, fault{"a power cut of all nodes", s.cutPower})
+		all = append(all, fault{"a node's disk full", s.fillDisk}, fault{"a power cut of all nodes", s.cutPower})
 	}
 	return all
 }
@@ -60,8 +61,9 @@ func (s *storageFaults) flipBit() {
 	data := s.pay("default", false)
 	s.pay("default", false) // so that the damaged event is not the last
 	s.c.requireWholeLog(node)
-	// After a kill, NATS reads its files again at the start. After a clean stop, it trusts them.
-	if s.choose.IntN(2) == 0 {
+	// After a clean stop, NATS trusts its files. After a kill, it reads them again at the start.
+	s.flips++
+	if s.flips%2 == 1 {
 		node.stop()
 	} else {
 		node.kill()
@@ -108,35 +110,38 @@ func (s *storageFaults) setActive(active bool) {
 	})
 }
 
-var writeFailure = regexp.MustCompile(`(?i)no space left|out of space|file too large`)
-
-// fillDisk makes a node's writes fail for a while. Afterwards the node must recover by itself, or its liveness probe
-// must ask for a restart.
+// fillDisk leaves a node without free space for a while.
 func (s *storageFaults) fillDisk() {
-	t, node := s.c.t, s.anyNode()
-	logged := func() []byte {
-		text, err := os.ReadFile(node.log)
-		require.NoError(t, err)
-		return text
-	}
-	before := len(logged())
+	node := s.anyNode()
 	var makeRoom func()
-	within(t, 2*time.Minute, "a write of "+node.name+" to fail", func() bool {
-		if node.disk != nil {
-			makeRoom = node.disk.fill()
-		} else {
-			makeRoom = node.limitFileSize(before + 32<<10) // the limit also applies to the node's own log
-		}
-		time.Sleep(time.Second)
-		return writeFailure.Match(logged()[before:])
-	})
+	node.untilLogged("no space left", func() { makeRoom = node.disk.fill() })
 	s.goesOn()
 	makeRoom()
+	s.requireRecovery(node)
+}
 
+// failWrites makes a node's writes fail for a moment, with a limit on the size of its files. NATS treats that as it
+// does an I/O error: it stops only the streams that it could not write, whereas a full disk stops all of JetStream.
+func (s *storageFaults) failWrites() {
+	node := s.anyNode()
+	limitFiles := func(size string) {
+		run(s.c.t, ".", "prlimit", "--pid", fmt.Sprint(node.cmd.Process.Pid), "--fsize="+size+":")
+	}
+	// The worst case is a node that serves an endpoint from a copy of the log that no longer grows.
+	node.lead(s.observer, "CONSUMER", "LEDGER.live-"+s.endpoint)
+	size := fmt.Sprint(len(node.logged()) + 16<<10) // the limit also applies to the node's own log
+	node.untilLogged("file too large", func() { limitFiles(size) })
+	limitFiles("unlimited")
+	s.requireRecovery(node)
+}
+
+// requireRecovery checks that a node whose writes have failed either recovers by itself or fails its liveness
+// probe, and that it then has the whole log.
+func (s *storageFaults) requireRecovery(node *pod) {
 	container := node.spec.Containers[0]
-	within(t, 2*time.Minute, node.name+" to recover or to fail its liveness probe", func() bool {
+	within(s.c.t, 2*time.Minute, node.name+" to recover or to fail its liveness probe", func() bool {
 		if node.ended() || !node.passes(container.LivenessProbe) {
-			t.Log("    the node is restarted, as the kubelet would")
+			s.c.t.Log("    the node is restarted, as the kubelet would")
 			node.restart()
 			return true
 		}
@@ -147,15 +152,20 @@ func (s *storageFaults) fillDisk() {
 	node.lead(s.observer, "STREAM", "LEDGER")
 }
 
-// limitFileSize makes each write of the process fail that would take a file beyond the size.
-func (p *pod) limitFileSize(size int) (lift func()) {
-	set := func(soft string) {
-		if !p.ended() {
-			run(p.c.t, ".", "prlimit", "--pid", fmt.Sprint(p.cmd.Process.Pid), "--fsize="+soft+":")
-		}
-	}
-	set(fmt.Sprint(size))
-	return func() { set("unlimited") }
+func (p *pod) logged() []byte {
+	text, err := os.ReadFile(p.log)
+	require.NoError(p.c.t, err)
+	return text
+}
+
+// untilLogged calls cause once a second, until the process has added the text to its log.
+func (p *pod) untilLogged(text string, cause func()) {
+	before := len(p.logged())
+	within(p.c.t, 2*time.Minute, fmt.Sprintf("%s to log %q", p.name, text), func() bool {
+		cause()
+		time.Sleep(time.Second)
+		return bytes.Contains(p.logged()[before:], []byte(text))
+	})
 }
 
 // cutPower ends all the nodes at once, and starts them with only what they had synced.
