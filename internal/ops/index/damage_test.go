@@ -263,3 +263,21 @@ func TestANewHoleIsNoticedAfterAnOldOneHasLeftTheLog(t *testing.T) {
 	require.NoError(t, events.DeleteMsg(t.Context(), middle.Sequence))
 	testbed.Eventually(t, "a rebuild", func() bool { return f.rebuilds() == 1 })
 }
+
+func TestTheIndexLeavesAConsumerThatHasStoppedGivingMessages(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t)
+	f.publish("a", "paid", "1")
+	f.run("")
+	log, err := f.js.Stream(t.Context(), streams.Log)
+	require.NoError(t, err)
+	paused := 0
+	for name := range log.ConsumerNames(t.Context()).Name() {
+		_, err := log.PauseConsumer(t.Context(), name, time.Now().Add(time.Hour))
+		require.NoError(t, err)
+		paused++
+	}
+	require.Equal(t, 1, paused)
+	assert.Equal(t, attempt.Waiting, f.delivery(f.publish("a", "paid", "2")).State)
+	assert.Zero(t, f.rebuilds())
+}

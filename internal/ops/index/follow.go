@@ -53,10 +53,14 @@ func (x *Index) follow(ctx context.Context) error {
 	x.unchecked = false
 	x.mu.Unlock()
 
+	eventsStall, recordsStall := stallCheck{stream: x.events}, stallCheck{stream: x.records}
 	for tidied := (time.Time{}); ; {
 		r, more, err := x.gather(ctx, events, records)
 		if err == nil {
 			err = x.apply(ctx, r)
+		}
+		if err == nil {
+			err = errors.Join(eventsStall.check(ctx, r.checkpoint.Events), recordsStall.check(ctx, r.checkpoint.Attempts))
 		}
 		if err == nil && !more && time.Since(tidied) > tidyInterval {
 			more, err = x.tidy(ctx)
