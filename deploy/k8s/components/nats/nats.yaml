@@ -69,8 +69,10 @@ spec:
           readinessProbe:
             httpGet: {path: "/healthz?js-server-only=true", port: monitor}
             timeoutSeconds: 5
+          # After an I/O error, a node goes on serving consumers from a stream that it no longer writes. Only the full
+          # check shows that, and only a restart ends it.
           livenessProbe:
-            httpGet: {path: "/healthz?js-enabled-only=true", port: monitor}
+            httpGet: {path: /healthz, port: monitor}
             timeoutSeconds: 5
             failureThreshold: 6
           lifecycle:
