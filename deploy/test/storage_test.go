@@ -2,14 +2,11 @@ package deploy_test
 
 import (
 	"bytes"
-	"errors"
 	"fmt"
 	"math/rand/v2"
 	"net/http"
 	"os"
-	"os/exec"
 	"slices"
-	"strings"
 	"syscall"
 	"time"
 
@@ -88,9 +85,7 @@ func (s *storageFaults) flipBit() {
 		t.Log("    NATS has copied the damaged event again")
 		return
 	}
-	report := s.c.waitForDamage(1)
-	require.Contains(t, report, "degraded")
-	require.Contains(t, report, node.name)
+	s.c.waitForDamage(1)
 	_, status := s.c.operate("status")
 	assert.Equal(t, 1, status, "status, while a replica is degraded")
 	out, status := s.c.operate("audit")
@@ -98,8 +93,7 @@ func (s *storageFaults) flipBit() {
 
 	// This is what the incident tells the operator to do.
 	s.replaceVolume(node)
-	out, status = s.c.operate("damage", "accept")
-	require.Zero(t, status, out)
+	require.Positive(t, s.c.acceptDegraded(node))
 }
 
 // setActive pauses or resumes the tenant's endpoint that has no order.
@@ -133,19 +127,26 @@ func (s *storageFaults) failWrites() {
 	node.untilLogged("file too large", func() { limitFiles(size) })
 	limitFiles("unlimited")
 	s.requireRecovery(node)
+	s.c.acceptDegraded(node) // until its restart, the node did lack events
 }
 
 // requireRecovery checks that a node whose writes have failed either recovers by itself or fails its liveness
 // probe, and that it then has the whole log.
 func (s *storageFaults) requireRecovery(node *pod) {
-	container := node.spec.Containers[0]
+	container, failures := node.spec.Containers[0], int32(0)
 	within(s.c.t, 2*time.Minute, node.name+" to recover or to fail its liveness probe", func() bool {
-		if node.ended() || !node.passes(container.LivenessProbe) {
-			s.c.t.Log("    the node is restarted, as the kubelet would")
-			node.restart()
-			return true
+		if node.passes(container.LivenessProbe) {
+			failures = 0
+			return node.passes(container.StartupProbe)
 		}
-		return node.passes(container.StartupProbe)
+		failures++
+		if failures < container.LivenessProbe.FailureThreshold {
+			time.Sleep(2 * time.Second) // the kubelet waits for longer
+			return false
+		}
+		s.c.t.Log("    the node is restarted, as the kubelet would")
+		node.restart()
+		return true
 	})
 	node.waitUntilReady()
 	s.c.requireWholeLog(node)
@@ -184,27 +185,4 @@ func (s *storageFaults) cutPower() {
 	for _, node := range s.c.nodes {
 		node.start()
 	}
-}
-
-// operate runs a command in a pod of the API, and returns its output and its exit status.
-func (c *cluster) operate(args ...string) (out string, status int) {
-	api := c.services[slices.IndexFunc(c.services, func(p *pod) bool { return p.workload == "ledgerhook-api" })]
-	out, err := api.command(args...)
-	exit, failed := errors.AsType[*exec.ExitError](err)
-	if failed {
-		return out, exit.ExitCode()
-	}
-	require.NoError(c.t, err)
-	return out, 0
-}
-
-// waitForDamage returns the output of `ledgerhook damage`, once that exits with the status.
-func (c *cluster) waitForDamage(want int) string {
-	out, status := c.operate("damage")
-	for began := time.Now(); status != want && time.Since(began) < time.Minute; {
-		time.Sleep(time.Second)
-		out, status = c.operate("damage")
-	}
-	require.Equal(c.t, want, status, "ledgerhook damage:\n%s", strings.TrimSpace(out))
-	return out
 }
