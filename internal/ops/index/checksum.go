@@ -37,7 +37,7 @@ func verifyFile(dir string) error {
 	_, err := os.Stat(path)
 	switch {
 	case err != nil && wantErr != nil:
-		return nil
+		return nil //nolint:nilerr // there is no index yet
 	case err != nil:
 		return fmt.Errorf("%w: %s is missing", errUnusable, path)
 	case errors.Is(wantErr, fs.ErrNotExist):

@@ -38,7 +38,7 @@ func (x *Index) follow(ctx context.Context) error {
 	if _, _, err := x.checkStreams(ctx); err != nil {
 		return err
 	}
-	saved, _ := x.current()
+	saved := x.current()
 	events, err := resume(ctx, x.events, saved.Events)
 	if err != nil {
 		return err
@@ -105,7 +105,7 @@ func (p place) check(ctx context.Context, stream *store.Stream) error {
 // stopped at that limit.
 func (x *Index) gather(ctx context.Context, events, records *store.Follower) (r *round, more bool, err error) {
 	r = &round{entries: x.entries, eventIDs: newIDs{}, checkIDs: newIDs{}}
-	r.checkpoint, _ = x.current()
+	r.checkpoint = x.current()
 	for _, source := range []struct {
 		follower *store.Follower
 		batch    int

@@ -159,7 +159,7 @@ func checkpointOf(tx *bbolt.Tx) (checkpoint, error) {
 // Close closes the file and stores its checksum, after Run has returned.
 func (x *Index) Close() error {
 	// The checkpoint has no checksum of its own, so it is written once more before the file's checksum covers it.
-	saved, _ := x.current()
+	saved := x.current()
 	notWritten := x.update(saved.put)
 	f, closed := x.currentFile(), errors.New("it has been closed")
 	if !f.cause.CompareAndSwap(nil, &closed) {
@@ -211,10 +211,10 @@ func (x *Index) viewCounts(read func(*bbolt.Tx) error) error {
 	return f.transact((*bbolt.DB).View, read)
 }
 
-func (x *Index) current() (saved checkpoint, moved <-chan struct{}) {
+func (x *Index) current() checkpoint {
 	x.mu.Lock()
 	defer x.mu.Unlock()
-	return x.checkpoint, x.moved
+	return x.checkpoint
 }
 
 // advance makes next the current checkpoint, once it is stored.

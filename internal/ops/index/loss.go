@@ -41,7 +41,7 @@ func (x *Index) checkStreams(ctx context.Context) (events, records *jetstream.St
 	if records, err = x.records.Info(ctx); err != nil {
 		return nil, nil, err
 	}
-	saved, _ := x.current()
+	saved := x.current()
 	var lastEvent, lastRecord time.Time
 	if err := x.view(func(tx *bbolt.Tx) error {
 		key, value := bucket(tx, eventsBucket).Cursor().SeekBelow(number(events.State.FirstSeq))

@@ -65,7 +65,7 @@ func (x *Index) apply(ctx context.Context, r *round) error {
 	if err := x.currentFile().err(); err != nil {
 		return err
 	}
-	before, _ := x.current()
+	before := x.current()
 	// The registry is read after the events, so that the endpoints' histories are final for those events.
 	moment := time.Now()
 	if len(r.events) == 0 && len(r.messages) == 0 {
