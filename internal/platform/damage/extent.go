@@ -130,24 +130,3 @@ func askOtherReplicas(ctx context.Context, stream *store.Stream, info *jetstream
 	}
 	return nil
 }
-
-// replaceLeaders asks for another leader of each stream that a damaged server leads, since what else that server has
-// lost is not known. If several servers are damaged, there may be no better one.
-func (r *round) replaceLeaders(ctx context.Context, infos map[string]*jetstream.StreamInfo) error {
-	if r.folder != nil || time.Since(r.deposed) < confirmAfter {
-		return nil
-	}
-	all, err := r.All(ctx)
-	damaged := map[string]bool{}
-	for _, i := range all.Open() {
-		if i.Server != "" {
-			damaged[i.Server] = true
-		}
-	}
-	for name, info := range infos {
-		if len(damaged) == 1 && len(store.CurrentReplicas(info)) > 1 && damaged[info.Cluster.Leader] {
-			r.deposed, err = time.Now(), errors.Join(err, store.NewStream(r.js, name).StepDown(ctx))
-		}
-	}
-	return err
-}

@@ -42,6 +42,8 @@ type Watcher struct {
 	holes map[string]int
 	// shortSince is when each replicated stream was first seen to lack something.
 	shortSince map[string]time.Time
+	// compared has the servers of each bucket that were compared, and have not been away since.
+	compared map[string][]string
 	// deposed is when a damaged server was last asked to stop leading.
 	deposed time.Time
 	// handled has the times of the findings that are on record.
@@ -52,7 +54,7 @@ type Watcher struct {
 func NewWatcher(js jetstream.JetStream, folder *filestore.Folder, log *slog.Logger) *Watcher {
 	w := &Watcher{
 		Register: NewRegister(js, log), folder: folder, stored: newMarksInNATS(js),
-		busy: make(chan struct{}, 1), holes: map[string]int{}, shortSince: map[string]time.Time{},
+		busy: make(chan struct{}, 1), holes: map[string]int{}, shortSince: map[string]time.Time{}, compared: map[string][]string{},
 	}
 	if folder != nil {
 		w.stored = marksInFile{folder: folder}
@@ -187,7 +189,7 @@ func (r *round) run(ctx context.Context) error {
 			return err
 		}
 	}
-	return errors.Join(r.takeReadersFindings(ctx), r.applyStops(ctx), r.replaceLeaders(ctx, infos))
+	return errors.Join(r.takeReadersFindings(ctx), r.applyStops(ctx), r.compareReplicas(ctx, infos), r.replaceLeaders(ctx, infos))
 }
 
 // addLoss joins the evidence about one stream, such as a damaged file and the lost end that it caused.

@@ -49,7 +49,16 @@ func (s *Stream) elsewhere(ctx context.Context, info *jetstream.StreamInfo, from
 		return nil, err
 	}
 	follower.Close()
+	s.reportLack(ctx, info, lacking, &first.Message)
 	return &first.Message, nil
+}
+
+// reportLack is for a replica that has messages after msg, but not msg itself.
+func (s *Stream) reportLack(ctx context.Context, info *jetstream.StreamInfo, replica string, msg *Message) {
+	// Replicas apply retention at slightly different moments.
+	if info.Config.MaxAge == 0 || time.Since(msg.Time) < info.Config.MaxAge-time.Minute {
+		s.report(ctx, Finding{Replica: replica, Sequence: msg.Sequence})
+	}
 }
 
 // bestReplica is like Elsewhere. It also returns a Follower on the replica that has the message, which goes on after it.
@@ -82,10 +91,6 @@ func (s *Stream) bestReplica(ctx context.Context, info *jetstream.StreamInfo, fr
 	case best == nil:
 		return nil, first, err
 	}
-	// Replicas apply retention at slightly different moments.
-	if info.Config.MaxAge == 0 || time.Since(first.Time) < info.Config.MaxAge-time.Minute {
-		s.report(ctx, Finding{Replica: lacking, Sequence: first.Sequence})
-	}
 	return best, first, nil
 }
 
@@ -107,7 +112,8 @@ func (s *Stream) getElsewhere(ctx context.Context, sequence uint64) (*Message, e
 
 // bridge is called when the Follower's replica has passed over the sequences from f.next through to. If another
 // replica has any of them, the Follower moves there, and bridge returns the first. Otherwise it returns ErrNotFound.
-func (f *Follower) bridge(ctx context.Context, to uint64) (Pulled, error) {
+// isHole says that the replica has later messages. One that has none may only be behind, and is not reported.
+func (f *Follower) bridge(ctx context.Context, to uint64, isHole bool) (Pulled, error) {
 	info, err := f.stream.Info(ctx)
 	if err != nil {
 		return Pulled{}, err
@@ -119,6 +125,9 @@ func (f *Follower) bridge(ctx context.Context, to uint64) (Pulled, error) {
 	better, first, err := f.stream.bestReplica(ctx, info, from, to, f.replica)
 	if err != nil {
 		return Pulled{}, err
+	}
+	if isHole {
+		f.stream.reportLack(ctx, info, f.replica, &first.Message)
 	}
 	f.Close()
 	*f = *better

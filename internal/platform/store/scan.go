@@ -67,7 +67,7 @@ func (f *Follower) Read(ctx context.Context, batch []Pulled, n int, wait time.Du
 	batch, err := f.pull(ctx, batch, n, wait)
 	for i := start; f.next != 0 && i < len(batch); i++ {
 		if batch[i].Sequence > f.next {
-			found, err := f.bridge(ctx, batch[i].Sequence-1)
+			found, err := f.bridge(ctx, batch[i].Sequence-1, true)
 			if err == nil {
 				f.next = found.Sequence + 1
 				return f.Read(ctx, append(batch[:i], found), n-(i+1-start), 0)
@@ -190,7 +190,7 @@ func (f *Follower) readStraggler(ctx context.Context, filter string, from, end u
 		}
 	}
 	if f.next != 0 {
-		found, err := f.bridge(ctx, end)
+		found, err := f.bridge(ctx, end, false)
 		if err == nil {
 			f.next = found.Sequence + 1
 			return []Pulled{found}, nil
