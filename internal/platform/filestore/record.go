@@ -99,7 +99,7 @@ func (r record) fixBoundary() bool {
 		!json.Valid(r[body:r.checksumStart()]) {
 		return false
 	}
-	binary.LittleEndian.PutUint16(r[20:], uint16(body-fixedSize)) //nolint:gosec // checked above
+	binary.LittleEndian.PutUint16(r[20:], uint16(body-fixedSize))
 	return true
 }
 

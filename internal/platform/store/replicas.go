@@ -76,7 +76,7 @@ func (s *Stream) bestReplica(ctx context.Context, info *jetstream.StreamInfo, fr
 		var batch []Pulled
 		if !asked[candidate.replica] {
 			asked[candidate.replica] = true
-			batch, err = candidate.pull(ctx, nil, 1, time.Second)
+			batch, err = candidate.pullFirst(ctx)
 		}
 		if len(batch) == 1 && batch[0].Sequence <= to {
 			best, candidate, first, to = candidate, best, batch[0], batch[0].Sequence-1
@@ -92,6 +92,19 @@ func (s *Stream) bestReplica(ctx context.Context, info *jetstream.StreamInfo, fr
 		return nil, first, err
 	}
 	return best, first, nil
+}
+
+// pullFirst returns a new Follower's first message, or none if its replica has none. A replica that is slow to
+// respond is an error, so that it is not taken for one that lacks the message.
+func (f *Follower) pullFirst(ctx context.Context) ([]Pulled, error) {
+	if f.pendingAtStart == 0 {
+		return nil, nil
+	}
+	batch, err := f.pull(ctx, nil, 1, RequestTimeout)
+	if err == nil && len(batch) == 0 {
+		err = f.stream.failed(fmt.Errorf("the server %s does not hand out its messages", f.replica))
+	}
+	return batch, err
 }
 
 // getElsewhere is for a message that the leader does not have.

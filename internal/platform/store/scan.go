@@ -21,6 +21,7 @@ type Follower struct {
 	consumer, replica string
 	puller            *Puller
 	ordinal           uint64
+	pendingAtStart    uint64
 	// next is the sequence that should come next. It is 0 unless a gap is to be filled from another replica.
 	next uint64
 }
@@ -51,7 +52,7 @@ func (s *Stream) follow(ctx context.Context, filter string, from uint64) (*Follo
 	if err != nil {
 		return nil, s.failed(err)
 	}
-	f := &Follower{stream: s, consumer: consumer.CachedInfo().Name}
+	f := &Follower{stream: s, consumer: consumer.CachedInfo().Name, pendingAtStart: consumer.CachedInfo().NumPending}
 	if cluster := consumer.CachedInfo().Cluster; cluster != nil {
 		f.replica = cluster.Leader
 	}
