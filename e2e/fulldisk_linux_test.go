@@ -42,6 +42,7 @@ func TestAFullDiskAnswers507AndIsUsedAgainOnceItHasRoom(t *testing.T) {
 	}
 	testbed.Eventually(t, "/readyz to give the reason", func() bool { return strings.Contains(a.probe("/readyz").body, "is full") })
 	assert.Equal(t, http.StatusOK, a.probe("/healthz").status, "a restart would not help")
+	assert.Contains(t, a.run("", "status").stderr, "is full")
 
 	limitFiles(math.MaxUint64)
 	testbed.Eventually(t, "an event to be stored", func() bool { return publish().status == http.StatusAccepted })

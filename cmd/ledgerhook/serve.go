@@ -60,7 +60,13 @@ func newService[C any](name string, run func(context.Context, *process.Process, 
 	configure := func(ctx context.Context, source *settings.Source, secrets *folderSecrets) (process.Service, error) {
 		return process.Service{Name: name, Run: func(ctx context.Context, p *process.Process) error {
 			if markLost != nil {
-				markLost(&config, func(key string) error { return secrets.check(ctx, p, key) })
+				markLost(&config, func(key string) error {
+					lost := secrets.check(ctx, p, key)
+					if lost != nil {
+						p.NoteHalt(lost)
+					}
+					return lost
+				})
 			}
 			return run(ctx, p, &config)
 		}}, source.Load(ctx, &config)

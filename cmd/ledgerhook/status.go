@@ -41,8 +41,11 @@ func newStatus() *cobra.Command {
 	return withFilters(command, "tenant", "endpoint")
 }
 
-// statusError returns an error if something is lost or unaccounted for. A backlog is not an error.
+// statusError returns an error if something is lost, halted or unaccounted for. A backlog is not an error.
 func statusError(status operations.Status) error {
+	if len(status.Halted) > 0 {
+		return fmt.Errorf("some work is halted: %s", terminal.Clean(status.Halted[0]))
+	}
 	if len(status.Damage) == 0 && status.Audit != nil && status.Audit.Unaccounted > 0 {
 		return fmt.Errorf("deliveries unaccounted for: %d; 'ledgerhook audit' names them", status.Audit.Unaccounted)
 	}
@@ -60,6 +63,9 @@ func printStatus(o *operator, status operations.Status, clearFirst bool) {
 		}
 		fmt.Fprintf(o.out, "Log: %d events up to sequence %d, %s, kept for %s. Set aside: %d.\n\n",
 			log.Events, log.Last, size, terminal.Cell(time.Duration(log.Retention)*time.Second), log.SetAside)
+	}
+	for _, reason := range status.Halted {
+		fmt.Fprintf(o.out, "Halted: %s\n\n", terminal.Clean(reason))
 	}
 	printDamage(o.out, status.Damage)
 	printStanding(o, status.Audit)

@@ -73,7 +73,11 @@ func listRoutes(r *router, ops *operations.Service) {
 	status := operation{route: "GET /v1/status", summary: "Report each endpoint's backlog and state", access: tenantKey, query: []string{"tenant", "endpoint"}}
 	status.missing = "endpoint not found"
 	add(r, status, func(c *call, _ *none) (operations.Status, error) {
-		return ops.Status(c.Context(), c.scope(), c.param("endpoint"))
+		status, err := ops.Status(c.Context(), c.scope(), c.param("endpoint"))
+		if c.key == nil {
+			status.Halted = r.process.Halts()
+		}
+		return status, err
 	})
 	add(r, operation{
 		route: "GET /v1/trace", summary: "Follow an event id, a webhook-id or a transaction_id", query: []string{"id", "tenant"},

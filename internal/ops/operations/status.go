@@ -24,6 +24,8 @@ type Status struct {
 	// for a tenant's key.
 	Damage damage.Incidents `json:"damage,omitempty"`
 	Audit  *audit.Standing  `json:"audit,omitzero"`
+	// Halted says why the process that responded cannot do some of its work, such as a full disk or a lost secret.
+	Halted []string `json:"halted,omitempty"`
 	// IndexBehind is how many messages the index has yet to read, and so are missing from the counts.
 	IndexBehind uint64           `json:"index_behind,omitzero"`
 	Endpoints   []EndpointStatus `json:"endpoints"`

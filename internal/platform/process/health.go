@@ -24,6 +24,7 @@ type health struct {
 	mu       sync.Mutex
 	starting map[string]bool
 	checks   map[string]func() error
+	halts    []string
 }
 
 func newHealth(stopping <-chan struct{}, alive, nats func() error, services []Service) *health {

@@ -114,6 +114,26 @@ func (p *Process) StreamsAvailable() error { return p.streams.available() }
 // broker.ErrDiskFull if that is the cause.
 func (p *Process) Writable() error { return p.streams.nats.Writable() }
 
+// NoteHalt records why some work cannot be done until the operator has acted and restarted the process.
+func (p *Process) NoteHalt(reason error) {
+	p.health.mu.Lock()
+	defer p.health.mu.Unlock()
+	if !slices.Contains(p.health.halts, reason.Error()) {
+		p.health.halts = append(p.health.halts, reason.Error())
+	}
+}
+
+// Halts returns what any service of the process has passed to NoteHalt, and the error of Writable.
+func (p *Process) Halts() []string {
+	p.health.mu.Lock()
+	defer p.health.mu.Unlock()
+	halts := slices.Clone(p.health.halts)
+	if err := p.Writable(); err != nil {
+		halts = append(halts, err.Error())
+	}
+	return halts
+}
+
 // StorageLimit returns how many bytes the embedded server may store, or 0 without one.
 func (p *Process) StorageLimit() int64 {
 	_, limit := p.streams.nats.Storage()
