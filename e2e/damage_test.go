@@ -225,6 +225,24 @@ func TestWithoutCopiesDamageStopsTheEndpointsAndKeysUntilItIsAccepted(t *testing
 	assert.Zero(t, former.Count())
 }
 
+func TestKeysAreNotPutBackFromCopiesThatHaveLostARevocation(t *testing.T) {
+	t.Parallel()
+	a := serve(t, nil)
+	keyID, key := a.createKey("acme")
+	a.stop()
+	restoreCopies := backUp(t, streamFolder(a.env["DATA_DIR"], "KV_"+streams.Copies))
+	require.NoError(t, a.start().goClient("acme", a.key).RevokeKey(t.Context(), keyID))
+	a.stop()
+	restoreCopies()
+	require.NoError(t, os.RemoveAll(streamFolder(a.env["DATA_DIR"], damage.Keys)))
+
+	withKey := func() int { return a.request(http.MethodGet, a.env["URL"]+"/v1/status", "", "X-Blnk-Key", key).status }
+	assert.Contains(t, a.start().outcomes(), damage.Keys+" stopped")
+	assert.Equal(t, http.StatusServiceUnavailable, withKey())
+	printed[damage.Acceptance](a, "damage", "accept")
+	assert.Equal(t, http.StatusUnauthorized, withKey())
+}
+
 func TestDamagedBalancesAreRebuiltAndAlertNoOneAgain(t *testing.T) {
 	t.Parallel()
 	for name, spoil := range map[string]func(*app){

@@ -89,11 +89,11 @@ func (e *Engine) RunWith(ctx context.Context, work func(context.Context) error) 
 // Ready returns nil if the engine can pull and record. An endpoint that is down
 // is not a fault of the engine's.
 func (e *Engine) Ready() error {
-	if !e.started.Load() {
-		return errors.New("starting")
-	}
 	if err := e.shared.faults.err(); err != nil {
 		return err
+	}
+	if !e.started.Load() {
+		return errors.New("starting")
 	}
 	return e.shared.leases.Err()
 }

@@ -42,8 +42,6 @@ type turn struct {
 	// missing and lostEnds are what the log is known to have lost.
 	missing  *roaring64.Bitmap
 	lostEnds damage.Incidents
-	// replicasRead is when checkReplicas last asked.
-	replicasRead time.Time
 
 	// These fields describe the work for the next commit. last is the last message that was folded, or nil if
 	// there is nothing to commit.

@@ -29,14 +29,14 @@ func (t *turn) readDamage(ctx context.Context) error {
 
 // checkReplicas ends the turn when a NATS server has come back, since its files may have been damaged meanwhile.
 func (t *turn) checkReplicas(ctx context.Context) error {
-	if t.replicas == nil || time.Since(t.replicasRead) < time.Second {
+	if t.replicas == nil || time.Now().Before(t.replicasDue) {
 		return nil
 	}
 	online, err := t.balances.Replicas(ctx)
 	if err != nil {
 		return err
 	}
-	t.replicasRead = time.Now()
+	t.replicasDue = time.Now().Add(time.Second)
 	if slices.ContainsFunc(online, func(name string) bool { return !slices.Contains(t.replicas, name) }) {
 		return errBeginAgain
 	}

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/nats-io/nats.go/jetstream"
@@ -12,14 +13,13 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/balances/balance"
 	"github.com/ledgerhook/ledgerhook/internal/balances/monitor"
 	"github.com/ledgerhook/ledgerhook/internal/events/eventlog"
-	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 	"github.com/ledgerhook/ledgerhook/internal/platform/damage"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 	"github.com/ledgerhook/ledgerhook/streams"
 )
 
-// catchUpTime is how long a replica that disagrees gets to catch up, before it is read again.
-const catchUpTime = 2 * time.Second
+// catchUpTime is how long a replica that is behind gets to catch up, before the balances are verified again.
+const catchUpTime = 15 * time.Second
 
 // errBeginAgain ends a turn that has nothing wrong with it, so that the next one begins with a check.
 var errBeginAgain = errors.New("the balances are checked again")
@@ -121,24 +121,29 @@ func (c *checkup) verify(ctx context.Context, fold *balance.Fold) error {
 }
 
 // damagedReplicas verifies the balances on each server, because a Fold reads from any of them. For a stream that is not
-// replicated, the server's name is empty.
+// replicated, the server's name is empty. A server that is behind is taken out of c.replicas, and verified later.
 func (c *checkup) damagedReplicas(ctx context.Context, fold *balance.Fold) (damaged []string, err error) {
-	replicas := c.replicas
-	if replicas == nil {
-		replicas = []string{""}
+	online := slices.Clone(c.replicas)
+	if online == nil {
+		online = []string{""}
 	}
-	for _, replica := range replicas {
-		err := fold.Verify(ctx, replica)
-		if errors.Is(err, balance.ErrDamaged) && replica != "" && backoff.Sleep(ctx, catchUpTime) {
-			err = fold.Verify(ctx, replica)
-		}
-		if errors.Is(err, balance.ErrDamaged) {
+	var behind error
+	for _, replica := range online {
+		switch err := fold.Verify(ctx, replica); {
+		case errors.Is(err, balance.ErrDamaged):
 			damaged = append(damaged, replica)
-		} else if err != nil {
+		case errors.Is(err, balance.ErrBehind):
+			behind, c.replicasDue = err, time.Now().Add(catchUpTime)
+			c.replicas = slices.DeleteFunc(c.replicas, func(name string) bool { return name == replica })
+		case err != nil:
 			return nil, err
 		}
 	}
-	return damaged, ctx.Err()
+	// The server that is behind may be the only one with intact balances.
+	if behind != nil && len(damaged) == len(c.replicas) {
+		return nil, behind
+	}
+	return damaged, nil
 }
 
 // handleDegraded is for balances that are intact on some servers only. A rebuild gives every server new ones. If the

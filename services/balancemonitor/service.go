@@ -55,6 +55,8 @@ type service struct {
 	// replicas are the NATS servers whose balances were verified, without those that have been away since.
 	// It is nil unless the stream is replicated.
 	replicas []string
+	// replicasDue is when to look for a server that has come back.
+	replicasDue time.Time
 }
 
 // Run folds the log until ctx ends. It has no work to finish on shutdown, because the next replica redoes whatever

@@ -25,6 +25,9 @@ import (
 // ErrDamaged is wrapped by the error for stored records that are not those that were committed.
 var ErrDamaged = errors.New("the stored balances are not the ones that were committed")
 
+// ErrBehind is returned by Verify for a replica that does not have the last commit yet. A Fold reads nothing from it.
+var ErrBehind = errors.New("a replica of the balances is behind")
+
 // hashOf returns what a record adds to Head.Digest.
 func hashOf(subject string, header nats.Header, data []byte) uint64 {
 	if header.Get(jetstream.MsgTTLHeader) != "" {
@@ -38,6 +41,15 @@ func hashOf(subject string, header nats.Header, data []byte) uint64 {
 // replica names the server to read from, and is empty for a stream that is not replicated. Verify must come before
 // any change. If the last commit was made by a release without digests, the next one has one.
 func (f *Fold) Verify(ctx context.Context, replica string) error {
+	if replica != "" {
+		revision, err := f.store.revisionOn(ctx, replica)
+		if err != nil {
+			return err
+		}
+		if revision < f.head.Revision {
+			return ErrBehind
+		}
+	}
 	var digest uint64
 	for _, kind := range []string{balanceKind, holdKind, poolKind} {
 		records := f.store.stream.Scan(ctx, f.head.prefix(kind)+">", 1)
@@ -64,17 +76,27 @@ func (f *Fold) Verify(ctx context.Context, replica string) error {
 	return nil
 }
 
+// revisionOn returns the revision of the Head that one server has, or 0.
+func (s *Store) revisionOn(ctx context.Context, replica string) (revision uint64, err error) {
+	for msg, err := range s.stream.ScanReplica(ctx, replica, headSubject()) {
+		if err != nil {
+			return 0, err
+		}
+		revision = msg.Sequence
+	}
+	return revision, nil
+}
+
 // ConfirmNoHead is for a caller that has found no Head. It returns an error if another replica has one, and then
 // asks for another leader.
 func (s *Store) ConfirmNoHead(ctx context.Context, replicas []string) error {
 	var elsewhere bool
 	for _, replica := range replicas {
-		for _, err := range s.stream.ScanReplica(ctx, replica, headSubject()) {
-			if err != nil {
-				return err
-			}
-			elsewhere = true
+		revision, err := s.revisionOn(ctx, replica)
+		if err != nil {
+			return err
 		}
+		elsewhere = elsewhere || revision != 0
 	}
 	// Another writer may have made the first commit meanwhile.
 	if now, err := s.Head(ctx); err != nil || now.Revision != 0 {

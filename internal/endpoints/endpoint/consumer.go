@@ -97,10 +97,15 @@ func (r *Registry) setFilters(ctx context.Context, e *Endpoint, position Positio
 	config.FilterSubject, config.FilterSubjects, config.MaxAckPending = "", want.FilterSubjects, want.MaxAckPending
 	ctx, cancel := context.WithTimeout(ctx, store.RequestTimeout)
 	defer cancel()
-	if _, err := r.js.UpdateConsumer(ctx, streams.Log, config); err != nil {
-		return fmt.Errorf("change the consumer's filters: %w", err)
+	if _, err = r.js.UpdateConsumer(ctx, streams.Log, config); err == nil {
+		return nil
 	}
-	return nil
+	// If the consumer was deleted meanwhile, the caller's next try creates it again.
+	now, lookup := r.js.Consumer(ctx, streams.Log, config.Durable)
+	if errors.Is(lookup, jetstream.ErrConsumerNotFound) || (lookup == nil && !now.CachedInfo().Created.Equal(info.Created)) {
+		return store.ErrConflict
+	}
+	return fmt.Errorf("change the consumer's filters: %w", err)
 }
 
 func (r *Registry) openConsumer(ctx context.Context, e *Endpoint, position Position) (*jetstream.ConsumerInfo, error) {

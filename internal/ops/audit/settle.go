@@ -92,6 +92,10 @@ func (s *step) settle(ctx context.Context, expected map[string]*toCome) (resent 
 // record may well have been delivered, and sending all of those again is for the operator to decide.
 func (s *step) recordsCompleteSince(incidents damage.Incidents) time.Time {
 	since := s.attemptsInfo.Created
+	// An operator may have given the log a longer retention than the attempt log.
+	if maxAge := s.attemptsInfo.Config.MaxAge; maxAge > 0 && s.attemptsInfo.TimeStamp.Sub(since) > maxAge {
+		since = s.attemptsInfo.TimeStamp.Add(-maxAge)
+	}
 	for _, i := range incidents {
 		if i.Stream == streams.Attempts && i.IsLoss() && i.Found.After(since) {
 			since = i.Found

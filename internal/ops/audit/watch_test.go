@@ -89,6 +89,25 @@ func TestAnEventWhoseRecordMayBeLostIsCountedAndNotSentAgain(t *testing.T) {
 	assert.EqualValues(t, 1, b.watch().Unaccounted)
 }
 
+func TestAnEventThatHasOutlivedItsRecordIsNotSentAgain(t *testing.T) {
+	t.Parallel()
+	b := newBooks(t, 1)
+	b.record(1, attempt.Delivered)
+	b.pass(1)
+	attempts, err := b.js.Stream(t.Context(), streams.Attempts)
+	require.NoError(t, err)
+	config := attempts.CachedInfo().Config
+	config.MaxAge, config.Duplicates = 100*time.Millisecond, 100*time.Millisecond
+	_, err = b.js.UpdateStream(t.Context(), config)
+	require.NoError(t, err)
+	testbed.Eventually(t, "the record to expire", func() bool {
+		info, err := attempts.Info(t.Context())
+		return err == nil && info.State.Msgs == 0
+	})
+	assert.EqualValues(t, 1, b.watch().Unaccounted)
+	assert.Empty(t, b.askedFor())
+}
+
 func TestANewProcessReadsOnlyWhatIsNew(t *testing.T) {
 	t.Parallel()
 	b := newBooks(t, 200)

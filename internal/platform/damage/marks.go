@@ -21,9 +21,18 @@ const timelinePoints = 256
 type marks struct {
 	// Serial counts the writes, so that marks that have gone back can be told from newer ones.
 	Serial  uint64          `json:"serial"`
+	Time    time.Time       `json:"time,omitzero"`
 	Streams map[string]mark `json:"streams"`
 	// Copied is set while every record of copiedStreams is known to have its copy.
 	Copied bool `json:"copied,omitzero"`
+}
+
+// wereLeftBehind reports whether services have been at work long after the marks were stored. They may have been of a
+// release that keeps neither marks nor copies.
+func (m marks) wereLeftBehind(infos map[string]*jetstream.StreamInfo) bool {
+	return slices.ContainsFunc(append(copiedStreams(), streams.Attempts, streams.Balances, positions), func(name string) bool {
+		return infos[name].State.LastTime.Sub(m.Time) > time.Minute
+	})
 }
 
 // A mark is what is known of one stream. A stream that is not append-only has only Last.

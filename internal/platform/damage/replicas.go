@@ -60,6 +60,12 @@ func oddReplica(ctx context.Context, stream *store.Stream, servers []string) (st
 	if err != nil {
 		return "", err
 	}
+	isBehind := func(peer *jetstream.PeerInfo) bool {
+		return slices.Contains(servers, peer.Name) && (!peer.Current || peer.Lag > 0)
+	}
+	if before.Cluster == nil || slices.ContainsFunc(before.Cluster.Replicas, isBehind) {
+		return "", errors.New("a replica is behind")
+	}
 	byDigest := map[string][]string{}
 	for _, server := range servers {
 		digest := sha256.New()

@@ -1,6 +1,7 @@
 package damage
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -120,7 +121,7 @@ func (w *Watcher) check(ctx context.Context, reconciled bool) error {
 	if w.known.Serial > stored.Serial {
 		before = w.known
 	}
-	r := &round{Watcher: w, marks: marks{Serial: before.Serial + 1, Streams: map[string]mark{}, Copied: before.Copied}}
+	r := &round{Watcher: w, marks: marks{Serial: before.Serial + 1, Time: before.Time, Streams: map[string]mark{}, Copied: before.Copied}}
 	maps.Copy(r.marks.Streams, before.Streams)
 	if err := r.run(ctx); err != nil {
 		return err
@@ -135,6 +136,7 @@ func (w *Watcher) check(ctx context.Context, reconciled bool) error {
 		w.known = stored
 		return nil
 	}
+	r.marks.Time = time.Now().UTC()
 	w.known = r.marks
 	if err := w.stored.save(ctx, r.marks); err != nil && !errors.Is(err, store.ErrConflict) {
 		w.log.Debug("the marks are kept in memory for now", "error", err) // a full disk must not hide what was found
@@ -175,16 +177,25 @@ func (r *round) run(ctx context.Context) error {
 			return err
 		}
 	}
+	noCopies := r.marks.Streams[copies].Last.Sequence == 0
+	// Every stream is checked despite an error, so that a cluster's lost ends are all confirmed in the same period.
+	var failure error
 	for _, name := range allStreams() {
-		if err := r.checkStream(ctx, infos[name]); err != nil {
-			return err
-		}
+		failure = cmp.Or(failure, r.checkStream(ctx, infos[name]))
 	}
-	if slices.ContainsFunc(r.losses, func(l loss) bool { return l.stream == copies }) {
+	if failure != nil {
+		return failure
+	}
+	if i := slices.IndexFunc(r.losses, func(l loss) bool { return l.stream == copies }); i >= 0 {
+		r.marks.Copied, noCopies = false, r.losses[i].isEmpty
+	}
+	if r.known.Serial == 0 && r.marks.wereLeftBehind(infos) {
 		r.marks.Copied = false
 	}
 	for _, l := range r.losses {
 		r.reconcileDue.Store(true)
+		// What is left of the copies would be put into an empty bucket, and may be out of date.
+		l.isEmpty = l.isEmpty && (noCopies || !slices.Contains(copiedStreams(), l.stream))
 		if err := r.handle(ctx, l, r.marks.Copied); err != nil {
 			return err
 		}
