@@ -10,11 +10,13 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
 	"github.com/ledgerhook/ledgerhook/internal/delivery/attempt"
+	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 	"github.com/ledgerhook/ledgerhook/internal/platform/damage"
 	"github.com/ledgerhook/ledgerhook/internal/tools/testbed"
 	"github.com/ledgerhook/ledgerhook/pkg/event"
@@ -77,7 +79,8 @@ func startBank(t *testing.T, a *app) *bank {
 	pub := a.publisher("default")
 	for n := range bankAccounts {
 		b.paying.Go(func() {
-			for i := 0; ctx.Err() == nil; i++ {
+			// Traffic that saturates the machine would pile up retries faster than a backup can read them.
+			for i := 0; backoff.Sleep(ctx, bankAccounts*5*time.Millisecond); i++ {
 				id, units := fmt.Sprint("txn_", n, "_", i), []int{-6000, 7, 6000, -7}[i%4]
 				e := event.Event{Source: "test", ID: id, Subject: bankAccount(n), Type: "transaction.applied", Data: []byte(payment(id, bankAccount(n), units))}
 				receipt, err := pub.Publish(ctx, e)

@@ -192,7 +192,8 @@ func (m *model) mayBeOver(w *world, e *modelEndpoint, r request, earlier, all []
 	replayed := slices.ContainsFunc(all, func(other request) bool {
 		return other.seq == r.seq && other.replay != "" && other.began < r.began && (other.status == http.StatusOK || !e.owed[r.seq])
 	})
-	isNextOwn := r.attempt == len(earlier)+1 && e.owed[r.seq] && !isOver(w, earlier) && len(m.faults) == 0
+	isBusy := slices.ContainsFunc(earlier, func(own request) bool { return own.ended > r.began })
+	isNextOwn := r.attempt == len(earlier)+1 && e.owed[r.seq] && !isOver(w, earlier) && !isBusy && len(m.faults) == 0
 	return (e.skipped[r.seq] != 0 && e.skipped[r.seq] < r.began) || isOver(w, earlier) || (replayed && !isNextOwn)
 }
 
