@@ -149,6 +149,7 @@ func (s *step) settleEndpoint(ctx context.Context, e *endpoint.Endpoint, passed 
 func (s *step) resend(ctx context.Context, b *book, sequences []uint64, completeSince time.Time, resent *roaring64.Bitmap) error {
 	p := s.tally.Endpoints[b.ID]
 	var retries []*attempt.Retry
+	var untried *store.Message
 	for _, sequence := range sequences {
 		msg, err := s.log.Get(ctx, sequence)
 		if errors.Is(err, store.ErrNotFound) {
@@ -165,6 +166,9 @@ func (s *step) resend(ctx context.Context, b *book, sequences []uint64, complete
 		r := attempt.FirstAttempt(entry, "")
 		r.Number, r.Due, r.Queue = b.tried[sequence]+1, entry.Stored.UTC(), attempt.NowQueue
 		retries = append(retries, r)
+		if r.Number == 1 {
+			untried = msg
+		}
 	}
 	if len(retries) == 0 {
 		return nil
@@ -174,6 +178,12 @@ func (s *step) resend(ctx context.Context, b *book, sequences []uint64, complete
 	}
 	for _, r := range retries {
 		resent.Add(r.Sequence)
+	}
+	// A consumer passes over an event that its own server has lost, and that server must be named.
+	if untried != nil && s.log.IsClustered() {
+		if err := s.log.FindLacking(ctx, untried); err != nil {
+			s.logger.Warn("not every NATS server could be asked whether it has lost an event", "sequence", untried.Sequence, "error", err)
+		}
 	}
 	return nil
 }

@@ -167,7 +167,7 @@ func CurrentReplicas(info *jetstream.StreamInfo) []string {
 // out whether that server is behind.
 func (s *Stream) ScanReplica(ctx context.Context, replica, filter string) iter.Seq2[*Message, error] {
 	return func(yield func(*Message, error) bool) {
-		follower, err := s.followOn(ctx, replica, filter)
+		follower, err := s.followOn(ctx, replica, filter, 1)
 		if err != nil {
 			yield(nil, err)
 			return
@@ -190,9 +190,30 @@ func (s *Stream) ScanReplica(ctx context.Context, replica, filter string) iter.S
 	}
 }
 
-func (s *Stream) followOn(ctx context.Context, replica, filter string) (*Follower, error) {
+// FindLacking asks each replica for a message that the stream has, and stores a Finding for one that passes over it.
+func (s *Stream) FindLacking(ctx context.Context, msg *Message) error {
+	info, err := s.Info(ctx)
+	if err != nil {
+		return err
+	}
+	for _, replica := range CurrentReplicas(info) {
+		follower, failure := s.followOn(ctx, replica, ">", msg.Sequence)
+		var batch []Pulled
+		if failure == nil {
+			batch, failure = follower.pullFirst(ctx)
+			follower.Close()
+		}
+		if len(batch) == 1 && batch[0].Sequence > msg.Sequence {
+			s.reportLack(ctx, info, replica, msg)
+		}
+		err = errors.Join(err, failure)
+	}
+	return err
+}
+
+func (s *Stream) followOn(ctx context.Context, replica, filter string, from uint64) (*Follower, error) {
 	for range maxPlacements {
-		follower, err := s.follow(ctx, filter, 1)
+		follower, err := s.follow(ctx, filter, from)
 		if err != nil || follower.replica == replica {
 			return follower, err
 		}
