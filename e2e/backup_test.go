@@ -59,8 +59,9 @@ func TestEachBackupUnderTrafficRestoresToAnInstallationThatFinishesItsWork(t *te
 	}
 }
 
+// It runs alone. The backup makes one request for each retry, and a cluster that is short of processor time both
+// responds slowly and piles up retries.
 func TestAClusterIsBackedUpUnderTrafficAndRestoredToTheEmbeddedServer(t *testing.T) {
-	t.Parallel()
 	_, url := testbed.StartCluster(t)
 	b := startBank(t, serveUnderLoad(t, env{"NATS_URL": url, "REPLICAS": "3"}))
 	backup := b.backUp()
