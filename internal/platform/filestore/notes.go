@@ -11,6 +11,8 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+
+	"github.com/ledgerhook/ledgerhook/internal/platform/datadir"
 )
 
 // The files of the folder checks/. Each is a line with a SHA-256, followed by the JSON that it covers.
@@ -48,7 +50,7 @@ func (f *Folder) removeNote(name string) error {
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil
 	}
-	syncFolder(f.notes)
+	datadir.SyncEntries(f.notes)
 	return err
 }
 
@@ -94,14 +96,8 @@ func writeFile(path string, content []byte) error {
 	if err := os.Rename(temporary, path); err != nil {
 		return err
 	}
-	syncFolder(filepath.Dir(path))
+	datadir.SyncEntries(filepath.Dir(path))
 	return nil
-}
-
-func syncFolder(path string) {
-	if folder, err := os.Open(path); err == nil { //nolint:gosec // as in readFile
-		_ = errors.Join(folder.Sync(), folder.Close()) // not every file system can sync a folder
-	}
 }
 
 func digestOfFile(path string) (string, error) {
