@@ -5,8 +5,6 @@ import (
 	"context"
 	"errors"
 	"log/slog"
-	"net/http"
-	"net/url"
 	"time"
 
 	"github.com/nats-io/nats.go/jetstream"
@@ -25,14 +23,6 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 	"github.com/ledgerhook/ledgerhook/streams"
 )
-
-// A Transport makes the requests. *outbound.Client is the real one, and the simulation has another.
-type Transport interface {
-	// Post returns within the timeout. It reports every failure in the Response.
-	Post(ctx context.Context, to *url.URL, header http.Header, body []byte, timeout time.Duration) outbound.Response
-	// Close is called when the engine has stopped.
-	Close()
-}
 
 // Dependencies are all that an Engine uses outside itself. Each is required.
 type Dependencies struct {

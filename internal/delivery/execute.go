@@ -122,16 +122,7 @@ func (e *executor) attempt(t *task) (sent bool, err error) {
 			return false, err
 		}
 	}
-	switch skip := target.endpoint.SkipOf(t.event()); {
-	case skip != nil && t.series() == attempt.LiveSeries:
-		t.record = attempt.FirstAttempt(entry, "").Skip(e.targets.id, skip.Time)
-		return false, nil
-	case t.series() == attempt.LiveSeries && target.endpoint.PredatesReuse(entry.Sequence):
-		return false, nil // a request that outlived a deleted endpoint with this id has stored this retry
-	case job != nil && job.State == replay.Cancelled:
-		if t.queued {
-			t.record = t.retry.Cancel(e.targets.id, target.endpoint.Owes)
-		}
+	if endsWithoutRequest(t, target, entry, job) {
 		return false, nil
 	}
 	e.send(t, target, entry)

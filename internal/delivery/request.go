@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"maps"
 	"net/http"
+	"net/url"
 	"runtime/debug"
 	"strconv"
 	"strings"
@@ -22,6 +23,14 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
 	"github.com/ledgerhook/ledgerhook/internal/events/eventlog"
 )
+
+// A Transport makes the requests. *outbound.Client is the real one, and the simulation has another.
+type Transport interface {
+	// Post returns within the timeout. It reports every failure in the Response.
+	Post(ctx context.Context, to *url.URL, header http.Header, body []byte, timeout time.Duration) outbound.Response
+	// Close is called when the engine has stopped.
+	Close()
+}
 
 // A requester signs, posts, judges and measures requests. Every request goes through it.
 type requester struct {
