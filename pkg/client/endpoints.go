@@ -18,7 +18,7 @@ type EndpointSpec struct {
 	URL *string `json:"url,omitempty" doc:"Required on creation."`
 	// Events are types, or families such as "payout.*". None at all means every type.
 	Events      *[]string `json:"events,omitempty"`
-	Format      *string   `json:"format,omitempty" enum:"standard,blnk,blindpay,cloudevents,bluvo"`
+	Format      *string   `json:"format,omitempty" enum:"standard,blnk,blindpay,cloudevents,bluvo,raw"`
 	Description *string   `json:"description,omitempty"`
 	// Headers replace all earlier ones. Their values are never shown again.
 	Headers *map[string]string `json:"headers,omitempty"`

@@ -25,11 +25,15 @@ const (
 	BlindPay    Format = "blindpay"
 	CloudEvents Format = "cloudevents"
 	Bluvo       Format = "bluvo"
+	Raw         Format = "raw"
 )
+
+// TypeHeader carries the event's type in the format Raw, whose body is the event's data and nothing else.
+const TypeHeader = "X-Ledgerhook-Event"
 
 // Names lists the formats.
 func Names() []string {
-	return []string{string(Standard), string(Blnk), string(BlindPay), string(CloudEvents), string(Bluvo)}
+	return []string{string(Standard), string(Blnk), string(BlindPay), string(CloudEvents), string(Bluvo), string(Raw)}
 }
 
 // EnvDecode reads a format's name.
@@ -71,6 +75,9 @@ func (f Format) Render(entry *eventlog.Entry, header http.Header) []byte {
 		body = rawjson.AppendString(append(body, `,"eventId":`...), e.ID)
 		body = entry.Time().UTC().AppendFormat(append(body, `,"timestamp":"`...), "2006-01-02T15:04:05.000Z")
 		body = appendCompact(append(body, `","data":`...), e.Data)
+	case Raw:
+		header[TypeHeader] = []string{e.Type}
+		return appendCompact(body, e.Data)
 	case CloudEvents:
 		header["Content-Type"] = []string{event.ContentType}
 		body, _ = e.MarshalJSON() // an entry is valid

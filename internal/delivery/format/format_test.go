@@ -34,3 +34,18 @@ func TestEachFormatsBody(t *testing.T) {
 		assert.Equal(t, `{"webhook_event":"payout.new"`+want+`}`, render(BlindPay, data))
 	}
 }
+
+func TestRawIsTheDataAloneWithTheTypeInAHeader(t *testing.T) {
+	t.Parallel()
+	for data, want := range map[string]string{
+		`{ "z": 637831257272814404.10, "a": [ "x y" ] }`: `{"z":637831257272814404.10,"a":["x y"]}`,
+		"[1, 2]": "[1,2]",
+		`"x"`:    `"x"`,
+		"":       "null",
+	} {
+		header := http.Header{}
+		body := Raw.Render(&eventlog.Entry{Event: event.Event{Type: "payout.new", Data: []byte(data)}}, header)
+		assert.Equal(t, want, string(body))
+		assert.Equal(t, http.Header{"X-Ledgerhook-Event": {"payout.new"}}, header)
+	}
+}
