@@ -87,7 +87,7 @@ func (l *pullLoop) pull(ctx context.Context) (err error) {
 	if err != nil {
 		return err
 	}
-	puller, err := store.NewPuller(l.storage.js.Conn(), stream, name)
+	puller, err := store.NewPuller(l.storage.js, stream, name)
 	if err != nil {
 		return err
 	}
@@ -112,16 +112,12 @@ func (l *pullLoop) pullBatches(ctx context.Context, puller *store.Puller) error 
 		if err := l.waitForRoom(ctx, size/2); err != nil {
 			return err
 		}
-		bytes := 0
-		err := puller.Pull(ctx, size, func(msg store.Pulled) {
-			bytes += len(msg.Data)
-			l.receive(ctx, msg)
-		})
+		batch, err := puller.Pull(ctx, store.Limit{Messages: size}, func(msg store.Pulled) { l.receive(ctx, msg) })
 		if err != nil {
 			return err
 		}
 		// Each pull makes NATS write the consumer's state, as each batch of acks does, so the two are equally rare.
-		size = nextBatch(size, bytes, time.Since(began), max(batchSpan, l.batching.linger()))
+		size = nextBatch(size, batch.Bytes, time.Since(began), max(batchSpan, l.batching.linger()))
 	}
 }
 

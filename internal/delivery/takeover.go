@@ -70,7 +70,7 @@ func (l *pullLoop) takeOver(ctx context.Context, puller *store.Puller, stream, n
 			}
 			break
 		}
-		if err := puller.PullWithin(ctx, store.MaxBatch, takeoverPoll, func(msg store.Pulled) { l.receive(ctx, msg) }); err != nil {
+		if _, err := puller.PullWithin(ctx, store.Limit{}, takeoverPoll, func(msg store.Pulled) { l.receive(ctx, msg) }); err != nil {
 			return err
 		}
 	}

@@ -79,7 +79,7 @@ func (s *service) fold(ctx context.Context) error {
 		if t.last == nil && time.Since(began) > checkupInterval {
 			return errBeginAgain
 		}
-		batch, err := t.next(ctx, follower, behind)
+		batch, more, err := t.next(ctx, follower, behind)
 		switch {
 		case err != nil:
 		case len(batch) > 0:
@@ -95,7 +95,7 @@ func (s *service) fold(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		behind = len(batch) == store.MaxBatch
+		behind = more
 	}
 }
 
@@ -107,15 +107,17 @@ func (t *turn) resume(ctx context.Context) error {
 	return t.publishOutbox(ctx)
 }
 
-// next returns the next batch of messages, which is empty if the log has paused.
-func (t *turn) next(ctx context.Context, follower *store.Follower, behind bool) ([]store.Pulled, error) {
+// next returns the next batch of messages, which is empty if the log has paused. more says that the fold is behind.
+func (t *turn) next(ctx context.Context, follower *store.Follower, behind bool) (batch []store.Pulled, more bool, err error) {
 	if !behind {
 		if t.last == nil {
-			return follower.Read(ctx, nil, 1, time.Second)
+			// Waiting for one message says nothing about a backlog, and those after it get time to gather.
+			batch, _, err = follower.Read(ctx, nil, store.Limit{Messages: 1}, time.Second)
+			return batch, false, err
 		}
 		backoff.Sleep(ctx, linger)
 	}
-	return follower.Read(ctx, make([]store.Pulled, 0, store.MaxBatch), store.MaxBatch, 0)
+	return follower.Read(ctx, make([]store.Pulled, 0, store.MaxBatch), store.Limit{}, 0)
 }
 
 // idle checks for two things that no event announces: that a rebuild has begun, and that all the unread events

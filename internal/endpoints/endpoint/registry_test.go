@@ -42,11 +42,12 @@ func subscribe(ctx context.Context, registry *endpoint.Registry, id string, s en
 func drain(ctx context.Context, t require.TestingT, js jetstream.JetStream, registry *endpoint.Registry, id string) (owed []uint64) {
 	info, _, err := registry.Consumer(ctx, id)
 	require.NoError(t, err)
-	puller, err := store.NewPuller(js.Conn(), streams.Log, info.Name)
+	puller, err := store.NewPuller(js, streams.Log, info.Name)
 	require.NoError(t, err)
 	defer puller.Close()
 	var pulled []store.Pulled
-	require.NoError(t, puller.PullWithin(ctx, store.MaxBatch, 0, func(p store.Pulled) { pulled = append(pulled, p) }))
+	_, err = puller.PullWithin(ctx, store.Limit{}, 0, func(p store.Pulled) { pulled = append(pulled, p) })
+	require.NoError(t, err)
 	e, err := registry.Get(ctx, id)
 	require.NoError(t, err)
 	for _, p := range pulled {

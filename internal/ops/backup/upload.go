@@ -1,12 +1,10 @@
 package backup
 
 import (
-	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
-	"strings"
 	"time"
 
 	"github.com/klauspost/compress/s2"
@@ -57,7 +55,7 @@ func (r *Restore) upload(ctx context.Context, js jetstream.JetStream, s *Section
 		return fmt.Errorf("encode the request: %w", err)
 	}
 	nc := js.Conn()
-	accepted, err := request(ctx, nc, apiPrefix(js)+"STREAM.RESTORE."+config.Name, text, outageLimit)
+	accepted, err := request(ctx, nc, store.APIPrefix(js)+"STREAM.RESTORE."+config.Name, text, outageLimit)
 	if err != nil {
 		return err
 	}
@@ -127,15 +125,6 @@ func request(ctx context.Context, nc *nats.Conn, subject string, body []byte, li
 	default:
 		return response, response.Error
 	}
-}
-
-// apiPrefix returns the start of the subjects of the JetStream API, with its last dot.
-func apiPrefix(js jetstream.JetStream) string {
-	options := js.Options()
-	if options.Domain != "" {
-		return "$JS." + options.Domain + ".API."
-	}
-	return strings.TrimSuffix(cmp.Or(options.APIPrefix, jetstream.DefaultAPIPrefix), ".") + "."
 }
 
 type writerFunc func([]byte) (int, error)

@@ -108,15 +108,15 @@ func (x *Index) gather(ctx context.Context, events, records *store.Follower) (r 
 	r.checkpoint = x.current()
 	for _, source := range []struct {
 		follower *store.Follower
-		batch    int
 		add      func(*store.Message) error
 	}{
-		{follower: events, batch: store.MaxBatch, add: r.addEvent},
-		{follower: records, batch: 32, add: r.addRecords},
+		{follower: events, add: r.addEvent},
+		{follower: records, add: r.addRecords},
 	} {
 		var batch []store.Pulled
 		for size, full := 0, true; full; {
-			if batch, err = source.follower.Read(ctx, batch[:0], source.batch, 0); err != nil {
+			batch, full, err = source.follower.Read(ctx, batch[:0], store.Limit{Bytes: maxRound}, 0)
+			if err != nil {
 				return nil, false, err
 			}
 			for i := range batch {
@@ -125,7 +125,6 @@ func (x *Index) gather(ctx context.Context, events, records *store.Follower) (r 
 				}
 				size += len(batch[i].Data) + 256
 			}
-			full = len(batch) == source.batch
 			if full && size > maxRound {
 				full, more = false, true
 			}

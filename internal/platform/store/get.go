@@ -69,7 +69,7 @@ func (s *Stream) get(ctx context.Context, request getRequest) (*Message, error) 
 	if err != nil {
 		return nil, s.failed(err)
 	}
-	reply, err := s.js.Conn().RequestWithContext(ctx, "$JS.API.STREAM.MSG.GET."+s.name, text)
+	reply, err := s.js.Conn().RequestWithContext(ctx, APIPrefix(s.js)+"STREAM.MSG.GET."+s.name, text)
 	var response getResponse
 	if err == nil {
 		err = json.Unmarshal(reply.Data, &response, rawjson.Lenient)

@@ -16,6 +16,8 @@ type Pulled struct {
 	Ordinal uint64
 	// Again is set if the consumer has handed the message out before.
 	Again bool
+	// Size is the number of bytes that the message counts for in a Limit.
+	Size int
 }
 
 // A Receipt acks or naks one message. Only Confirm waits for the server's response. If an ack or nak is lost, the

@@ -100,7 +100,7 @@ func (f *Follower) pullFirst(ctx context.Context) ([]Pulled, error) {
 	if f.pendingAtStart == 0 {
 		return nil, nil
 	}
-	batch, err := f.pull(ctx, nil, 1, RequestTimeout)
+	batch, _, err := f.pull(ctx, nil, Limit{Messages: 1}, RequestTimeout)
 	if err == nil && len(batch) == 0 {
 		err = f.stream.failed(fmt.Errorf("the server %s does not hand out its messages", f.replica))
 	}
@@ -174,7 +174,7 @@ func (s *Stream) ScanReplica(ctx context.Context, replica, filter string) iter.S
 		}
 		defer follower.Close()
 		for {
-			batch, err := follower.pull(ctx, nil, scanAbove, 0)
+			batch, _, err := follower.pull(ctx, nil, Limit{}, 0)
 			if err != nil {
 				yield(nil, err)
 			}
@@ -226,7 +226,7 @@ func (s *Stream) followOn(ctx context.Context, replica, filter string, from uint
 func (s *Stream) StepDown(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, RequestTimeout)
 	defer cancel()
-	if _, err := s.js.Conn().RequestWithContext(ctx, "$JS.API.STREAM.LEADER.STEPDOWN."+s.name, nil); err != nil {
+	if _, err := s.js.Conn().RequestWithContext(ctx, APIPrefix(s.js)+"STREAM.LEADER.STEPDOWN."+s.name, nil); err != nil {
 		return fmt.Errorf("ask for another leader of %s: %w", s.name, err)
 	}
 	return nil

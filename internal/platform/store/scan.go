@@ -56,55 +56,52 @@ func (s *Stream) follow(ctx context.Context, filter string, from uint64) (*Follo
 	if cluster := consumer.CachedInfo().Cluster; cluster != nil {
 		f.replica = cluster.Leader
 	}
-	if f.puller, err = NewPuller(s.js.Conn(), s.name, f.consumer); err != nil {
+	if f.puller, err = NewPuller(s.js, s.name, f.consumer); err != nil {
 		return nil, err
 	}
 	return f, nil
 }
 
-// Read appends up to n messages to batch, waiting for them as PullWithin does.
-func (f *Follower) Read(ctx context.Context, batch []Pulled, n int, wait time.Duration) ([]Pulled, error) {
+// Read appends one batch of messages to batch, waiting for them as PullWithin does. more is as in Batch.
+func (f *Follower) Read(ctx context.Context, batch []Pulled, limit Limit, wait time.Duration) (_ []Pulled, more bool, err error) {
 	start := len(batch)
-	batch, err := f.pull(ctx, batch, n, wait)
+	batch, more, err = f.pull(ctx, batch, limit, wait)
 	for i := start; f.next != 0 && i < len(batch); i++ {
 		if batch[i].Sequence > f.next {
 			found, err := f.bridge(ctx, batch[i].Sequence-1, true)
 			if err == nil {
 				f.next = found.Sequence + 1
-				return f.Read(ctx, append(batch[:i], found), n-(i+1-start), 0)
+				return append(batch[:i], found), true, nil
 			}
 			if !errors.Is(err, ErrNotFound) {
-				return nil, err
+				return nil, false, err
 			}
 		}
 		f.next = batch[i].Sequence + 1
 	}
-	return batch, err
+	return batch, more, err
 }
 
-func (f *Follower) pull(ctx context.Context, batch []Pulled, n int, wait time.Duration) ([]Pulled, error) {
-	if n == 0 {
-		return batch, nil
-	}
+func (f *Follower) pull(ctx context.Context, batch []Pulled, limit Limit, wait time.Duration) (_ []Pulled, more bool, err error) {
 	missed := false
 	take := func(p Pulled) {
 		f.ordinal++
 		missed = missed || p.Ordinal != f.ordinal
 		batch = append(batch, p)
 	}
-	err := f.puller.PullWithin(ctx, n, wait, take)
+	got, err := f.puller.PullWithin(ctx, limit, wait, take)
 	// In a cluster, the server that we are connected to learns of a new consumer a moment after its creation, so
 	// retry the first pull.
 	for tries := 0; errors.Is(err, errNoConsumer) && f.ordinal == 0 && tries < 40 && backoff.Sleep(ctx, 50*time.Millisecond); tries++ {
-		err = f.puller.PullWithin(ctx, n, wait, take)
+		got, err = f.puller.PullWithin(ctx, limit, wait, take)
 	}
 	if err == nil && missed {
 		err = errors.New("messages were lost on the way")
 	}
 	if err != nil {
-		return nil, f.stream.failed(err)
+		return nil, false, f.stream.failed(err)
 	}
-	return batch, nil
+	return batch, got.More, nil
 }
 
 // Close removes the Follower's consumer.
@@ -137,25 +134,22 @@ func (s *Stream) scan(ctx context.Context, filter string, from uint64, yield fun
 	}
 	defer follower.Close()
 
-	// The batch size adapts to the size of the messages, so that a batch has about targetBytes.
-	const targetBytes = 4 << 20
-	for n := 32; ; {
-		batch, err := follower.Read(ctx, nil, n, 0)
+	// The first batch is small, because many scans stop after a few messages.
+	for limit := (Limit{Messages: 32}); ; limit = (Limit{}) {
+		batch, _, err := follower.Read(ctx, nil, limit, 0)
 		if err == nil && len(batch) == 0 {
 			batch, err = follower.readStraggler(ctx, filter, from, end)
 		}
 		if err != nil || len(batch) == 0 {
 			return err
 		}
-		size := 1
 		for i := range batch {
 			msg := &batch[i].Message
-			size, from = size+len(msg.Data), msg.Sequence+1
+			from = msg.Sequence + 1
 			if msg.Sequence > end || !yield(msg, nil) || msg.Sequence == end {
 				return nil
 			}
 		}
-		n = min(max(targetBytes*len(batch)/size, 8), MaxBatch)
 	}
 }
 
@@ -186,7 +180,7 @@ func (f *Follower) readStraggler(ctx context.Context, filter string, from, end u
 		return nil, err
 	}
 	if leaderHasMore {
-		if batch, err := f.Read(ctx, nil, 1, RequestTimeout); err != nil || len(batch) > 0 {
+		if batch, _, err := f.Read(ctx, nil, Limit{Messages: 1}, RequestTimeout); err != nil || len(batch) > 0 {
 			return batch, err
 		}
 	}

@@ -73,7 +73,7 @@ func (s *Stream) Subjects(ctx context.Context, filter string) (map[string]uint64
 func (s *Stream) Swap(ctx context.Context, msg *nats.Msg, previous uint64) (uint64, error) {
 	ctx, cancel := context.WithTimeout(ctx, RequestTimeout)
 	defer cancel()
-	ack, err := s.js.PublishMsg(ctx, msg, jetstream.WithExpectLastSequencePerSubject(previous))
+	ack, err := s.js.PublishMsg(ctx, routed(s.js, msg), jetstream.WithExpectLastSequencePerSubject(previous))
 	if isConflict(err) {
 		return 0, s.explainConflict(ctx, msg, err)
 	}
@@ -110,7 +110,11 @@ func (s *Stream) explainConflict(ctx context.Context, msg *nats.Msg, refusal err
 func (s *Stream) Commit(ctx context.Context, msgs []*nats.Msg) (uint64, error) {
 	ctx, cancel := context.WithTimeout(ctx, RequestTimeout)
 	defer cancel()
-	ack, err := jetstreamext.PublishMsgBatch(ctx, s.js, msgs, jetstreamext.BatchFlowControl{AckTimeout: RequestTimeout})
+	batch := make([]*nats.Msg, len(msgs))
+	for i, msg := range msgs {
+		batch[i] = routed(s.js, msg)
+	}
+	ack, err := jetstreamext.PublishMsgBatch(ctx, s.js, batch, jetstreamext.BatchFlowControl{AckTimeout: RequestTimeout})
 	if isConflict(err) {
 		return 0, ErrConflict
 	}
