@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
-	"net/url"
 	"slices"
 	"strconv"
 	"strings"
@@ -140,7 +139,8 @@ type transport struct {
 
 func (t *transport) Close() {}
 
-func (t *transport) Post(_ context.Context, to *url.URL, header http.Header, body []byte, timeout time.Duration) outbound.Response {
+func (t *transport) Post(_ context.Context, sent outbound.Request) outbound.Response {
+	to, header, body, timeout := sent.URL, sent.Header, sent.Body, sent.Timeout
 	got := &request{from: t.from, url: to.String(), header: header, body: string(body), replay: header.Get("X-Ledgerhook-Replay"), at: time.Now()}
 	got.seq, _ = strconv.ParseUint(header.Get("X-Ledgerhook-Sequence"), 10, 64)
 	got.attempt, _ = strconv.Atoi(header.Get("X-Ledgerhook-Attempt"))

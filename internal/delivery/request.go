@@ -7,10 +7,8 @@ import (
 	"log/slog"
 	"maps"
 	"net/http"
-	"net/url"
 	"runtime/debug"
 	"strconv"
-	"strings"
 	"time"
 
 	"go.opentelemetry.io/otel/attribute"
@@ -26,8 +24,8 @@ import (
 
 // A Transport makes the requests. *outbound.Client is the real one, and the simulation has another.
 type Transport interface {
-	// Post returns within the timeout. It reports every failure in the Response.
-	Post(ctx context.Context, to *url.URL, header http.Header, body []byte, timeout time.Duration) outbound.Response
+	// Post returns within the request's timeout. It reports every failure in the Response.
+	Post(ctx context.Context, request outbound.Request) outbound.Response
 	// Close is called when the engine has stopped.
 	Close()
 }
@@ -70,9 +68,9 @@ func (r *requester) send(ctx context.Context, target *resolved, entry *eventlog.
 	record := &attempt.Record{
 		Endpoint: target.endpoint.ID, Sequence: entry.Sequence, WebhookID: entry.WebhookID, Tenant: entry.Tenant, Type: entry.Event.Type,
 		Cause: p.cause, Replay: p.replay, Number: p.number, Time: began.UTC(), Micros: time.Since(began).Microseconds(),
-		Status: response.Status, Error: excerpt(target.redact, problem(response)), Answer: excerpt(target.redact, string(response.Body)),
 		State: v.state,
 	}
+	noteResponse(record, response, target.redact)
 	if entry.Sequence != 0 {
 		record.Stored = entry.Ref().Stored
 		record.Unowed = p.replay != "" && !target.endpoint.Owes(entry.Sequence, entry.Tenant, entry.Event.Type)
@@ -99,7 +97,7 @@ func (r *requester) post(ctx context.Context, target *resolved, entry *eventlog.
 	header := requestHeader(ctx, target.Target, entry, p)
 	body := target.Render(entry, header)
 	target.Signer.Sign(header, body, time.Now())
-	return r.transport.Post(ctx, target.URL, header, body, target.Timeout)
+	return r.transport.Post(ctx, outbound.Request{URL: target.URL, Header: header, Body: body, Timeout: target.Timeout, Credentials: target.Credentials})
 }
 
 func requestHeader(ctx context.Context, target *Target, entry *eventlog.Entry, p plan) http.Header {
@@ -119,34 +117,6 @@ func requestHeader(ctx context.Context, target *Target, entry *eventlog.Entry, p
 	}
 	propagation.TraceContext{}.Inject(ctx, propagation.HeaderCarrier(header))
 	return header
-}
-
-// problem says what a status alone does not.
-func problem(response outbound.Response) string {
-	switch {
-	case response.Err != nil:
-		return response.Err.Error()
-	case response.Status/100 == 3:
-		return "a redirect is not followed; use the final URL"
-	default:
-		return ""
-	}
-}
-
-// excerpt is the start of a text, without the target's secrets.
-func excerpt(redact *strings.Replacer, text string) string {
-	if text == "" {
-		return ""
-	}
-	text = redact.Replace(text)
-	characters := 0
-	for i := range text {
-		if characters++; characters > attempt.AnswerLength {
-			text = strings.Clone(text[:i])
-			break
-		}
-	}
-	return strings.ToValidUTF8(text, "\uFFFD")
 }
 
 func describe(span trace.Span, target *Target, record *attempt.Record) {

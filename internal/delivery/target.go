@@ -15,6 +15,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/ledgerhook/ledgerhook/internal/delivery/ordering"
+	"github.com/ledgerhook/ledgerhook/internal/delivery/outbound"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
 	"github.com/ledgerhook/ledgerhook/internal/events/eventlog"
 	"github.com/ledgerhook/ledgerhook/pkg/signature"
@@ -25,6 +26,8 @@ type Target struct {
 	URL *url.URL
 	// Header holds the custom headers. The engine's own take precedence.
 	Header http.Header
+	// Credentials are the client certificate, the private CA and the OAuth2 client. They are nil if there are none.
+	Credentials *outbound.Credentials
 	// Render returns the body, and sets the headers that go with it.
 	Render   func(*eventlog.Entry, http.Header) []byte
 	Signer   *signature.Signer
@@ -35,7 +38,7 @@ type Target struct {
 	// Until, unless it is zero, is when the Target must be made anew.
 	Until time.Time
 	// Secrets are kept out of the records, should a receiver echo one. So are
-	// the values of Header, and the URL's password and tokens.
+	// the values of Header, the URL's password and tokens, and the secrets of Credentials.
 	Secrets []string
 }
 
@@ -107,7 +110,7 @@ func (t *targets) current(ctx context.Context) (*resolved, error) {
 func (t *Target) redactor() *strings.Replacer {
 	// Replacing something as short as "1" or "v2" would garble every response.
 	const shortest = 6
-	secrets := slices.Clone(t.Secrets)
+	secrets := slices.Concat(t.Secrets, t.Credentials.Secrets())
 	if password, ok := t.URL.User.Password(); ok {
 		basic := http.Request{Header: http.Header{}}
 		basic.SetBasicAuth(t.URL.User.Username(), password)
@@ -129,7 +132,7 @@ func (t *Target) redactor() *strings.Replacer {
 	var pairs []string
 	for _, secret := range secrets {
 		if len(secret) >= shortest {
-			pairs = append(pairs, secret, "[redacted]")
+			pairs = append(pairs, secret, redacted)
 		}
 	}
 	return strings.NewReplacer(pairs...)

@@ -94,6 +94,8 @@ type Attempt struct {
 	// Outcome is the state in which the attempt left its delivery.
 	Outcome string     `json:"outcome" enum:"delivered,waiting,failed,expired,cancelled"`
 	Next    *time.Time `json:"next_attempt_at,omitempty"`
+	// ResponseHeaders has only the receiver's request ids after an ordinary success. It is nil if none were kept.
+	ResponseHeaders *ResponseHeaders `json:"response_headers,omitempty"`
 }
 
 // An EventType is an entry of the catalogue.

@@ -27,7 +27,7 @@ const (
 
 // States lists all the states. The index stores a state as its position in this list, so the order must not
 // change.
-func States() []State { return []State{Waiting, Delivered, Failed, Expired, Cancelled} }
+func States() []State { return []State{Waiting, Delivered, Failed, Expired, Cancelled, Filtered} }
 
 // A Cause is why an attempt was made, if not in the ordinary course of a delivery.
 type Cause string
@@ -42,8 +42,13 @@ const (
 	Test  Cause = "test"
 )
 
-// AnswerLength is how many characters of a response body a Record keeps.
-const AnswerLength = 1000
+const (
+	// AnswerLength is how many characters of a response body a Record keeps. Each takes at most four bytes to store.
+	AnswerLength = 1000
+	// HeadersSize is how many bytes of a response's headers a Record keeps, as JSON. SuccessHeadersSize applies
+	// instead to an ordinary success, of which only request ids are kept.
+	HeadersSize, SuccessHeadersSize = 2048, 256
+)
 
 // A Record is one attempt, and the state in which it left its delivery. If Number is 0, no request was made: the
 // delivery expired or was skipped, or its replay was cancelled.
@@ -73,7 +78,9 @@ type Record struct {
 	Status int    `json:"status,omitzero"`
 	Error  string `json:"error,omitzero"`
 	Answer string `json:"answer,omitzero"`
-	State  State  `json:"state"`
+	// Headers are some of the response's, without secrets.
+	Headers client.ResponseHeaders `json:"headers,omitempty"`
+	State   State                  `json:"state"`
 	// Next is when the next attempt is due, in the state Waiting.
 	Next time.Time `json:"next,omitzero"`
 	// Holding is set only by the first release, for a retry that it stored under a key: see Retries.Adopt.
@@ -127,6 +134,9 @@ func (r *Record) View() client.Attempt {
 	}
 	if !r.Next.IsZero() {
 		view.Next = new(r.Next)
+	}
+	if len(r.Headers) > 0 {
+		view.ResponseHeaders = new(r.Headers)
 	}
 	return view
 }

@@ -1,108 +1,121 @@
 // Package outbound makes the HTTP requests that go to endpoints.
 //
 // A request has a timeout, follows no redirect and reads a bounded response. No error of this package contains a
-// URL's password, path or query.
+// URL's password, path or query. A request passes these parts:
+//
+//	oauth2.go   adds a bearer token, if the endpoint has client credentials
+//	pool.go     has the connections of one client certificate and CA
+//	send.go     sends it, and sends it again if the connection or the protocol was at fault
+//	dial.go     connects through the address guard or a proxy
+//	head.go     repairs a flawed HTTP/1 response before net/http reads it
+//	response.go reads the body, and explain.go rewords an error
 package outbound
 
 import (
-	"bytes"
-	"cmp"
 	"context"
-	"errors"
 	"fmt"
-	"io"
+	"net"
 	"net/http"
 	"net/url"
-	"strconv"
-	"strings"
+	"sync/atomic"
 	"time"
+
+	"golang.org/x/net/http/httpproxy"
+
+	"github.com/ledgerhook/ledgerhook/internal/platform/resources"
 )
 
-const (
-	// MaxResponse is the most bytes of a response body that are read.
-	MaxResponse = 64 << 10
-	// MaxRetryAfter is the longest that a receiver can put off its next attempt.
-	MaxRetryAfter = 24 * time.Hour
-)
+// A Client keeps connections and tokens between requests. It is safe for concurrent use.
+type Client struct {
+	guard *Guard
+	// proxyFor is nil if there is no proxy at all.
+	proxyFor func(*url.URL) (*url.URL, error)
+	dialer   *dialer
 
-// A Response is the outcome of a request.
-type Response struct {
-	// Status is 0 if there was no response, and Err then says why.
-	Status int
-	Err    error
-	// Body is as much as arrived in time, up to MaxResponse. Cut is set if there was more.
-	Body []byte
-	Cut  bool
-	// Encoded is set if the receiver compressed Body, although the request did not ask for compression.
-	Encoded bool
-	// RetryAfter is 0 if the receiver asked for no delay.
-	RetryAfter time.Duration
+	// common is the pool of the requests that have no TLS settings.
+	common *pool
+	pools  cache[poolKey, *pool]
+	tokens cache[digest, *tokenSource]
+	// fallbacks has, for a host and port, the Unix time until which it is sent to in the fallback mode.
+	fallbacks cache[string, *atomic.Int64]
 }
 
-// Success reports whether the status is 2xx.
-func (r Response) Success() bool { return r.Status/100 == 2 }
+// NewClient returns a Client. The guard is nil for the operator's own URLs.
+func NewClient(config Config, guard *Guard) *Client { return newClient(config, guard, nil) }
 
-// Unavailable reports whether the response shows a problem with the endpoint as a whole, rather than with the one
-// event.
-func (r Response) Unavailable() bool {
-	switch r.Status {
-	case 0, http.StatusTooManyRequests, http.StatusBadGateway, http.StatusServiceUnavailable, http.StatusGatewayTimeout:
-		return true
-	default:
-		return false
+func newClient(config Config, guard *Guard, resolver *net.Resolver) *Client {
+	c := &Client{
+		guard:     guard,
+		dialer:    newDialer(guard, resolver, config.CAs.pool, keptConnections(resources.Files())),
+		pools:     cache[poolKey, *pool]{limit: maxPools, maxIdle: maxPoolIdle, dropped: func(p *pool) { go p.close() }},
+		tokens:    cache[digest, *tokenSource]{limit: maxTokens, maxIdle: maxTokenIdle},
+		fallbacks: cache[string, *atomic.Int64]{limit: maxFallbacks, maxIdle: fallbackFor},
 	}
+	if proxy, fromEnv := config.Proxy.Get(), httpproxy.FromEnvironment(); proxy != nil {
+		c.proxyFor = func(*url.URL) (*url.URL, error) { return proxy, nil }
+	} else if fromEnv.HTTPProxy != "" || fromEnv.HTTPSProxy != "" {
+		c.proxyFor = fromEnv.ProxyFunc()
+	}
+	c.common = newPool(c.dialer, nil, config.CAs.pool, commonSessions)
+	return c
 }
 
-// Post sends one request. The request takes ownership of header, and may modify it.
-func (c *Client) Post(ctx context.Context, to *url.URL, header http.Header, body []byte, timeout time.Duration) Response {
-	began := time.Now()
-	ctx, cancel := context.WithTimeout(ctx, timeout)
+// UsesProxy reports whether any request may go through a proxy.
+func (c *Client) UsesProxy() bool { return c.proxyFor != nil }
+
+// Close closes the idle connections, and forgets the tokens.
+func (c *Client) Close() {
+	c.common.close()
+	c.pools.clear()
+	c.tokens.clear()
+	c.fallbacks.clear()
+}
+
+// A Request is one POST to a receiver.
+type Request struct {
+	URL *url.URL
+	// Header belongs to the Client from then on.
+	Header http.Header
+	Body   []byte
+	// Timeout covers all that Post does, fetching a token included.
+	Timeout     time.Duration
+	Credentials *Credentials
+}
+
+// Post sends a request, and reports every failure in the Response.
+func (c *Client) Post(ctx context.Context, r Request) Response {
+	if deadline, ok := ctx.Deadline(); ok {
+		r.Timeout = min(r.Timeout, time.Until(deadline))
+	}
+	ctx, cancel := context.WithTimeout(ctx, r.Timeout)
 	defer cancel()
-	newBody := func() (io.ReadCloser, error) { return io.NopCloser(bytes.NewReader(body)), nil }
-	request := (&http.Request{
-		Method: http.MethodPost, URL: to, Header: header, ContentLength: int64(len(body)), GetBody: newBody,
-	}).WithContext(ctx)
-	request.Body, _ = newBody()
-	if to.User != nil && header.Get("Authorization") == "" {
-		password, _ := to.User.Password()
-		request.SetBasicAuth(to.User.Username(), password)
-	}
-
-	response, err := c.roundTrip(request)
-	if err != nil {
-		if errors.Is(ctx.Err(), context.DeadlineExceeded) {
-			err = fmt.Errorf("no answer within %s", min(timeout, time.Since(began).Round(time.Millisecond)))
-		}
-		if refused, ok := errors.AsType[*refusedError](err); ok {
-			err = refused
-		}
+	// The settings may be stricter now than when the URL was registered. This comes first, so that no token is
+	// fetched for a request that cannot be sent.
+	if err := c.checkURLs(r); err != nil {
 		return Response{Err: err}
 	}
-	defer response.Body.Close()
-
-	result := Response{Status: response.StatusCode}
-	if response.ContentLength != 0 && response.StatusCode != http.StatusSwitchingProtocols {
-		// The status has decided the attempt, so a body that breaks off changes nothing.
-		result.Body, err = io.ReadAll(io.LimitReader(response.Body, MaxResponse))
-		result.Cut = err != nil || len(result.Body) == MaxResponse
-		result.Encoded = len(result.Body) > 0 && !strings.EqualFold(cmp.Or(response.Header.Get("Content-Encoding"), "identity"), "identity")
+	if r.URL.User != nil && r.Header.Get("Authorization") == "" {
+		password, _ := r.URL.User.Password()
+		(&http.Request{Header: r.Header}).SetBasicAuth(r.URL.User.Username(), password)
 	}
-	if !result.Success() {
-		result.RetryAfter = retryAfter(response.Header, time.Now())
+	switch {
+	case r.Credentials == nil:
+		return c.send(ctx, c.common, r)
+	case r.Credentials.grant == nil:
+		return c.send(ctx, c.poolFor(r.Credentials.identity, forReceiver), r)
+	default:
+		return c.postWithToken(ctx, r)
 	}
-	return result
 }
 
-// retryAfter reads Retry-After, as seconds or as a date.
-func retryAfter(header http.Header, now time.Time) time.Duration {
-	text := header.Get("Retry-After")
-	// ParseUint gives the largest number for one that is out of range.
-	if seconds, err := strconv.ParseUint(text, 10, 31); err == nil || errors.Is(err, strconv.ErrRange) {
-		return min(time.Duration(seconds)*time.Second, MaxRetryAfter)
+func (c *Client) checkURLs(r Request) error {
+	if c.guard == nil {
+		return nil
 	}
-	date, err := http.ParseTime(text)
-	if err != nil {
-		return 0
+	if r.Credentials != nil && r.Credentials.grant != nil {
+		if err := c.guard.CheckURL(r.Credentials.grant.tokenURL); err != nil {
+			return fmt.Errorf("cannot get an OAuth2 token: oauth2.token_url: %w", err)
+		}
 	}
-	return min(max(date.Sub(now), 0), MaxRetryAfter)
+	return c.guard.CheckURL(r.URL)
 }

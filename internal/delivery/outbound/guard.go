@@ -67,7 +67,7 @@ func (g *Guard) checkHost(host string) error {
 	host = strings.TrimSuffix(strings.ToLower(host), ".")
 	last := host[strings.LastIndexByte(host, '.')+1:]
 	if strings.ContainsFunc(host, func(r rune) bool { return r > '~' }) {
-		return errors.New("has a host that is not ASCII; use its xn-- form")
+		return errors.New("has a host that is not ASCII, and is not a valid international name")
 	}
 	if strings.Trim(last, "0123456789") == "" || strings.HasPrefix(last, "0x") || strings.Contains(host, ":") {
 		return errors.New("has a host that is neither a name nor an address in its usual form")

@@ -61,7 +61,9 @@ func TestAURLIsJudgedByItsSpelling(t *testing.T) {
 		"https://0x7f.0x1":           "usual form",
 		"https://0177.0.0.1":         "usual form",
 		"https://127.0.0.1.":         "usual form",
-		"https://１２７。0。0。1":          "not ASCII",
+		"https://１２７。0。0。1":          "loopback",
+		"https://bücher.example":     "",
+		"https://a／b.example":        "not ASCII",
 		"https://[fe80::1%25eth0]:1": "link-local",
 	} {
 		u, err := ParseURL(text)
@@ -110,7 +112,7 @@ func TestANameIsJudgedByTheAddressThatIsDialled(t *testing.T) {
 	post := func(guard *Guard) Response {
 		c := newClient(Config{}, guard, loopbackResolver())
 		defer c.Close()
-		return c.Post(t.Context(), u, http.Header{}, []byte("{}"), time.Minute)
+		return c.Post(t.Context(), Request{URL: u, Header: http.Header{}, Body: []byte("{}"), Timeout: time.Minute})
 	}
 	require.NoError(t, (&Guard{AllowHTTP: true}).CheckURL(u))
 	require.EqualError(t, post(&Guard{AllowHTTP: true}).Err, "the host has a loopback address, which is refused unless LEDGERHOOK_ALLOW_NETWORKS has it")

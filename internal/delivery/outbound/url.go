@@ -2,21 +2,27 @@ package outbound
 
 import (
 	"errors"
+	"fmt"
 	"net/url"
 	"strconv"
 	"strings"
+
+	"golang.org/x/net/idna"
 )
 
 const maxURL = 2048
 
 // ParseURL reads an absolute HTTP or HTTPS URL. Its errors do not repeat the text, which may contain a password or
-// a token.
+// a token. The result is in ASCII, as it must be sent.
 func ParseURL(text string) (*url.URL, error) {
 	if len(text) > maxURL {
 		return nil, errors.New("is longer than 2048 bytes")
 	}
 	parsed, err := url.Parse(text)
-	if err != nil || strings.Contains(text, " ") {
+	if strings.Contains(text, " ") {
+		return nil, errors.New("is not a well-formed URL; remove its spaces, or write each as %20")
+	}
+	if err != nil {
 		return nil, errors.New("is not a well-formed URL")
 	}
 	if parsed.Scheme != "http" && parsed.Scheme != "https" {
@@ -30,7 +36,35 @@ func ParseURL(text string) (*url.URL, error) {
 			return nil, errors.New("has a port that is not between 1 and 65535")
 		}
 	}
+	toASCII(parsed)
 	return parsed, nil
+}
+
+// toASCII gives an international host name its xn-- form, and percent-encodes the path and the query.
+func toASCII(u *url.URL) {
+	outside := func(r rune) bool { return r > '~' }
+	if host := u.Hostname(); strings.ContainsFunc(host, outside) {
+		ascii, err := idna.New(idna.MapForLookup(), idna.StrictDomainName(false), idna.BidiRule()).ToASCII(host)
+		if err == nil && ascii != "" && strings.Trim(ascii, "abcdefghijklmnopqrstuvwxyz0123456789-_.") == "" {
+			u.Host = ascii + strings.TrimPrefix(u.Host, host)
+		}
+	}
+	// net/url ignores a RawPath that has any of these characters, and would then send a %2F in it as a slash.
+	u.RawPath = escape(u.RawPath, "\"<>\\^`{|}")
+	u.RawQuery = escape(u.RawQuery, "")
+}
+
+// escape percent-encodes the bytes that are not ASCII, and those in also.
+func escape(text, also string) string {
+	var escaped []byte
+	for _, b := range []byte(text) {
+		if b > '~' || strings.IndexByte(also, b) >= 0 {
+			escaped = fmt.Appendf(escaped, "%%%02X", b)
+		} else {
+			escaped = append(escaped, b)
+		}
+	}
+	return string(escaped)
 }
 
 // A URL is an optional setting that contains an HTTP or HTTPS URL.

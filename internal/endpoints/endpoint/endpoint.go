@@ -60,6 +60,9 @@ type Endpoint struct {
 	Hook    *HookSettings    `json:"hook,omitzero"`
 	Webhook *WebhookSettings `json:"webhook,omitzero"`
 
+	// Auth has the TLS and OAuth2 settings.
+	Auth Auth `json:"auth,omitzero"`
+
 	// Later collects the JSON members that a later release has added, so that an update by this release keeps
 	// them.
 	Later jsontext.Value `json:",embed"`
