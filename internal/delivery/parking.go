@@ -29,6 +29,9 @@ func (s *sequencer) run(ctx context.Context) {
 	for nextSearch := time.Now(); backoff.Sleep(ctx, tidyInterval); {
 		s.releaseSkipped(ctx)
 		s.park(s.takeLongBlocked())
+		if err := s.fence.removeLateBlocked(ctx); err != nil {
+			s.log.Debug("cannot check the blocked retries", "error", err)
+		}
 		if began := time.Now(); began.After(nextSearch) {
 			if err := s.forgetVanished(ctx); err != nil {
 				s.log.Debug("cannot look for overdue retries", "error", err)

@@ -172,8 +172,17 @@ func (r *recorder) deleteParked(ctx context.Context, batch []*task) error {
 
 func (r *recorder) storeRetries(ctx context.Context, batch []*task) error {
 	var retries []*attempt.Retry
+	var term uint64
+	if r.lease != nil {
+		// Add sends a message again until its context ends, which must not go on after the lease has.
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithDeadline(ctx, r.lease.Deadline())
+		defer cancel()
+		term = r.lease.Term()
+	}
 	for _, t := range batch {
 		if t.next != nil {
+			t.next.Term = term
 			retries = append(retries, t.next)
 			r.retryStored(t.next.Queue)
 		}

@@ -36,6 +36,8 @@ type retryConsumer struct {
 	log      *slog.Logger
 	queue    time.Duration
 	warnings rate.Sometimes
+	// fence is nil if the endpoint has no order.
+	fence *fence
 
 	// stop ends its pull loop. needed is when the queue last had a retry. Both are guarded by sender.mu.
 	stop   context.CancelFunc
@@ -65,10 +67,14 @@ func (r *retryConsumer) open(ctx context.Context) (stream, name string, err erro
 
 // admit lets through a retry that is due, and naks any other until it is.
 func (r *retryConsumer) admit(ctx context.Context, t *task) bool {
-	stored, err := store.Decode[*attempt.Retry](t.msg.Data)
+	stored, err := attempt.DecodeRetry(&t.msg)
 	if err != nil {
 		r.warnings.Do(func() { r.log.Error("cannot read a retry; it is kept", "error", err) })
 		t.nak(time.Minute)
+		return false
+	}
+	if r.fence != nil && r.fence.isLate(stored) {
+		t.discard()
 		return false
 	}
 	t.queued, t.retry, t.replay = true, stored, stored.Replay
@@ -109,8 +115,14 @@ func (r *retryConsumer) nakNotDue() {
 func (s *sender) needRetryLoop(queue time.Duration) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	if !s.open {
+		return
+	}
 	// While there is an order, the sequencer reads the blocked retries itself.
-	if !s.open || (queue == attempt.BlockedQueue && s.targets.order.IsSet()) {
+	if queue == attempt.BlockedQueue && s.targets.order.IsSet() {
+		if s.sequencer != nil {
+			s.sequencer.fence.hasBlocked.Store(true)
+		}
 		return
 	}
 	r := s.retryLoops[queue]
@@ -136,7 +148,9 @@ func (s *sender) pullRetries(ctx context.Context, r *retryConsumer) {
 		defer owned.Release()
 	}
 	loop := s.newPullLoop(r, s.executor.start)
-	loop.tasks.rememberAcks = s.sequencer != nil
+	if s.sequencer != nil {
+		loop.tasks.rememberAcks, r.fence = true, s.sequencer.fence
+	}
 	if s.sequencer != nil && r.queue == attempt.NowQueue {
 		loop.inOrder = &inOrderPull{series: attempt.ManualSeries}
 	}

@@ -132,7 +132,13 @@ func (s *sender) pullOrdered(owned *lease.Lease) {
 	if !s.awaitTarget() || s.drainOldRetries() {
 		return
 	}
+	late, err := newFence(s.ctx, s.shared.retries, owned, s.id)
+	if err != nil {
+		s.stop(err)
+		return
+	}
 	s.sequencer = &sequencer{
+		fence:   late,
 		storage: s.shared.storage, targets: s.targets, recorder: s.recorder, log: s.log, id: s.id, order: s.targets.order, restart: s.stop,
 		loaded: make(chan struct{}), parked: newDispatcher(s.executor.start), parkedTasks: newTaskSet(), maxUnfinished: s.shared.maxUnfinished,
 		series: map[attempt.Series]*ordering.Scheduler[deliveryState]{}, blocked: map[*scheduled]struct{}{},

@@ -28,6 +28,7 @@ type sequencer struct {
 	storage  *storage
 	targets  *targets
 	recorder *recorder
+	fence    *fence
 	log      *slog.Logger
 	id       string
 	order    ordering.Order

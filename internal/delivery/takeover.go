@@ -134,7 +134,8 @@ func (s *sequencer) readRetries(ctx context.Context, choose func(*attempt.Retry)
 			return nil, fmt.Errorf("read the latest attempts: %w", err)
 		}
 		known := newest[record.Delivery()]
-		if record.Number == 0 || (known != nil && known.Number > record.Number) {
+		isToCome := known != nil && known.Number > record.Number && record.State != attempt.Delivered
+		if record.Number == 0 || isToCome {
 			continue
 		}
 		if known != nil {
@@ -166,7 +167,7 @@ func (s *sequencer) newestRetries(ctx context.Context, choose func(*attempt.Retr
 			return nil, nil, fmt.Errorf("read the waiting retries: %w", err)
 		}
 		switch other := newest[r.Delivery()]; {
-		case !choose(r):
+		case !choose(r) || s.fence.isLate(r):
 		case other == nil:
 			newest[r.Delivery()] = r
 		case cmp.Or(cmp.Compare(r.Number, other.Number), cmp.Compare(r.Place, other.Place)) > 0:

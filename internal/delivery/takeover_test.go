@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/nats-io/nats.go"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
@@ -235,4 +236,53 @@ func TestAnEventPublishedWhileTheSubscriptionIsWidenedIsNotDroppedOnAnOlderReadi
 		time.Sleep(time.Second)
 		assert.Equal(w.t, []uint64{1, 3}, sequencesOf(w.receiver.all()))
 	})
+}
+
+// delayPastTakeover cuts the replica off as it stores its next retry in the queue, and returns
+// a function that lets that retry arrive at last, as a network does when a partition ends.
+func (w *world) delayPastTakeover(r *replica, id string, queue time.Duration) (arrive func()) {
+	subject := streams.RetrySubject(id, queue)
+	var delayed atomic.Pointer[nats.Msg]
+	r.link.beforeWrite.Store(new(func(data []byte) {
+		_, message, found := bytes.Cut(data, []byte("PUB "+subject+" "))
+		if found {
+			_, body, _ := bytes.Cut(message, []byte("\r\n\r\n"))
+			body, _, _ = bytes.Cut(body, []byte("\r\n"))
+			delayed.Store(&nats.Msg{Subject: subject, Data: bytes.Clone(body)})
+			r.crash()
+		}
+	}))
+	return func() {
+		require.NotNil(w.t, delayed.Load())
+		_, err := w.js.PublishMsg(w.ctx, delayed.Load())
+		require.NoError(w.t, err)
+	}
+}
+
+func TestARetryThatReachesNATSAfterATakeoverIsNotSent(t *testing.T) {
+	for name, queue := range map[string]time.Duration{"waiting": 8 * time.Second, "blocked": attempt.BlockedQueue} {
+		t.Run(name, func(t *testing.T) {
+			simulate(t, func(w *world) {
+				old := w.start()
+				w.receiver.set(refusing("", http.StatusInternalServerError))
+				id := w.create(byAccount + `,"retry_schedule":["8s"]`)
+				arrive := w.delayPastTakeover(old, id, queue)
+				w.publish(repeat(3, pay("a", ""))...)
+				w.eventually(10*time.Second, "the cut", old.crashed.Load)
+				w.receiver.set(nil)
+				next := w.start()
+				time.Sleep(time.Minute)
+				require.Equal(w.t, []uint64{1, 1, 2, 3}, sequencesOf(w.receiver.all()))
+
+				arrive()
+				time.Sleep(5 * time.Second)
+				assert.Zero(w.t, w.storedRetries(id))
+				next.stop()
+				w.start()
+				time.Sleep(10 * time.Second)
+				assert.Equal(w.t, []uint64{1, 1, 2, 3}, sequencesOf(w.receiver.all()))
+				assert.Equal(w.t, figures{owed: 3, delivered: 3}, w.audit(id))
+			})
+		})
+	}
 }

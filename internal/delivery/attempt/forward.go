@@ -15,7 +15,7 @@ const (
 
 // BringForward makes the chosen retries of an endpoint due, and counts them.
 func (q *Retries) BringForward(ctx context.Context, endpoint string, choose func(*Retry) bool) (found uint64, err error) {
-	before, err := q.stream.Info(ctx)
+	end, err := q.End(ctx)
 	if err != nil {
 		return 0, err
 	}
@@ -29,7 +29,7 @@ func (q *Retries) BringForward(ctx context.Context, endpoint string, choose func
 		if !choose(r) {
 			continue
 		}
-		if r.Queue == NowQueue && r.Place > before.State.LastSeq {
+		if r.Queue == NowQueue && r.Place > end {
 			moved++
 			continue
 		}
@@ -56,6 +56,7 @@ func (q *Retries) move(ctx context.Context, endpoint string, retries []*Retry) e
 		// The new due time is in the past and depends only on the old one, so that two concurrent callers store
 		// the same retry once.
 		r.Due, r.Queue = r.Due.AddDate(-10, 0, 0), NowQueue
+		r.Term = 0 // the copy is not stored under a lease
 	}
 	err := q.Add(ctx, endpoint, retries)
 	for i := 0; err == nil && i < len(retries); i++ {

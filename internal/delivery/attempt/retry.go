@@ -31,6 +31,8 @@ type Retry struct {
 	Replay string    `json:"replay,omitzero"`
 	// Trace links the attempts of an event that was published without a trace.
 	Trace string `json:"trace,omitzero"`
+	// Term is that of the lease under which the retry was stored, if its endpoint had an order.
+	Term uint64 `json:"term,omitzero"`
 
 	// Queue is NowQueue, BlockedQueue, or the length of wait that the retry is stored under. The retries in one
 	// queue have similar waits, so they become due nearly in order, and those beyond the consumer's window are not
@@ -196,16 +198,41 @@ func (q *Retries) AskedFor(ctx context.Context, endpoint string) iter.Seq2[*Retr
 	return q.walk(ctx, streams.RetrySubject(endpoint, NowQueue))
 }
 
+// End returns the Place of the latest retry that has been stored, of any endpoint.
+func (q *Retries) End(ctx context.Context) (uint64, error) {
+	info, err := q.stream.Info(ctx)
+	if err != nil {
+		return 0, err
+	}
+	return info.State.LastSeq, nil
+}
+
+// NextBlocked returns the endpoint's first retry in BlockedQueue after the given Place, or store.ErrNotFound.
+func (q *Retries) NextBlocked(ctx context.Context, endpoint string, after uint64) (*Retry, error) {
+	msg, err := q.stream.Next(ctx, streams.RetrySubject(endpoint, BlockedQueue), after+1)
+	if err != nil {
+		return nil, err
+	}
+	return DecodeRetry(msg)
+}
+
+// DecodeRetry returns the retry in a message of the stream.
+func DecodeRetry(msg *store.Message) (*Retry, error) {
+	r, err := store.Decode[*Retry](msg.Data)
+	if err != nil {
+		return nil, err
+	}
+	_, r.Queue, _ = streams.SplitRetrySubject(msg.Subject)
+	r.Place = msg.Sequence
+	return r, nil
+}
+
 func (q *Retries) walk(ctx context.Context, filter string) iter.Seq2[*Retry, error] {
 	return func(yield func(*Retry, error) bool) {
 		for msg, err := range q.stream.Walk(ctx, filter) {
 			var r *Retry
 			if err == nil {
-				r, err = store.Decode[*Retry](msg.Data)
-			}
-			if err == nil {
-				_, r.Queue, _ = streams.SplitRetrySubject(msg.Subject)
-				r.Place = msg.Sequence
+				r, err = DecodeRetry(msg)
 			}
 			if !yield(r, err) || err != nil {
 				return

@@ -209,6 +209,12 @@ func (h *Holder) leave(s *session) {
 // Check returns nil if the lease may be acted on now, and otherwise ErrLost or ErrNotRenewed.
 func (l *Lease) Check() error { return l.session.check() }
 
+// Term is higher for each later holder of the lease.
+func (l *Lease) Term() uint64 { return l.revision }
+
+// Deadline returns the time until which the lease may be acted on, unless it is renewed before then.
+func (l *Lease) Deadline() time.Time { return l.session.renewed.Load().Add(validFor) }
+
 // Lost returns a channel that is closed once Check returns ErrLost. A lost lease never becomes valid again.
 func (l *Lease) Lost() <-chan struct{} { return l.session.lost }
 
