@@ -14,7 +14,7 @@ func newAudit() *cobra.Command {
 	return withFilters(operate(&cobra.Command{
 		Use:   "audit",
 		Short: "Account for every delivery that is owed",
-		Long: "Walks the log and the attempt log, and shows for each endpoint that owed = delivered + waiting + failed + expired.\n" +
+		Long: "Walks the log and the attempt log, and shows for each endpoint that owed = delivered + filtered + waiting + failed + expired.\n" +
 			"It exits with 1 if anything is unaccounted for, which 'ledgerhook replay --only-missing' then sends, and if storage\n" +
 			"has lost something, until that has been accepted with 'ledgerhook damage accept'.",
 		Args: cobra.NoArgs,
@@ -34,9 +34,9 @@ func newAudit() *cobra.Command {
 }
 
 func printAudit(o *operator, report audit.Report) {
-	table := terminal.NewTable(o.out, "ENDPOINT", "TENANT", "OWED", "DELIVERED", "WAITING", "FAILED", "EXPIRED", "UNACCOUNTED")
+	table := terminal.NewTable(o.out, "ENDPOINT", "TENANT", "OWED", "DELIVERED", "WAITING", "FAILED", "EXPIRED", "FILTERED", "UNACCOUNTED")
 	for _, a := range report.Endpoints {
-		table.Row(a.ID, a.Tenant, a.Owed, a.Delivered, a.Waiting, a.Failed, a.Expired, a.Unaccounted)
+		table.Row(a.ID, a.Tenant, a.Owed, a.Delivered, a.Waiting, a.Failed, a.Expired, a.Filtered, a.Unaccounted)
 	}
 	table.Flush()
 	for _, a := range report.Endpoints {

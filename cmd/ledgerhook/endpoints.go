@@ -13,6 +13,8 @@ import (
 	"github.com/ledgerhook/ledgerhook/pkg/client"
 )
 
+const ownSecretUsage = "a secret or private key of your own, in place of a new one"
+
 func newEndpoints() *cobra.Command {
 	withID := func(name, short string, run func(context.Context, *operator) error) *cobra.Command {
 		return withTenant(operate(&cobra.Command{Use: name + " ID", Short: short, Args: cobra.ExactArgs(1)}, run))
@@ -38,6 +40,19 @@ func newEndpoints() *cobra.Command {
 		return testEndpoint(ctx, o, eventType)
 	})
 	test.Flags().StringVar(&eventType, "event", "", "the type to send an example of")
+	var own secretFlag
+	var rotate *cobra.Command
+	rotate = withID("rotate", "Print a new secret, which signs once it is activated", func(ctx context.Context, o *operator) error {
+		secret, err := own.value(rotate.Flags())
+		if err != nil {
+			return err
+		}
+		if secret != nil {
+			return o.showSecret(o.RotateSecretTo(ctx, o.args[0], *secret))
+		}
+		return o.showSecret(o.RotateSecret(ctx, o.args[0]))
+	})
+	own.register(rotate.Flags(), "secret", ownSecretUsage)
 
 	return newGroup("endpoints", "Manage tenants' endpoints",
 		newCreateEndpoint(),
@@ -49,23 +64,26 @@ func newEndpoints() *cobra.Command {
 		withID("delete", "Delete an endpoint, and drop what it is still owed", func(ctx context.Context, o *operator) error {
 			return o.showDone("Deleted.", o.DeleteEndpoint(ctx, o.args[0]))
 		}),
-		withID("secret", "Print the signing secret", func(ctx context.Context, o *operator) error { return o.showSecret(o.Secret(ctx, o.args[0])) }),
-		withID("rotate", "Print a new secret, which signs once it is activated", func(ctx context.Context, o *operator) error {
-			return o.showSecret(o.RotateSecret(ctx, o.args[0]))
-		}),
+		withID("secret", "Print the signing secret, or the public key", func(ctx context.Context, o *operator) error { return o.showSecret(o.Secret(ctx, o.args[0])) }),
+		rotate,
 		withID("activate", "Sign with the new secret", func(ctx context.Context, o *operator) error {
 			return o.showDone("The new secret signs from now on.", o.ActivateSecret(ctx, o.args[0]))
 		}),
 		test,
+		newTryFilter(),
 	)
 }
 
 func newCreateEndpoint() *cobra.Command {
 	var flags specFlags
+	var own secretFlag
 	var idempotencyKey string
 	command := withTenant(operate(&cobra.Command{Use: "create", Short: "Create an endpoint, and print its id", Args: cobra.NoArgs},
 		func(ctx context.Context, o *operator) error {
 			spec, err := flags.spec()
+			if err == nil {
+				spec.Secret, err = own.value(flags.set)
+			}
 			if err != nil {
 				return err
 			}
@@ -79,6 +97,7 @@ func newCreateEndpoint() *cobra.Command {
 			})
 		}))
 	flags.register(command.Flags())
+	own.register(command.Flags(), "secret", ownSecretUsage)
 	command.Flags().StringVar(&idempotencyKey, "idempotency-key", "", "repeating the command with the same key creates nothing more")
 	cobra.CheckErr(command.MarkFlagRequired("url"))
 	return command
@@ -113,7 +132,10 @@ func (o *operator) showEndpoint(e client.Endpoint, err error) error {
 			{"state", e.State},
 			{"reason", e.Reason},
 			{"events", cmp.Or(strings.Join(e.Events, ","), "all")},
+			{"filter", string(e.Filter)},
 			{"format", e.Format},
+			{"signing", e.Signing},
+			{"public key", e.PublicKey},
 			{"headers", strings.Join(e.HeaderNames, ", ")},
 			{"timeout", e.Timeout},
 			{"retry schedule", e.RetrySchedule},

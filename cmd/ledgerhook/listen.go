@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"net"
 	"net/http"
+	"strings"
 	"sync"
 
 	"github.com/spf13/cobra"
@@ -26,7 +27,7 @@ func newListen() *cobra.Command {
 		Use:   "listen",
 		Short: "Receive webhooks, verify their signatures and print them",
 		Long: "Runs a receiver that answers 401 to a request that it cannot verify. Without --secret it uses\n" +
-			"LEDGERHOOK_SIGNING_SECRET, or the secret that 'ledgerhook serve' has generated in LEDGERHOOK_DATA_DIR.",
+			"LEDGERHOOK_WEBHOOK_SECRET, LEDGERHOOK_SIGNING_SECRET, or the secret that 'ledgerhook serve' has generated in LEDGERHOOK_DATA_DIR.",
 		Args: cobra.NoArgs,
 		RunE: func(command *cobra.Command, _ []string) error {
 			if status < 200 || status > 599 {
@@ -62,7 +63,7 @@ func newListen() *cobra.Command {
 		},
 	}
 	command.Flags().StringVar(&address, "addr", "127.0.0.1:9000", "host and port to listen on")
-	command.Flags().StringVar(&secret, "secret", "", "the secret to verify with")
+	command.Flags().StringVar(&secret, "secret", "", "the secret, or the whpk_ public key, to verify with")
 	command.Flags().IntVar(&status, "status", http.StatusOK, "the answer to a verified request; try 500 to see retries")
 	command.Flags().BoolVar(&asJSON, "json", false, "print one JSON object for each request")
 	return command
@@ -72,6 +73,7 @@ func newListen() *cobra.Command {
 // the data folder again for each request, so that listen can be started before serve has generated the secret.
 func listenSecret(ctx context.Context, given string) (func(string) (string, error), error) {
 	var config struct {
+		Own     settings.Secret `env:"WEBHOOK_SECRET"`
 		Secret  settings.Secret `env:"SIGNING_SECRET"`
 		DataDir datadir.Dir     `env:"DATA_DIR, default=./data"`
 	}
@@ -79,6 +81,9 @@ func listenSecret(ctx context.Context, given string) (func(string) (string, erro
 		config.Secret = settings.Secret(given)
 	} else if err := loadSettings(ctx, &config); err != nil {
 		return nil, err
+	}
+	if own := strings.Fields(string(config.Own)); len(own) > 0 {
+		config.Secret = settings.Secret(own[0])
 	}
 	return func(string) (string, error) {
 		if config.Secret != "" {

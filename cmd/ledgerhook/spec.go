@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"fmt"
 	"strconv"
 	"strings"
@@ -8,6 +9,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/ledgerhook/ledgerhook/internal/delivery/format"
+	"github.com/ledgerhook/ledgerhook/internal/platform/settings"
 	"github.com/ledgerhook/ledgerhook/pkg/client"
 )
 
@@ -20,6 +22,7 @@ type specFlags struct {
 	timeout                            secondsFlag
 	rate                               float64
 	ordered                            bool
+	filter, signing                    string
 }
 
 func (f *specFlags) register(set *pflag.FlagSet) {
@@ -34,6 +37,8 @@ func (f *specFlags) register(set *pflag.FlagSet) {
 	set.Float64Var(&f.rate, "rate-limit", 0, "requests a second")
 	set.BoolVar(&f.ordered, "ordered", false, "send one event at a time, in the log's order")
 	set.StringSliceVar(&f.orderBy, "order-by", nil, "send events that share a value at these paths in order, such as data.source,data.destination; \"\" turns it off")
+	set.StringVar(&f.filter, "filter", "", `send only events that match this JSON, such as {"data":{"amount":{"$gte":100}}}; {} removes it`)
+	set.StringVar(&f.signing, "signing", "", "hmac, or ed25519 for a public key")
 }
 
 func (f *specFlags) spec() (client.EndpointSpec, error) {
@@ -46,13 +51,41 @@ func (f *specFlags) spec() (client.EndpointSpec, error) {
 			headers[strings.TrimSpace(name)] = strings.TrimSpace(value)
 		}
 	}
+	filter, err := filterJSON("--filter", cmp.Or(f.filter, "{}"))
+	if err != nil {
+		return client.EndpointSpec{}, err
+	}
 	return client.EndpointSpec{
 		URL: given(f.set, "url", f.url), Events: given(f.set, "events", append([]string{}, f.events...)), Format: given(f.set, "format", f.format),
 		Description: given(f.set, "description", f.description), Headers: given(f.set, "header", headers),
 		Timeout: given(f.set, "timeout", client.Seconds(f.timeout)), RetrySchedule: given(f.set, "retry-schedule", client.Schedule(f.schedule)),
 		RateLimit: given(f.set, "rate-limit", f.rate), Ordered: given(f.set, "ordered", f.ordered),
-		OrderBy: given(f.set, "order-by", append([]string{}, f.orderBy...)),
+		OrderBy: given(f.set, "order-by", append([]string{}, f.orderBy...)), Filter: given(f.set, "filter", filter), Signing: given(f.set, "signing", f.signing),
 	}, nil
+}
+
+// A secretFlag is a pair of flags that give one secret, as text or in a file. A file keeps it out of the list of processes.
+type secretFlag struct{ name, text, file string }
+
+func (f *secretFlag) register(set *pflag.FlagSet, name, usage string) {
+	f.name = name
+	set.StringVar(&f.text, name, "", usage)
+	set.StringVar(&f.file, name+"-file", "", "a file that contains the value of --"+name)
+}
+
+// value returns nil if neither flag is given.
+func (f *secretFlag) value(set *pflag.FlagSet) (*string, error) {
+	if !set.Changed(f.name + "-file") {
+		return given(set, f.name, f.text), nil
+	}
+	if set.Changed(f.name) {
+		return nil, usagef("give --%s or --%[1]s-file, not both", f.name)
+	}
+	text, err := settings.ReadValue(f.file)
+	if err != nil {
+		return nil, fmt.Errorf("--%s-file: %w", f.name, err)
+	}
+	return &text, nil
 }
 
 // A secondsFlag accepts the same values as the API: a number of seconds, or a duration such as 500ms.

@@ -20,6 +20,9 @@ func endsWithoutRequest(t *task, target *resolved, entry *eventlog.Entry, job *r
 		if t.queued {
 			t.record = t.retry.Cancel(stored.ID, stored.Owes)
 		}
+	case t.queued && (t.retry.Number == 1 || t.series() == attempt.ManualSeries) && isFiltered(stored, entry, t.series(), job):
+		// A screen has judged every other task, or its earlier attempt.
+		t.record = filteredRecord(stored, t.retry, job)
 	default:
 		return false
 	}

@@ -33,24 +33,37 @@ type EndpointSpec struct {
 	// OrderBy lists paths such as "data.source" or "subject". Events that share a value there are sent in the
 	// log's order, and all others in parallel. It replaces Ordered, and an empty list turns it off.
 	OrderBy *[]string `json:"order_by,omitempty"`
+	// Filter is a JSON object over type, source, subject and data, such as {"data":{"amount":{"$gte":100}}}. Of the
+	// events that are published from now on, only those that match it are sent. {} removes it.
+	Filter *json.RawMessage `json:"filter,omitempty"`
+	// Signing is "hmac", the default, or "ed25519". A change makes a new secret or key, which signs at once. The old
+	// one signs beside it for 24 hours.
+	Signing *string `json:"signing,omitempty" enum:"hmac,ed25519"`
+	// Secret is the caller's own signing secret, or for "ed25519" a "whsk_" private key. It is taken only on creation:
+	// see RotateSecretTo.
+	Secret *string `json:"secret,omitempty"`
 	// Active pauses the endpoint if it is false. True resumes a paused endpoint, and also enables a disabled one.
 	Active *bool `json:"active,omitempty"`
 }
 
 // An Endpoint is a URL of a tenant's that gets its events.
 type Endpoint struct {
-	ID            string   `json:"id"`
-	Tenant        string   `json:"instance_id"`
-	URL           string   `json:"url"`
-	Events        []string `json:"events"`
-	Format        string   `json:"format"`
-	Description   string   `json:"description"`
-	HeaderNames   []string `json:"header_names"`
-	Timeout       Seconds  `json:"timeout"`
-	RetrySchedule Schedule `json:"retry_schedule,omitempty"`
-	RateLimit     float64  `json:"rate_limit"`
-	Ordered       bool     `json:"ordered"`
-	OrderBy       []string `json:"order_by"`
+	ID            string          `json:"id"`
+	Tenant        string          `json:"instance_id"`
+	URL           string          `json:"url"`
+	Events        []string        `json:"events"`
+	Format        string          `json:"format"`
+	Description   string          `json:"description"`
+	HeaderNames   []string        `json:"header_names"`
+	Timeout       Seconds         `json:"timeout"`
+	RetrySchedule Schedule        `json:"retry_schedule,omitempty"`
+	RateLimit     float64         `json:"rate_limit"`
+	Ordered       bool            `json:"ordered"`
+	OrderBy       []string        `json:"order_by"`
+	Filter        json.RawMessage `json:"filter,omitempty"`
+	Signing       string          `json:"signing" enum:"hmac,ed25519"`
+	// PublicKey verifies the requests if Signing is "ed25519".
+	PublicKey string `json:"public_key,omitempty"`
 	// Active is false in the states paused and disabled, in which the endpoint's events wait instead of being
 	// sent.
 	Active bool   `json:"active"`
@@ -92,7 +105,7 @@ type Attempt struct {
 	Answer  string `json:"answer"`
 	Success bool   `json:"success"`
 	// Outcome is the state in which the attempt left its delivery.
-	Outcome string     `json:"outcome" enum:"delivered,waiting,failed,expired,cancelled"`
+	Outcome string     `json:"outcome" enum:"delivered,waiting,failed,expired,cancelled,filtered"`
 	Next    *time.Time `json:"next_attempt_at,omitempty"`
 	// ResponseHeaders has only the receiver's request ids after an ordinary success. It is nil if none were kept.
 	ResponseHeaders *ResponseHeaders `json:"response_headers,omitempty"`
@@ -153,15 +166,23 @@ func (c *Client) DeleteEndpoint(ctx context.Context, id string) error {
 	return c.Do(ctx, http.MethodDelete, c.endpointPath(id), nil, nil)
 }
 
-// Secret returns the secret that signs the endpoint's requests.
+// Secret returns the secret that signs the endpoint's requests. If they are signed with Ed25519, it returns the
+// public key, as do RotateSecret and RotateSecretTo.
 func (c *Client) Secret(ctx context.Context, id string) (string, error) {
-	return c.secret(ctx, http.MethodGet, c.endpointPath(id, "secret"))
+	return c.secret(ctx, http.MethodGet, c.endpointPath(id, "secret"), nil)
 }
 
 // RotateSecret returns a new secret. The secret signs nothing until ActivateSecret is called, and expires if it is
 // not activated within 24 hours.
 func (c *Client) RotateSecret(ctx context.Context, id string) (string, error) {
-	return c.secret(ctx, http.MethodPost, c.endpointPath(id, "secret", "rotate"))
+	return c.secret(ctx, http.MethodPost, c.endpointPath(id, "secret", "rotate"), nil)
+}
+
+// RotateSecretTo is like RotateSecret, with a secret or a private key of the caller's own.
+func (c *Client) RotateSecretTo(ctx context.Context, id, secret string) (string, error) {
+	return c.secret(ctx, http.MethodPost, c.endpointPath(id, "secret", "rotate"), struct {
+		Secret string `json:"secret"`
+	}{Secret: secret})
 }
 
 // ActivateSecret starts signing with the secret from RotateSecret. If the endpoint's format allows several
@@ -170,10 +191,10 @@ func (c *Client) ActivateSecret(ctx context.Context, id string) error {
 	return c.Do(ctx, http.MethodPost, c.endpointPath(id, "secret", "activate"), nil, nil)
 }
 
-func (c *Client) secret(ctx context.Context, method, path string) (string, error) {
+func (c *Client) secret(ctx context.Context, method, path string, in any) (string, error) {
 	response, err := call[struct {
 		Key string `json:"key"`
-	}](ctx, c, method, path, nil)
+	}](ctx, c, method, path, in)
 	return response.Key, err
 }
 

@@ -13,18 +13,20 @@ import (
 	"fmt"
 	"hash"
 	"net/http"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
 	"time"
 )
 
-// A Scheme is a way to sign a request. All use HMAC-SHA256.
+// A Scheme is a way to sign a request. All use HMAC-SHA256, and Standard can use Ed25519 instead.
 type Scheme string
 
 const (
 	// Standard is Standard Webhooks, which is also Svix's scheme. It signs the
-	// formats standard, blindpay and cloudevents. Its secret is "whsec_" and base64.
+	// formats standard, blindpay, cloudevents and raw. Its secret is "whsec_" and base64.
+	// For Ed25519, a Signer takes a "whsk_" private key in its place, and a Verifier the "whpk_" public key.
 	Standard Scheme = "standard"
 	// Blnk signs the format blnk, and hooks.
 	Blnk Scheme = "blnk"
@@ -51,7 +53,8 @@ type headerNames struct{ id, timestamp, signature string }
 // A keyring is a scheme with the secrets that it uses.
 type keyring struct {
 	rules
-	keys []*key
+	keys  []*key
+	pairs []keyPair
 }
 
 // A key is one secret, kept as a pool of HMAC hashes that are already initialized with it.
@@ -83,6 +86,18 @@ func newKeyring(scheme Scheme, secrets []string) (keyring, error) {
 		return keyring{}, errors.New("a secret is required")
 	}
 	for _, secret := range secrets {
+		if scheme == Standard && isEd25519(secret) {
+			pair, err := parseKeyPair(secret)
+			if err != nil {
+				return keyring{}, err
+			}
+			ring.pairs = append(ring.pairs, pair)
+			continue
+		}
+		// Anyone may know a public key, so a request that was signed with its text would prove nothing.
+		if _, err := parseKeyPair(secret); err == nil && strings.HasPrefix(secret, PublicKeyPrefix) {
+			return keyring{}, errors.New(`only the scheme Standard takes a "whpk_" public key`)
+		}
 		raw := []byte(secret)
 		if scheme == Standard {
 			var err error
@@ -124,6 +139,9 @@ func NewSigner(scheme Scheme, secrets ...string) (*Signer, error) {
 	if err != nil {
 		return nil, err
 	}
+	if slices.ContainsFunc(ring.pairs, func(pair keyPair) bool { return pair.private == nil }) {
+		return nil, errors.New(`a "whpk_" public key cannot sign; give the "whsk_" private key`)
+	}
 	if ring.version == "" {
 		ring.keys = ring.keys[:1]
 	}
@@ -140,6 +158,9 @@ func (s *Signer) Sign(header http.Header, body []byte, at time.Time) {
 			signatures += " "
 		}
 		signatures += s.ring.version + s.ring.encode(s.ring.sum(key, id, timestamp, body))
+	}
+	for _, pair := range s.ring.pairs {
+		signatures = strings.TrimPrefix(signatures+" "+pair.sign(id, timestamp, body), " ")
 	}
 	for _, names := range s.ring.names {
 		header[names.timestamp], header[names.signature] = []string{timestamp}, []string{signatures}

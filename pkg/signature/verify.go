@@ -76,7 +76,7 @@ func (v *Verifier) matches(signatures, id, timestamp string, body []byte) bool {
 			}
 		}
 	}
-	return false
+	return slices.ContainsFunc(v.ring.pairs, func(pair keyPair) bool { return pair.matches(signatures, id, timestamp, body) })
 }
 
 // Middleware passes verified requests to next, with the body ready to read. To any other request it responds with

@@ -1,6 +1,7 @@
 package api
 
 import (
+	"bytes"
 	"net/http"
 
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/tenantendpoint"
@@ -18,6 +19,18 @@ type done struct {
 
 type secret struct {
 	Key string `json:"key"`
+}
+
+type rotateRequest struct {
+	Secret *string `json:"secret,omitzero" doc:"The caller's own secret or private key. By default, a new one is made."`
+}
+
+// decode implements lenientBody. The first release took any body here, so only one that names a secret is read.
+func (r *rotateRequest) decode(text []byte) error {
+	if !bytes.Contains(bytes.ToLower(text), []byte("secret")) {
+		return nil
+	}
+	return decodeText(text, r, false)
 }
 
 type testRequest struct {
@@ -45,12 +58,12 @@ func endpointRoutes(r *router, endpoints *tenantendpoint.Store) {
 	add(r, op(http.MethodDelete, "/{id}", "Delete an endpoint"), func(c *call, _ *none) (done, error) {
 		return done{Success: true}, endpoints.Delete(c.Context(), c.tenant, c.PathValue("id"))
 	})
-	add(r, op(http.MethodGet, "/{id}/secret", "Read the signing secret"), func(c *call, _ *none) (s secret, err error) {
+	add(r, op(http.MethodGet, "/{id}/secret", "Read the signing secret, or the public key"), func(c *call, _ *none) (s secret, err error) {
 		s.Key, err = endpoints.Secret(c.Context(), c.tenant, c.PathValue("id"))
 		return s, err
 	})
-	add(r, op(http.MethodPost, "/{id}/secret/rotate", "Make a new secret, which signs nothing yet"), func(c *call, _ *none) (s secret, err error) {
-		s.Key, err = endpoints.Rotate(c.Context(), c.tenant, c.PathValue("id"))
+	add(r, op(http.MethodPost, "/{id}/secret/rotate", "Make a new secret, which signs nothing yet"), func(c *call, request *rotateRequest) (s secret, err error) {
+		s.Key, err = endpoints.Rotate(c.Context(), c.tenant, c.PathValue("id"), request.Secret)
 		return s, err
 	})
 	add(r, op(http.MethodPost, "/{id}/secret/activate", "Sign with the new secret"), func(c *call, _ *none) (s secret, err error) {

@@ -15,6 +15,9 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/platform/textfile"
 )
 
+// A lenientBody decodes itself, because its route must take bodies that are not JSON.
+type lenientBody interface{ decode(text []byte) error }
+
 // decodeBody decodes a request's JSON body into in. An empty body counts as an empty object. Unless strict is set,
 // names match in any case and unknown names are ignored, as in Blnk.
 func decodeBody[In any](body []byte, in *In, strict bool) error {
@@ -28,7 +31,14 @@ func decodeBody[In any](body []byte, in *In, strict bool) error {
 	if len(bytes.TrimSpace(text)) == 0 {
 		return nil
 	}
-	err = json.Unmarshal(text, in, json.RejectUnknownMembers(strict), json.MatchCaseInsensitiveNames(!strict))
+	if lenient, ok := any(in).(lenientBody); ok {
+		return lenient.decode(text)
+	}
+	return decodeText(text, in, strict)
+}
+
+func decodeText[In any](text []byte, in *In, strict bool) error {
+	err := json.Unmarshal(text, in, json.RejectUnknownMembers(strict), json.MatchCaseInsensitiveNames(!strict))
 	if syntax, ok := errors.AsType[*jsontext.SyntacticError](err); ok {
 		return malformed("the body is not valid JSON at byte %d: %v", syntax.ByteOffset, syntax.Err)
 	}

@@ -66,7 +66,7 @@ func (l *Log) Append(ctx context.Context, records []*Record) (uint64, error) {
 }
 
 func appendMessages(msgs []*nats.Msg, group []*Record) ([]*nats.Msg, error) {
-	text, err := store.Encode(group)
+	text, err := store.Encode(batch(group))
 	if err != nil {
 		return nil, err
 	}

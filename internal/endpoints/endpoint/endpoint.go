@@ -12,6 +12,8 @@ import (
 	"github.com/go-json-experiment/json/jsontext"
 
 	"github.com/ledgerhook/ledgerhook/internal/delivery/ordering"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/contentfilter"
+	"github.com/ledgerhook/ledgerhook/internal/events/eventlog"
 	"github.com/ledgerhook/ledgerhook/streams"
 )
 
@@ -80,6 +82,9 @@ type Subscription struct {
 	Ordered bool `json:"ordered,omitzero"`
 	// HookType is the hook type that is sent with the events owed under this subscription.
 	HookType string `json:"hook_type,omitzero"`
+	// Filter, unless it is nil, chooses by content among the events that are owed. It is no part of Owes, because
+	// the audit reads no bodies. An event that it does not take ends in the state attempt.Filtered.
+	Filter *contentfilter.Filter `json:"filter,omitzero"`
 }
 
 // A Period is a subscription that applies from the log sequence From until the next Period starts.
@@ -94,7 +99,7 @@ type Period struct {
 // not equal.
 func (s Subscription) Equal(other Subscription) bool {
 	return s.Active == other.Active && s.Ordered == other.Ordered && s.HookType == other.HookType &&
-		slices.Equal(s.Events, other.Events) && slices.Equal(s.Except, other.Except)
+		slices.Equal(s.Events, other.Events) && slices.Equal(s.Except, other.Except) && s.Filter.Equal(other.Filter)
 }
 
 // Wants reports whether the subscription chooses events of the type.
@@ -150,6 +155,23 @@ func (e *Endpoint) At(sequence uint64) Subscription {
 		}
 	}
 	return Subscription{}
+}
+
+// MayResend reports whether an event that is sent again on request passes the endpoint's content filters: the one
+// in s, or the one that applied when the event became owed.
+func (e *Endpoint) MayResend(entry *eventlog.Entry, s Subscription) bool {
+	return s.Filter.Takes(&entry.Event) ||
+		(e.Owes(entry.Sequence, entry.Tenant, entry.Event.Type) && e.At(entry.Sequence).Filter.Takes(&entry.Event))
+}
+
+// NeedsFormat returns the storage format that a release must know to send to the endpoint correctly. One that knows
+// only the first would ignore a content filter or credentials, and drop them when it writes the record again.
+func (e *Endpoint) NeedsFormat() int {
+	hasFilter := func(p Period) bool { return p.Subscription.Filter != nil }
+	if slices.ContainsFunc(e.History, hasFilter) || (e.Next != nil && e.Next.Filter != nil) || (e.Webhook != nil && e.Webhook.Signing == Ed25519) {
+		return 2
+	}
+	return 1
 }
 
 // ReplayFilters returns consumer filters that match every event the endpoint was ever owed, and every event that s

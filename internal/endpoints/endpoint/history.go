@@ -8,8 +8,9 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 )
 
-// maxHistory bounds the number of patterns in one endpoint's History, and so the size of the stored endpoint.
-const maxHistory = 2000
+// maxHistory bounds the number of patterns in one endpoint's History, and so the size of the stored endpoint. A content
+// filter counts as one pattern for each filterBytesPerPattern of its text.
+const maxHistory, filterBytesPerPattern = 2000, 64
 
 // finishChange moves the pending subscription e.Next into e.History, starting at the next sequence of the log. Any
 // reader that finds a pending change calls finishChange, so a writer that crashes leaves nothing half done.
@@ -71,7 +72,7 @@ func (r *Registry) makeRoom(ctx context.Context, e *Endpoint) error {
 	full := func() bool {
 		size := 0
 		for _, period := range e.History {
-			size += len(period.Subscription.Events.orAll())
+			size += len(period.Subscription.Events.orAll()) + len(period.Subscription.Filter.String())/filterBytesPerPattern
 		}
 		return size >= maxHistory
 	}

@@ -10,6 +10,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/delivery/format"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/vault"
 	"github.com/ledgerhook/ledgerhook/internal/events/eventlog"
+	"github.com/ledgerhook/ledgerhook/pkg/signature"
 )
 
 // GlobalSettings are what other services need to know about the global webhook. Its remaining settings are in the
@@ -17,6 +18,34 @@ import (
 type GlobalSettings struct {
 	Origin string        `json:"origin"`
 	Format format.Format `json:"format"`
+	// PublicKey is set if the requests are signed with Ed25519.
+	PublicKey string `json:"public_key,omitzero"`
+}
+
+// A Signing is a kind of signature.
+type Signing string
+
+// The kinds of signature.
+const (
+	HMAC    Signing = "hmac"
+	Ed25519 Signing = "ed25519"
+)
+
+// EnvDecode reads the name of a Signing.
+func (s *Signing) EnvDecode(text string) error {
+	if text != string(HMAC) && text != string(Ed25519) {
+		return fmt.Errorf("%.40q is neither %s nor %s", text, HMAC, Ed25519)
+	}
+	*s = Signing(text)
+	return nil
+}
+
+// Check returns an error unless requests in the format can be signed in this way.
+func (s Signing) Check(f format.Format) error {
+	if s == Ed25519 && f.Scheme() != signature.Standard {
+		return fmt.Errorf("%s needs a format with Standard signatures, and %s has its own", s, f)
+	}
+	return nil
 }
 
 // HookSettings are the settings of a hook, as its owner gave them.
@@ -45,6 +74,11 @@ type WebhookSettings struct {
 	RateLimit float64   `json:"rate_limit,omitzero"`
 	Paused    bool      `json:"paused,omitzero"`
 	Updated   time.Time `json:"updated"`
+
+	// Signing is empty in a record from before there was a choice, and then means HMAC.
+	Signing Signing `json:"signing,omitzero"`
+	// PublicKey belongs to the current private key, if Signing is Ed25519.
+	PublicKey string `json:"public_key,omitzero"`
 
 	// Secrets has the signing secrets and the values of the headers.
 	Secrets      vault.Sealed `json:"secrets"`

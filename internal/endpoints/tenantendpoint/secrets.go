@@ -4,8 +4,6 @@ package tenantendpoint
 
 import (
 	"context"
-	"crypto/rand"
-	"encoding/base64"
 	"errors"
 	"maps"
 	"slices"
@@ -44,10 +42,14 @@ type retiring struct {
 	Until  time.Time `json:"until"`
 }
 
-func newSecret() string {
-	key := make([]byte, 32)
-	rand.Read(key)
-	return "whsec_" + base64.StdEncoding.EncodeToString(key)
+// replace makes next the current secret, and discards any pending one. The old secret signs beside it for a while.
+func (s *Secrets) replace(next string) {
+	now := time.Now()
+	kept := slices.DeleteFunc(s.Retiring, func(old retiring) bool { return !old.Until.After(now) || old.Secret == next })
+	if s.Current != next {
+		kept = append(kept, retiring{Secret: s.Current, Until: now.Add(overlap).UTC()})
+	}
+	s.Current, s.Pending, s.Retiring = next, "", kept[max(len(kept)-maxRetiring, 0):]
 }
 
 // Signing returns the secrets that sign requests at the time now, the current one first. until is when that list
@@ -81,10 +83,14 @@ func (s *Store) seal(e *endpoint.Endpoint, secrets *Secrets) error {
 		return err
 	}
 	e.Webhook.Secrets, e.Webhook.HeaderNames = sealed, slices.Sorted(maps.Keys(secrets.Headers))
-	return nil
+	e.Webhook.PublicKey = ""
+	if e.Webhook.Signing == endpoint.Ed25519 {
+		e.Webhook.PublicKey, err = shown(secrets.Current)
+	}
+	return err
 }
 
-// Secret returns the endpoint's current signing secret.
+// Secret returns the endpoint's current signing secret, or for Ed25519 its public key.
 func (s *Store) Secret(ctx context.Context, tenant, id string) (string, error) {
 	e, err := s.registry.Find(ctx, endpoint.Webhook, tenant, id)
 	if err != nil {
@@ -94,42 +100,46 @@ func (s *Store) Secret(ctx context.Context, tenant, id string) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	return secrets.Current, nil
+	return shown(secrets.Current)
 }
 
-// Rotate creates and returns a pending secret, which signs nothing until Activate is called. It replaces any
-// secret that is already pending.
-func (s *Store) Rotate(ctx context.Context, tenant, id string) (string, error) {
-	pending := newSecret()
-	_, err := s.change(ctx, tenant, id, func(e *endpoint.Endpoint, secrets *Secrets) error {
+// Rotate stores a pending secret, which signs nothing until Activate is called, and returns it as Secret would. The
+// secret is the caller's own, or a new one if own is nil. It replaces any secret that is already pending.
+func (s *Store) Rotate(ctx context.Context, tenant, id string, own *string) (string, error) {
+	var pending string
+	_, err := s.change(ctx, tenant, id, func(e *endpoint.Endpoint, secrets *Secrets) (err error) {
+		pending, err = chooseSecret(e.Webhook, own)
 		secrets.Pending, e.Webhook.PendingUntil = pending, time.Now().Add(overlap).UTC()
-		return nil
+		return err
 	})
-	return pending, err
+	if err != nil {
+		return "", err
+	}
+	return shown(pending)
 }
 
-// Fingerprint identifies a secret without revealing it.
+// Fingerprint identifies what Rotate has returned, without revealing it.
 func Fingerprint(secret string) string { return digest(secret) }
 
-// Activate makes the pending secret the current one, and returns it. If fingerprint is not empty, Activate fails
-// unless the pending secret has that Fingerprint.
+// Activate makes the pending secret the current one, and returns it as Secret would. If fingerprint is not empty,
+// Activate fails unless the pending secret has that Fingerprint.
 func (s *Store) Activate(ctx context.Context, tenant, id, fingerprint string) (current string, err error) {
-	_, err = s.change(ctx, tenant, id, func(e *endpoint.Endpoint, secrets *Secrets) error {
-		now := time.Now()
-		if !e.Webhook.PendingUntil.After(now) {
+	_, err = s.change(ctx, tenant, id, func(e *endpoint.Endpoint, secrets *Secrets) (err error) {
+		if !e.Webhook.PendingUntil.After(time.Now()) {
 			return ErrNothingPending
 		}
-		if fingerprint != "" && fingerprint != Fingerprint(secrets.Pending) {
+		current, err = shown(secrets.Pending)
+		if err == nil && fingerprint != "" && fingerprint != Fingerprint(current) {
 			return field.Invalid("", "nothing was activated, because a later rotation has replaced that secret")
 		}
-		kept := slices.DeleteFunc(secrets.Retiring, func(old retiring) bool { return !old.Until.After(now) })
-		kept = append(kept, retiring{Secret: secrets.Current, Until: now.Add(overlap).UTC()})
-		secrets.Retiring = kept[max(len(kept)-maxRetiring, 0):]
-		secrets.Current, secrets.Pending, e.Webhook.PendingUntil = secrets.Pending, "", time.Time{}
-		current = secrets.Current
-		return nil
+		secrets.replace(secrets.Pending)
+		e.Webhook.PendingUntil = time.Time{}
+		return err
 	})
-	return current, err
+	if err != nil {
+		return "", err
+	}
+	return current, nil
 }
 
 // change updates a tenant's endpoint. It decrypts the secrets for the change function, and encrypts them again

@@ -27,7 +27,7 @@ func TestSecretsLapseAfterADayAndBelongToOneEndpoint(t *testing.T) {
 	old, err := s.Secret(ctx, "t", created.ID)
 	require.NoError(t, err)
 
-	_, err = s.Rotate(ctx, "t", created.ID)
+	_, err = s.Rotate(ctx, "t", created.ID, nil)
 	require.NoError(t, err)
 	_, err = s.registry.Update(ctx, created.ID, func(e *endpoint.Endpoint) error {
 		assert.WithinDuration(t, time.Now().Add(24*time.Hour), e.Webhook.PendingUntil, time.Minute)
@@ -38,7 +38,7 @@ func TestSecretsLapseAfterADayAndBelongToOneEndpoint(t *testing.T) {
 	_, err = s.Activate(ctx, "t", created.ID, "")
 	require.ErrorIs(t, err, ErrNothingPending)
 
-	next, err := s.Rotate(ctx, "t", created.ID)
+	next, err := s.Rotate(ctx, "t", created.ID, nil)
 	require.NoError(t, err)
 	_, err = s.Activate(ctx, "t", created.ID, "")
 	require.NoError(t, err)

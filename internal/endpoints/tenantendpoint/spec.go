@@ -7,6 +7,7 @@ import (
 
 	"github.com/ledgerhook/ledgerhook/internal/delivery/ordering"
 	"github.com/ledgerhook/ledgerhook/internal/delivery/outbound"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/contentfilter"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
 	"github.com/ledgerhook/ledgerhook/internal/platform/field"
 	"github.com/ledgerhook/ledgerhook/pkg/client"
@@ -44,6 +45,16 @@ func (s *Store) apply(spec *client.EndpointSpec, e *endpoint.Endpoint, secrets *
 	}
 	if err := applyOrder(spec, e, &sub); err != nil {
 		return sub, field.Invalid("order_by", "%w", err)
+	}
+	if spec.Filter != nil {
+		var err error
+		sub.Filter, err = contentfilter.Parse(*spec.Filter)
+		if err != nil {
+			return sub, field.Invalid("filter", "%w", err)
+		}
+	}
+	if err := applySigning(spec, w, secrets); err != nil {
+		return sub, err
 	}
 	if spec.Active != nil && *spec.Active {
 		e.Resume()

@@ -1,6 +1,7 @@
 package tenantendpoint
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"crypto/sha256"
@@ -64,8 +65,8 @@ func (s *Store) Create(ctx context.Context, tenant string, spec *client.Endpoint
 		ID: "whep_" + strings.ToLower(rand.Text()), Kind: endpoint.Webhook, Tenant: tenant,
 		Webhook: &endpoint.WebhookSettings{Format: s.config.DefaultFormat},
 	}
-	request, _ := json.Marshal(spec) // Marshal fails only on a number that apply refuses
-	secrets := &Secrets{Current: newSecret(), Request: digest(string(request))}
+	request, _ := json.Marshal(spec) // Marshal fails only on a number or a filter that apply refuses
+	secrets := &Secrets{Request: digest(string(request))}
 	sub, err := s.apply(spec, e, secrets, endpoint.Subscription{Active: true})
 	if err == nil {
 		err = s.seal(e, secrets)
@@ -176,7 +177,11 @@ func (s *Store) view(ctx context.Context, e *endpoint.Endpoint) (client.Endpoint
 		ID: e.ID, Tenant: e.Tenant, URL: w.URL, Events: sub.Events, Format: string(w.Format), Description: w.Description,
 		HeaderNames: w.HeaderNames, Timeout: client.Seconds(w.Timeout), RetrySchedule: client.Schedule(w.Schedule), RateLimit: w.RateLimit,
 		Ordered: e.Order().Total, OrderBy: e.Order().Paths,
+		Signing: string(cmp.Or(w.Signing, endpoint.HMAC)), PublicKey: w.PublicKey,
 		Active: !e.Held(), State: string(e.State()), Reason: e.Health.Reason, CreatedAt: e.Created, UpdatedAt: w.Updated,
+	}
+	if sub.Filter != nil {
+		view.Filter = json.RawMessage(sub.Filter.String())
 	}
 	if w.Updated.IsZero() {
 		view.UpdatedAt = e.Created

@@ -16,7 +16,7 @@ type book struct {
 	// floor is the sequence above which first attempts are still to come.
 	floor uint64
 
-	owed, delivered, failed, expired, queued roaring64.Bitmap
+	owed, delivered, failed, expired, filtered, queued roaring64.Bitmap
 	// tried, unless it is nil, gets the number of each delivery's last attempt that left it waiting.
 	tried map[uint64]int
 }
@@ -32,6 +32,12 @@ func (b *book) enter(r *attempt.Record, isRecent bool) {
 		if r.Replay == "" || r.OnlyMissing || r.Sequence <= b.floor {
 			b.failed.Add(r.Sequence)
 		}
+	case attempt.Filtered:
+		if !r.EndsAsFiltered() {
+			return
+		}
+		b.filtered.Add(r.Sequence)
+		b.failed.Remove(r.Sequence)
 	case attempt.Expired:
 		b.expired.Add(r.Sequence)
 	case attempt.Waiting:
@@ -63,7 +69,7 @@ func (b *book) owesWhatever(set *roaring64.Bitmap) *roaring64.Bitmap {
 
 // columns has each owed sequence of a book in exactly one set.
 type columns struct {
-	delivered, lost, waiting, failed, expired, unaccounted *roaring64.Bitmap
+	delivered, filtered, lost, waiting, failed, expired, unaccounted *roaring64.Bitmap
 }
 
 // close puts each owed sequence under the first outcome below that applies to it. first is the log's first sequence,
@@ -76,8 +82,10 @@ func (b *book) close(first uint64, missing *roaring64.Bitmap) (c columns) {
 		return taken
 	}
 	c.delivered = take(&b.delivered)
-	c.lost = take(missing)
 	b.queued.RemoveRange(0, first)
+	// A filtered event that someone has since asked for is waiting or failed, like any other.
+	c.filtered = take(roaring64.AndNot(&b.filtered, roaring64.Or(&b.queued, &b.failed)))
+	c.lost = take(missing)
 	c.waiting = take(&b.queued)
 	c.failed = take(&b.failed)
 	c.expired = roaring64.Or(take(&b.expired), take(Range{To: first - 1}.Within(c.unaccounted)))
@@ -91,7 +99,7 @@ func (c columns) account(b *book, unaccepted *roaring64.Bitmap) Account {
 	return Account{
 		ID: b.ID, Tenant: b.Tenant, Owed: b.owed.GetCardinality(),
 		Delivered: c.delivered.GetCardinality(), Waiting: c.waiting.GetCardinality(), Failed: c.failed.GetCardinality(),
-		Expired: c.expired.GetCardinality(), ExpiredSequences: seqset.RangesOf(c.expired),
+		Filtered: c.filtered.GetCardinality(), Expired: c.expired.GetCardinality(), ExpiredSequences: seqset.RangesOf(c.expired),
 		Unaccounted: unaccounted.GetCardinality(), UnaccountedSequences: seqset.RangesOf(unaccounted),
 		Lost: roaring64.AndNot(c.lost, unaccepted).GetCardinality(), LostSequences: seqset.RangesOf(c.lost),
 	}

@@ -26,12 +26,14 @@ type Report struct {
 	Damage damage.Incidents `json:"damage,omitempty"`
 }
 
-// An Account is the result of an audit for one endpoint. Owed is the sum of the six counts that follow it.
+// An Account is the result of an audit for one endpoint. Owed is the sum of the seven counts that follow it.
 type Account struct {
-	ID          string `json:"id"`
-	Tenant      string `json:"tenant,omitzero"`
-	Owed        uint64 `json:"owed"`
-	Delivered   uint64 `json:"delivered"`
+	ID        string `json:"id"`
+	Tenant    string `json:"tenant,omitzero"`
+	Owed      uint64 `json:"owed"`
+	Delivered uint64 `json:"delivered"`
+	// Filtered counts the events that the endpoint's content filter has left out.
+	Filtered    uint64 `json:"filtered"`
 	Waiting     uint64 `json:"waiting"`
 	Failed      uint64 `json:"failed"`
 	Expired     uint64 `json:"expired"`
@@ -55,13 +57,17 @@ func (r Report) Summary() string {
 	for _, a := range r.Endpoints {
 		sum.Owed, sum.Delivered, sum.Waiting = sum.Owed+a.Owed, sum.Delivered+a.Delivered, sum.Waiting+a.Waiting
 		sum.Failed, sum.Expired, sum.Unaccounted, sum.Lost = sum.Failed+a.Failed, sum.Expired+a.Expired, sum.Unaccounted+a.Unaccounted, sum.Lost+a.Lost
+		sum.Filtered += a.Filtered
 	}
-	var lost string
+	var filtered, lost string
+	if sum.Filtered > 0 {
+		filtered = fmt.Sprintf(" %d filtered,", sum.Filtered)
+	}
 	if sum.Lost > 0 {
 		lost = fmt.Sprintf(" %d lost,", sum.Lost)
 	}
-	counts := fmt.Sprintf("Of %d owed from sequence %d to %d: %d delivered, %d waiting, %d failed, %d expired,%s %d unaccounted for.",
-		sum.Owed, r.Range.From, r.Range.To, sum.Delivered, sum.Waiting, sum.Failed, sum.Expired, lost, sum.Unaccounted)
+	counts := fmt.Sprintf("Of %d owed from sequence %d to %d: %d delivered,%s %d waiting, %d failed, %d expired,%s %d unaccounted for.",
+		sum.Owed, r.Range.From, r.Range.To, sum.Delivered, filtered, sum.Waiting, sum.Failed, sum.Expired, lost, sum.Unaccounted)
 	switch {
 	case len(r.Damage) > 0 && sum.Owed == 0:
 		return "Storage has lost data, so what is owed is not fully known."

@@ -10,11 +10,40 @@ import (
 	"github.com/ledgerhook/ledgerhook/streams"
 )
 
-// Select returns the sequences of the events in span that wanted accepts for the endpoint. With onlyMissing, it
-// leaves out the events that were delivered, and those that are still waiting and would otherwise arrive twice.
-func (a *Auditor) Select(
-	ctx context.Context, e *endpoint.Endpoint, span Span, onlyMissing bool, wanted func(sequence uint64, tenant, eventType string) bool,
-) (*roaring64.Bitmap, error) {
+// A Wanted chooses events without reading them.
+type Wanted func(sequence uint64, tenant, eventType string) bool
+
+// Select returns the sequences of the events in span that wanted accepts for the endpoint. With onlyMissing, it leaves
+// out the events that were delivered or filtered, and those that are still waiting and would otherwise arrive twice.
+func (a *Auditor) Select(ctx context.Context, e *endpoint.Endpoint, span Span, onlyMissing bool, wanted Wanted) (*roaring64.Bitmap, error) {
+	b := &book{Endpoint: e}
+	selected, err := a.selectFrom(ctx, b, span, onlyMissing, wanted)
+	if err == nil {
+		selected.AndNot(&b.filtered)
+	}
+	return selected, err
+}
+
+// SelectUnsent is like Select with onlyMissing, but keeps the events that an earlier content filter than the
+// endpoint's current one has left out.
+func (a *Auditor) SelectUnsent(ctx context.Context, e *endpoint.Endpoint, span Span, wanted Wanted) (*roaring64.Bitmap, error) {
+	b := &book{Endpoint: e}
+	selected, err := a.selectFrom(ctx, b, span, true, wanted)
+	if err != nil {
+		return nil, err
+	}
+	for filtered := b.filtered.Iterator(); filtered.HasNext(); {
+		sequence := filtered.Next()
+		if e.At(sequence).Filter.Equal(e.Subscription().Filter) {
+			selected.Remove(sequence)
+		}
+	}
+	return selected, nil
+}
+
+// selectFrom does not leave out the filtered events. With onlyMissing, it enters them in the book.
+func (a *Auditor) selectFrom(ctx context.Context, b *book, span Span, onlyMissing bool, wanted Wanted) (*roaring64.Bitmap, error) {
+	e := b.Endpoint
 	incidents, err := a.damage.All(ctx)
 	if err != nil {
 		return nil, err
@@ -24,7 +53,6 @@ func (a *Auditor) Select(
 		filter = narrowest(streams.EventSubject(e.Tenant, ">"), incidents)
 	}
 	selected := roaring64.New()
-	b := &book{Endpoint: e}
 	w, err := a.walk(ctx, filter, span, func(sequence uint64, tenant, eventType string) {
 		if wanted(sequence, tenant, eventType) {
 			selected.Add(sequence)
@@ -46,8 +74,8 @@ func (a *Auditor) Select(
 	return selected, err
 }
 
-// dropDeliveredOrWaiting removes from selected the events that are delivered or still waiting. It reads its
-// sources in the same order as fill, for the same reason.
+// dropDeliveredOrWaiting removes from selected the events that are delivered or still waiting, and adds those that
+// are filtered to the book. It reads its sources in the same order as fill, for the same reason.
 func (a *Auditor) dropDeliveredOrWaiting(ctx context.Context, filter string, w *walk, b *book, selected *roaring64.Bitmap) error {
 	books := map[string]*book{b.ID: b}
 	if err := a.readFloors(ctx, books); err != nil {
@@ -66,8 +94,14 @@ func (a *Auditor) dropDeliveredOrWaiting(ctx context.Context, filter string, w *
 		case r.Endpoint != b.ID:
 		case r.State == attempt.Delivered, r.State == attempt.Waiting && at > mark:
 			selected.Remove(r.Sequence)
-		case r.State == attempt.Failed && r.Replay == "":
+		case r.EndsAsFiltered():
+			b.filtered.Add(r.Sequence)
 			toCome.Remove(r.Sequence)
+		case r.State == attempt.Failed:
+			b.filtered.Remove(r.Sequence)
+			if r.Replay == "" {
+				toCome.Remove(r.Sequence)
+			}
 		}
 	})
 	selected.AndNot(toCome)

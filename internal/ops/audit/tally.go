@@ -255,7 +255,8 @@ func (s *step) readRecords(ctx context.Context) error {
 }
 
 func isFinal(r *attempt.Record) bool {
-	return r.State == attempt.Delivered || r.State == attempt.Expired || (r.State == attempt.Failed && (r.Replay == "" || r.OnlyMissing))
+	return r.State == attempt.Delivered || r.State == attempt.Expired || r.EndsAsFiltered() ||
+		(r.State == attempt.Failed && (r.Replay == "" || r.OnlyMissing))
 }
 
 // forget drops the deliveries whose events retention removed more than rememberFor ago.

@@ -24,6 +24,7 @@ type Event struct {
 	Type        string          `json:"type"`
 	ID          string          `json:"id"`
 	Source      string          `json:"source"`
+	Subject     string          `json:"subject,omitzero"`
 	WebhookID   string          `json:"webhook_id"`
 	Transaction string          `json:"transaction_id,omitzero"`
 	Time        time.Time       `json:"time"`
@@ -39,6 +40,7 @@ func eventOf(entry *eventlog.Entry) Event {
 		Type:        e.Type,
 		ID:          e.ID,
 		Source:      e.Source,
+		Subject:     e.Subject,
 		WebhookID:   entry.WebhookID,
 		Transaction: entry.TransactionID(),
 		Time:        entry.Time().UTC(),
@@ -58,7 +60,7 @@ type Delivery struct {
 	WebhookID   string    `json:"webhook_id,omitzero"`
 	Transaction string    `json:"transaction_id,omitzero"`
 	Stored      time.Time `json:"stored_at"`
-	Outcome     string    `json:"outcome" enum:"waiting,delivered,failed,expired,cancelled"`
+	Outcome     string    `json:"outcome" enum:"waiting,delivered,failed,expired,cancelled,filtered"`
 	Attempts    int       `json:"attempt_count"`
 	Last        time.Time `json:"last_attempt_at,omitzero"`
 	Status      int       `json:"last_status,omitzero"`

@@ -137,7 +137,7 @@ func (s *Service) Retry(ctx context.Context, scope Scope, id string, sequence ui
 	if err != nil {
 		return Queued{}, err
 	}
-	_, row, entry, err := s.delivery(ctx, scope, id, sequence)
+	e, row, entry, err := s.delivery(ctx, scope, id, sequence)
 	switch {
 	case err != nil:
 		return Queued{}, err
@@ -147,6 +147,8 @@ func (s *Service) Retry(ctx context.Context, scope Scope, id string, sequence ui
 		return Queued{}, &ConflictError{Reason: "the event is no longer in the log, so it cannot be sent again"}
 	case row.State == attempt.Waiting:
 		return Queued{Count: 1}, s.retryWaiting(ctx, scope, row, sequence > floor)
+	case !e.MayResend(entry, e.Subscription()):
+		return Queued{}, &ConflictError{Reason: "the endpoint's filter does not take the event; change the filter first"}
 	default:
 		return Queued{Count: 1}, s.retries.Add(ctx, id, []*attempt.Retry{manual(row)})
 	}

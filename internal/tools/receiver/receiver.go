@@ -10,6 +10,7 @@ import (
 	"strconv"
 	"time"
 
+	"github.com/ledgerhook/ledgerhook/internal/delivery/format"
 	"github.com/ledgerhook/ledgerhook/internal/platform/rawjson"
 	"github.com/ledgerhook/ledgerhook/internal/tools/terminal"
 	"github.com/ledgerhook/ledgerhook/pkg/signature"
@@ -68,7 +69,7 @@ func (rc *Receiver) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		Sequence: number(r.Header.Get("X-Ledgerhook-Sequence")),
 		Tenant:   r.Header.Get("X-Ledgerhook-Tenant"),
 		Attempt:  number(r.Header.Get("X-Ledgerhook-Attempt")),
-		Type:     typeOf(body),
+		Type:     cmp.Or(r.Header.Get(format.TypeHeader), typeOf(body)),
 		Verified: err == nil,
 		Status:   http.StatusUnauthorized,
 		Body:     string(body),
@@ -115,7 +116,7 @@ func schemeOf(header http.Header) signature.Scheme {
 	}
 }
 
-// typeOf finds the type in a body of any format.
+// typeOf finds the type in a body of any format that has it there.
 func typeOf(body []byte) string {
 	if rawjson.Valid(body) {
 		for _, name := range []string{"webhook_event", "event", "type"} {

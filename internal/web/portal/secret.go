@@ -37,7 +37,7 @@ func (p *Portal) rotateSecret(v *visit) error {
 	if err != nil {
 		return err
 	}
-	secret, err := p.Endpoints.Rotate(v.Context(), e.Tenant, e.ID)
+	secret, err := p.Endpoints.Rotate(v.Context(), e.Tenant, e.ID, nil)
 	if err != nil {
 		return err
 	}

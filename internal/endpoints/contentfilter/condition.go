@@ -1,4 +1,4 @@
-package filter
+package contentfilter
 
 import (
 	"slices"

@@ -1,8 +1,8 @@
-// Package filter decides from an event's content whether an endpoint wants it.
+// Package contentfilter decides from an event's content whether an endpoint wants it.
 //
 // A filter is a JSON object that mirrors the event. Numbers are compared as exact decimals, and an event's data is
 // read in place, so the memory that a comparison takes does not depend on the numbers in it.
-package filter
+package contentfilter
 
 import (
 	"github.com/ledgerhook/ledgerhook/internal/platform/rawjson"
