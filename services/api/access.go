@@ -27,7 +27,7 @@ const (
 	open
 )
 
-// A call is a request whose caller has been authorized.
+// A call is a request whose caller is known.
 type call struct {
 	*http.Request
 	tenant string
@@ -37,35 +37,40 @@ type call struct {
 	key *client.Key
 }
 
-func (r *router) admit(request *http.Request, op *operation) (*call, error) {
-	c := &call{Request: request, tenant: event.DefaultTenant}
-	if op.access == open {
-		return c, nil
+// authenticate finds out who is calling.
+func (r *router) authenticate(request *http.Request, op *operation) (c *call, err error) {
+	c = &call{Request: request, tenant: event.DefaultTenant}
+	if op.access != open {
+		c.key, err = r.identify(request)
 	}
-	var err error
-	if c.key, err = r.identify(request); err != nil {
-		return nil, err
+	return c, err
+}
+
+// authorize sets the tenant that the call is for, and returns an error unless the caller may use the route for it.
+func (c *call) authorize(op *operation) error {
+	if op.access == open {
+		return nil
 	}
 	if c.key != nil {
 		c.tenant = c.key.Tenant
 	}
 	name := "tenant"
-	if inPath := request.PathValue("tenant"); inPath != "" {
+	if inPath := c.PathValue("tenant"); inPath != "" {
 		c.tenant, c.named = inPath, true
-	} else if inQuery := request.URL.Query()["tenant"]; len(inQuery) > 0 && slices.Contains(op.query, "tenant") {
+	} else if inQuery := c.URL.Query()["tenant"]; len(inQuery) > 0 && slices.Contains(op.query, "tenant") {
 		c.tenant, c.named = strings.Join(inQuery, ","), true
-	} else if named := request.Header.Values(tenantHeader); len(named) > 0 {
+	} else if named := c.Header.Values(tenantHeader); len(named) > 0 {
 		// An empty or repeated header is a mistake. It is left to fail validation below, because falling back to
 		// the default tenant would hide it.
 		c.tenant, c.named, name = strings.Join(named, ","), true, tenantHeader
 	}
 	switch {
 	case c.key != nil && op.access == master:
-		return nil, refuse(http.StatusForbidden, "this route needs the master key").coded("AUTH_MASTER_KEY_REQUIRED")
+		return refuse(http.StatusForbidden, "this route needs the master key").coded("AUTH_MASTER_KEY_REQUIRED")
 	case c.key != nil && c.tenant != c.key.Tenant:
-		return nil, refuse(http.StatusForbidden, "this key is for another tenant")
+		return refuse(http.StatusForbidden, "this key is for another tenant")
 	default:
-		return c, field.Rename(event.ValidateTenant(c.tenant), "tenant", name)
+		return field.Rename(event.ValidateTenant(c.tenant), "tenant", name)
 	}
 }
 
@@ -82,6 +87,9 @@ func (r *router) identify(request *http.Request) (*client.Key, error) {
 	}
 	if r.isMaster(text) {
 		return nil, nil
+	}
+	if err := r.limits.tenants.Precheck(text); err != nil {
+		return nil, err
 	}
 	key, err := r.keys.Identify(request.Context(), text)
 	if errors.Is(err, store.ErrNotFound) && r.masterLost {

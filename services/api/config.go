@@ -9,7 +9,14 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/vault"
 	"github.com/ledgerhook/ledgerhook/internal/events/intake"
 	"github.com/ledgerhook/ledgerhook/internal/events/source"
+	"github.com/ledgerhook/ledgerhook/internal/platform/resources"
 	"github.com/ledgerhook/ledgerhook/internal/platform/settings"
+)
+
+const (
+	minConnections = 8
+	// maxRate is as good as no limit.
+	maxRate = 1_000_000
 )
 
 // Config is the service's settings.
@@ -27,6 +34,13 @@ type Config struct {
 
 	// AuditInterval is the pause between two rounds of the continuous audit.
 	AuditInterval settings.Duration `env:"AUDIT_INTERVAL, default=10s"`
+
+	// MaxConnections bounds the API's open connections. By default it follows from the process's files and memory.
+	MaxConnections settings.Count `env:"MAX_CONNECTIONS"`
+	// TenantRate is how many requests a second each tenant's keys and portal sessions may make of one process.
+	// TenantWriteRate is how many of those may store something.
+	TenantRate      settings.Count `env:"TENANT_REQUEST_RATE, default=50"`
+	TenantWriteRate settings.Count `env:"TENANT_CHANGE_RATE, default=5"`
 
 	Vault     vault.Config
 	Endpoints tenantendpoint.Config
@@ -51,6 +65,15 @@ func (c *Config) Validate() error {
 	}
 	if time.Duration(c.AuditInterval) < 100*time.Millisecond {
 		return settings.Invalid("AUDIT_INTERVAL", "is less than 100ms")
+	}
+	if most := resources.Files() / 2; c.MaxConnections != 0 && (c.MaxConnections < minConnections || int(c.MaxConnections) > most) {
+		return settings.Invalid("MAX_CONNECTIONS", "must be from %d to %d, which is half of the files that the process may open (ulimit -n)", minConnections, most)
+	}
+	if c.TenantRate > maxRate {
+		return settings.Invalid("TENANT_REQUEST_RATE", "is more than %d", maxRate)
+	}
+	if c.TenantWriteRate > maxRate {
+		return settings.Invalid("TENANT_CHANGE_RATE", "is more than %d", maxRate)
 	}
 	if err := intake.CheckTenant(c.BlnkTenant); err != nil {
 		return settings.Invalid("BLNK_TENANT", "%v", err)

@@ -9,6 +9,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/ops/audit"
 	"github.com/ledgerhook/ledgerhook/internal/ops/operations"
 	"github.com/ledgerhook/ledgerhook/internal/platform/field"
+	"github.com/ledgerhook/ledgerhook/internal/web/budget"
 	"github.com/ledgerhook/ledgerhook/pkg/client"
 )
 
@@ -48,7 +49,7 @@ func sequenceOf(name, text string) (uint64, error) {
 func listRoutes(r *router, ops *operations.Service) {
 	list := func(path, summary string, who access, without ...string) operation {
 		names := slices.DeleteFunc(append(operations.QueryNames(), "tenant"), func(name string) bool { return slices.Contains(without, name) })
-		return operation{route: "GET " + path, summary: summary, access: who, query: names, missing: "endpoint not found"}
+		return operation{route: "GET " + path, summary: summary, access: who, lane: budget.Costly, query: names, missing: "endpoint not found"}
 	}
 	events := list("/v1/events", "List events, newest first; or follow the log from since, cursor or now with forwards=true", master, "endpoint", "outcome")
 	events.query = append(events.query, "forwards")
@@ -71,7 +72,7 @@ func listRoutes(r *router, ops *operations.Service) {
 	})
 
 	status := operation{route: "GET /v1/status", summary: "Report each endpoint's backlog and state", access: tenantKey, query: []string{"tenant", "endpoint"}}
-	status.missing = "endpoint not found"
+	status.missing, status.lane = "endpoint not found", budget.Costly
 	add(r, status, func(c *call, _ *none) (operations.Status, error) {
 		status, err := ops.Status(c.Context(), c.scope(), c.param("endpoint"))
 		if c.key == nil {
@@ -80,7 +81,7 @@ func listRoutes(r *router, ops *operations.Service) {
 		return status, err
 	})
 	add(r, operation{
-		route: "GET /v1/trace", summary: "Follow an event id, a webhook-id or a transaction_id", query: []string{"id", "tenant"},
+		route: "GET /v1/trace", summary: "Follow an event id, a webhook-id or a transaction_id", lane: budget.Costly, query: []string{"id", "tenant"},
 		missing: "no event in the log, and no check, has that id or transaction_id",
 	}, func(c *call, _ *none) (operations.Trace, error) {
 		return ops.Trace(c.Context(), c.scope(), c.param("id"))
@@ -105,7 +106,9 @@ func resendRoutes(r *router, ops *operations.Service) {
 		return operation{route: route, summary: summary, access: tenantKey, missing: missing + " not found"}
 	}
 	const one = "/v1/endpoints/{id}/deliveries/{sequence}"
-	add(r, op("GET "+one, "Read a delivery, with its body and attempts", "delivery"), func(c *call, _ *none) (operations.Detail, error) {
+	read := op("GET "+one, "Read a delivery, with its body and attempts", "delivery")
+	read.lane = budget.Costly
+	add(r, read, func(c *call, _ *none) (operations.Detail, error) {
 		sequence, err := sequenceOf("sequence", c.PathValue("sequence"))
 		if err != nil {
 			return operations.Detail{}, err
@@ -141,7 +144,7 @@ func resendRoutes(r *router, ops *operations.Service) {
 	})
 
 	start, list := op("POST /v1/replays", "Send a range of the log again", "endpoint"), op("GET /v1/replays", "List replays", "endpoint")
-	start.slow, list.query = true, []string{"tenant", "endpoint"}
+	start.slow, start.lane, list.query = true, budget.Count, []string{"tenant", "endpoint"}
 	add(r, start, func(c *call, request *operations.ReplayRequest) (operations.Replay, error) {
 		return ops.StartReplay(c.Context(), c.scope(), request)
 	})

@@ -22,6 +22,7 @@ func addPortal(r *router, config *Config, shared portal.Services) (*portal.Porta
 	}
 	addRaw[none, client.PortalLink](r, operation{
 		route: "GET " + endpointsPath + "/portal-access", summary: "Make a link that opens the portal once", access: tenantKey, query: []string{"read_only"},
+		stores: true,
 	}, func(w http.ResponseWriter, c *call) (err error) {
 		grant := session.Grant{Tenant: c.tenant}
 		if c.key != nil {

@@ -15,6 +15,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/platform/field"
 	"github.com/ledgerhook/ledgerhook/internal/platform/process"
 	"github.com/ledgerhook/ledgerhook/internal/web/apikey"
+	"github.com/ledgerhook/ledgerhook/internal/web/budget"
 	"github.com/ledgerhook/ledgerhook/pkg/event"
 )
 
@@ -32,6 +33,10 @@ type operation struct {
 	missing string
 	// slow is set for a route that may have to walk the whole log.
 	slow bool
+	// lane is the kind of work that the route does, if it is not plain.
+	lane budget.Lane
+	// stores is set for a GET that stores something.
+	stores bool
 	// early is set for a route that must work while other services of the process have not started.
 	early bool
 	// query and headers name the optional parameters.
@@ -50,6 +55,7 @@ type router struct {
 	masterLost  bool
 	keys        *apikey.Store
 	operations  []operation
+	limits      *limits
 	bodies      *bodyReader
 	failureLogs rate.Sometimes
 }
@@ -58,6 +64,7 @@ func newRouter(p *process.Process, config *Config) *router {
 	return &router{
 		process: p, mux: http.NewServeMux(), masterHash: sha256.Sum256([]byte(config.Key)), keys: apikey.NewStore(p.JetStream),
 		masterLost:  config.KeyLost != nil,
+		limits:      newLimits(config),
 		bodies:      newBodyReader(event.MaxSize, "the body is larger than 512 KiB"),
 		failureLogs: rate.Sometimes{Interval: 10 * time.Second},
 	}
@@ -66,7 +73,7 @@ func newRouter(p *process.Process, config *Config) *router {
 // add serves a route whose request and response are JSON.
 func add[In, Out any](r *router, op operation, handle func(*call, *In) (Out, error)) {
 	addRaw[In, Out](r, op, func(w http.ResponseWriter, c *call) error {
-		return r.bodies.read(w, c.Request, func(body []byte) error {
+		return r.bodiesOf(c).read(w, c.Request, func(body []byte) error {
 			var in In
 			if err := decodeBody(body, &in, op.blnk == nil); err != nil {
 				return err
@@ -90,23 +97,44 @@ func add[In, Out any](r *router, op operation, handle func(*call, *In) (Out, err
 	})
 }
 
+// bodiesOf returns the reader for a call's body. A tenant's budget has made room for the body already.
+func (r *router) bodiesOf(c *call) *bodyReader {
+	if c.key == nil {
+		return r.bodies
+	}
+	return &bodyReader{limit: r.bodies.limit, tooLarge: r.bodies.tooLarge}
+}
+
 // addRaw serves a route whose handler reads the request and writes the response itself. If the handler returns an
 // error, addRaw writes the error response.
 func addRaw[In, Out any](r *router, op operation, handle func(http.ResponseWriter, *call) error) {
 	op.in, op.out = reflect.TypeFor[In](), reflect.TypeFor[Out]()
 	r.operations = append(r.operations, op)
 	r.mux.HandleFunc(op.route, func(w http.ResponseWriter, request *http.Request) {
-		c, err := r.admit(request, &op)
-		if err == nil {
-			err = checkQuery(request, &op)
-		}
-		if err == nil {
-			err = handle(w, c)
-		}
-		if err != nil {
+		if err := r.serve(w, request, &op, handle); err != nil {
 			r.explain(err, &op).write(w, op.blnk)
 		}
 	})
+}
+
+// serve takes a request through its stages. A request that its key does not allow still counts against the budget.
+func (r *router) serve(w http.ResponseWriter, request *http.Request, op *operation, handle func(http.ResponseWriter, *call) error) error {
+	c, err := r.authenticate(request, op)
+	if err != nil {
+		return r.overBudget(w, request, err)
+	}
+	done, err := r.takeTurn(w, c, op)
+	if err != nil {
+		return err
+	}
+	defer done()
+	if err := c.authorize(op); err != nil {
+		return err
+	}
+	if err := checkQuery(request, op); err != nil {
+		return err
+	}
+	return handle(w, c)
 }
 
 // checkQuery refuses a query parameter that the route does not have. Otherwise a misspelt filter would list

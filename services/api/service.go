@@ -5,6 +5,8 @@ package api
 import (
 	"context"
 	"errors"
+	"fmt"
+	"net"
 	"net/http"
 	"path/filepath"
 	"sync"
@@ -19,6 +21,8 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/ops/index"
 	"github.com/ledgerhook/ledgerhook/internal/ops/operations"
 	"github.com/ledgerhook/ledgerhook/internal/platform/process"
+	"github.com/ledgerhook/ledgerhook/internal/platform/settings"
+	"github.com/ledgerhook/ledgerhook/internal/web/connections"
 	"github.com/ledgerhook/ledgerhook/internal/web/portal"
 )
 
@@ -53,21 +57,30 @@ func Run(ctx context.Context, p *process.Process, config *Config) error {
 	if config.Key == config.SigningSecret {
 		p.Log.Warn("the master key equals the signing secret, so every receiver holds it; set LEDGERHOOK_API_KEY to a key of its own")
 	}
-	server, err := process.Listen(ctx, "HTTP_ADDR", config.Addr, handler, p.Log)
+	server, err := listen(ctx, p, config, handler)
 	if err != nil {
 		return err
 	}
 	defer server.Close()
-	p.Log.Info("serving the API", "address", server.Address, "ingest_blnk", config.BlnkSecret != "")
+	p.Log.Info("serving the API", "address", server.Address, "ingest_blnk", config.BlnkSecret != "", "max_connections", config.maxConnections())
 	if err := tenantendpoint.CheckKeys(ctx, p, v); err != nil {
 		return err
 	}
-	p.SetReadiness(func() error { return errors.Join(server.Serving(), config.KeyLost, v.Lost()) })
+	p.SetReadiness(func() error { return errors.Join(server.Serving(), config.KeyLost, v.Lost(), x.Refused()) })
 	var auditing sync.WaitGroup
 	defer auditing.Wait()
 	auditing.Go(func() { ops.AuditContinuously(ctx, time.Duration(config.AuditInterval)) })
 	x.Run(ctx)
 	return nil
+}
+
+func listen(ctx context.Context, p *process.Process, config *Config, handler http.Handler) (*process.Server, error) {
+	listener, err := new(net.ListenConfig).Listen(context.WithoutCancel(ctx), "tcp", string(config.Addr))
+	if err != nil {
+		return nil, fmt.Errorf("%sHTTP_ADDR: %w", settings.Prefix, err)
+	}
+	tcp, _ := listener.(*net.TCPListener) // the network is tcp
+	return process.Serve(connections.Limit(tcp, config.maxConnections()), connections.Handler(handler), p.Log), nil
 }
 
 func newHandler(p *process.Process, config *Config, v *vault.Vault, ops *operations.Service) (http.Handler, error) {

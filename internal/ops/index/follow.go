@@ -34,6 +34,14 @@ func (x *Index) Run(ctx context.Context) {
 	}
 }
 
+// Refused returns an error while NATS refuses to hand out the messages that the index needs.
+func (x *Index) Refused() error {
+	if err := x.fault.Err(); errors.Is(err, store.ErrRefused) {
+		return err
+	}
+	return nil
+}
+
 func (x *Index) follow(ctx context.Context) error {
 	if _, _, err := x.checkStreams(ctx); err != nil {
 		return err
@@ -123,7 +131,7 @@ func (x *Index) gather(ctx context.Context, events, records *store.Follower) (r 
 				if err := source.add(&batch[i].Message); err != nil {
 					return nil, false, err
 				}
-				size += len(batch[i].Data) + 256
+				size += batch[i].Size + 256
 			}
 			if full && size > maxRound {
 				full, more = false, true

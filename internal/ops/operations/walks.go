@@ -8,6 +8,9 @@ import (
 // maxWalks bounds the audits and the replays being counted in one process.
 const maxWalks = 4
 
+// MaxCustomerWalks is how many of those all customers together may have.
+const MaxCustomerWalks = maxWalks - 1
+
 // ErrBusy is returned when too many walks of the log are in progress.
 var ErrBusy = errors.New("too many audits and replays are being prepared; try again shortly")
 
@@ -22,7 +25,7 @@ type walks struct {
 func (w *walks) begin(scope Scope) (end func(), err error) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if w.running == maxWalks || (scope.Customer && (w.customers[scope.Tenant] || len(w.customers) == maxWalks-1)) {
+	if w.running == maxWalks || (scope.Customer && (w.customers[scope.Tenant] || len(w.customers) == MaxCustomerWalks)) {
 		return nil, ErrBusy
 	}
 	w.running++
