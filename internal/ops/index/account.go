@@ -134,7 +134,7 @@ func (a *account) record(r *attempt.Record, ref uint64) {
 	// Two replicas may record one delivery's attempts out of order.
 	latest := !r.Time.Before(d.Last)
 	// A replay's attempt may be later than the one that has ended the delivery.
-	isEnd := r.State == attempt.Delivered || (r.State == attempt.Failed && r.Replay == "")
+	isEnd := r.State == attempt.Delivered || (r.State == attempt.Failed && r.Replay == "") || r.EndsAsFiltered()
 	if d.State != attempt.Delivered && !leavesStateAlone(r, d) && (latest || isEnd) {
 		d.State, d.Next = r.State, r.Next
 	}
@@ -157,6 +157,8 @@ func leavesStateAlone(r *attempt.Record, d *Delivery) bool {
 		return r.State == attempt.Waiting && d.State == attempt.Failed
 	case r.Unowed:
 		return false
+	case r.State == attempt.Filtered:
+		return !r.EndsAsFiltered()
 	case r.State == attempt.Failed:
 		// The delivery's own attempts are still to come. If it were listed as failed, a manual retry would double it.
 		return d.State == attempt.Waiting && !r.OnlyMissing

@@ -211,7 +211,7 @@ func (w writer) addRecords(messages []recordMessage, endpoints map[string]*endpo
 		err = errors.Join(err, bucket(w.tx, attemptsBucket).Put(number(msg.sequence), s.encode()))
 	}
 	for id, p := range replays {
-		err = errors.Join(err, bucket(w.tx, replaysBucket).Put([]byte(id), row{}.int(p.Sent).int(p.Delivered).int(p.Failed)))
+		err = errors.Join(err, bucket(w.tx, replaysBucket).Put([]byte(id), row{}.int(p.Sent).int(p.Delivered).int(p.Failed).int(p.Filtered)))
 	}
 	return err
 }
@@ -221,6 +221,8 @@ type Progress struct {
 	// Sent counts the events that have had their first attempt. Those that are neither Delivered nor Failed are
 	// being retried.
 	Sent, Delivered, Failed int
+	// Filtered counts the events that the endpoint's filter left out.
+	Filtered int
 }
 
 func progressOf(tx *bbolt.Tx, id string) (p Progress) {
@@ -228,6 +230,9 @@ func progressOf(tx *bbolt.Tx, id string) (p Progress) {
 	p.Sent = r.readInt()
 	p.Delivered = r.readInt()
 	p.Failed = r.readInt()
+	if len(r) > 0 { // the row of an earlier release ends here
+		p.Filtered = r.readInt()
+	}
 	return p
 }
 
@@ -235,9 +240,13 @@ func (p Progress) after(r *attempt.Record) Progress {
 	if r.Number == 1 {
 		p.Sent++
 	}
-	if r.State == attempt.Delivered {
+	switch r.State {
+	case attempt.Delivered:
 		p.Delivered++
-	} else if r.State != attempt.Waiting {
+	case attempt.Filtered:
+		p.Filtered++
+	case attempt.Waiting:
+	default:
 		p.Failed++
 	}
 	return p

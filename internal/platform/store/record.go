@@ -33,9 +33,28 @@ type envelope[T any] struct {
 	Record T   `json:"record"`
 }
 
-// Encode serializes a record in the current format.
+// NewestFormat is the highest version of a record that this release reads.
+const NewestFormat = 2
+
+// A versioned record says which version its reader must know. Only a record with something that an earlier release
+// must not ignore needs more than streams.Format, so an installation that uses none of that can still go back.
+type versioned interface{ NeedsFormat() int }
+
+// formatOf returns the version to store with a record, which may be a value or a pointer.
+func formatOf[T any](record *T) int {
+	v, ok := any(record).(versioned)
+	if !ok {
+		v, ok = any(*record).(versioned)
+	}
+	if !ok {
+		return streams.Format
+	}
+	return max(streams.Format, v.NeedsFormat())
+}
+
+// Encode serializes a record in the lowest format that it can have.
 func Encode[T any](record T) ([]byte, error) {
-	text, err := json.Marshal(envelope[T]{Format: streams.Format, Record: record}, rawjson.Lenient)
+	text, err := json.Marshal(envelope[T]{Format: formatOf(&record), Record: record}, rawjson.Lenient)
 	if err != nil {
 		return nil, fmt.Errorf("encode record: %w", err)
 	}
@@ -46,8 +65,8 @@ func Encode[T any](record T) ([]byte, error) {
 func Decode[T any](text []byte) (T, error) {
 	var stored envelope[T]
 	err := json.Unmarshal(text, &stored, rawjson.Lenient)
-	if stored.Format > streams.Format {
-		err = fmt.Errorf("format %d is above %d: %w", stored.Format, streams.Format, ErrNewerFormat)
+	if stored.Format > NewestFormat {
+		err = fmt.Errorf("format %d is above %d: %w", stored.Format, NewestFormat, ErrNewerFormat)
 	} else if err == nil && stored.Format < 1 {
 		err = errors.New("it has no format version")
 	}

@@ -18,10 +18,29 @@ func TestARecordOfAnUnknownFormatIsRefused(t *testing.T) {
 	text, err := store.Encode(7)
 	require.NoError(t, err)
 	assert.JSONEq(t, `{"v":1,"record":7}`, string(text))
-	_, err = store.Decode[int]([]byte(`{"v":2,"record":"another shape"}`))
+	_, err = store.Decode[int](fmt.Appendf(nil, `{"v":%d,"record":"another shape"}`, store.NewestFormat+1))
 	require.ErrorContains(t, err, "run a newer ledgerhook")
 	_, err = store.Decode[int]([]byte(`{"record":7}`))
 	require.ErrorContains(t, err, "no format version")
+}
+
+type needing int
+
+func (n *needing) NeedsFormat() int { return int(*n) }
+
+func TestARecordCanAskForALaterFormat(t *testing.T) {
+	t.Parallel()
+	plain, err := store.Encode(needing(0))
+	require.NoError(t, err)
+	assert.JSONEq(t, `{"v":1,"record":0}`, string(plain))
+	byValue, err := store.Encode(needing(2))
+	require.NoError(t, err)
+	byPointer, err := store.Encode(new(needing(2)))
+	require.NoError(t, err)
+	assert.JSONEq(t, `{"v":2,"record":2}`, string(byValue))
+	assert.Equal(t, byValue, byPointer)
+	_, err = store.Decode[needing](byValue)
+	require.NoError(t, err)
 }
 
 func TestAWriteIsSeenByTheNextReadOnAnyNode(t *testing.T) {
