@@ -3,6 +3,7 @@ package balancemonitor
 import (
 	"context"
 	"errors"
+	"fmt"
 	"time"
 
 	"github.com/RoaringBitmap/roaring/v2/roaring64"
@@ -30,6 +31,9 @@ const (
 	maxNotes = 500
 )
 
+// alertAttributes is about how many bytes a stored alert has besides its data.
+const alertAttributes = 512
+
 // checkupInterval is the longest that a turn lasts, since each begins by verifying the stored balances.
 const checkupInterval = 24 * time.Hour
 
@@ -45,11 +49,13 @@ type turn struct {
 
 	// These fields describe the work for the next commit. last is the last message that was folded, or nil if
 	// there is nothing to commit.
-	last     *store.Message
-	due      time.Time
-	bytes    int
-	raised   []balance.Alert
-	setAside []eventlog.SetAside
+	last   *store.Message
+	due    time.Time
+	bytes  int
+	raised []balance.Alert
+	// raisedBytes is about the stored size of raised.
+	raisedBytes int
+	setAside    []eventlog.SetAside
 }
 
 // An item is a message with what was read from it. fact is nil if the message moves no balance.
@@ -66,6 +72,7 @@ func (s *service) fold(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	fold.LimitCommits(s.MaxCommit)
 	t := &turn{service: s, fold: fold}
 	if err := t.resume(ctx); err != nil {
 		return err
@@ -176,7 +183,7 @@ func (t *turn) foldBatch(ctx context.Context, batch []store.Pulled) error {
 			return err
 		}
 		t.last, t.bytes = it.msg, t.bytes+len(it.msg.Data)
-		if t.fold.Full(t.MaxCommit) || t.bytes > maxBytes || max(len(t.raised), len(t.setAside)) >= maxNotes {
+		if t.mustCommit() {
 			if err := t.commit(ctx); err != nil {
 				return err
 			}
@@ -186,6 +193,11 @@ func (t *turn) foldBatch(ctx context.Context, batch []store.Pulled) error {
 		return t.commit(ctx)
 	}
 	return nil
+}
+
+// mustCommit reports whether the commit has no room for another event.
+func (t *turn) mustCommit() bool {
+	return t.fold.Full(t.raisedBytes) || t.bytes > maxBytes || max(len(t.raised), len(t.setAside)) >= maxNotes || t.last.Sequence <= t.singlyThrough
 }
 
 func (t *turn) read(msg *store.Message) item {
@@ -231,6 +243,9 @@ func (t *turn) apply(ctx context.Context, it item) error {
 				t.due = soon
 			}
 			t.raised = append(t.raised, alerts...)
+			for _, alert := range alerts {
+				t.raisedBytes += len(alert.Event.Data) + alertAttributes
+			}
 		}
 	}
 	return nil
@@ -241,8 +256,15 @@ func (t *turn) commit(ctx context.Context) error {
 		return err
 	}
 	last, raised := t.last, t.raised
-	t.last, t.bytes, t.setAside, t.raised = nil, 0, nil, nil
+	t.last, t.bytes, t.setAside, t.raised, t.raisedBytes = nil, 0, nil, nil, 0
 	err := t.fold.Commit(ctx, last.Sequence, last.Time, raised)
+	if errors.Is(err, balance.ErrCommitTooLarge) {
+		if last.Sequence <= t.singlyThrough {
+			return fmt.Errorf("the event at sequence %d: %w", last.Sequence, err)
+		}
+		t.singlyThrough = last.Sequence
+		return errBeginAgain
+	}
 	if err == nil && len(raised) > 0 {
 		err = t.publish(ctx, raised)
 	}

@@ -52,6 +52,9 @@ type service struct {
 	fault     *backoff.Fault
 	alerts    metric.Int64Counter
 
+	// singlyThrough is the last sequence of a commit that was too large. Up to there, each event is committed alone.
+	singlyThrough uint64
+
 	// replicas are the NATS servers whose balances were verified, without those that have been away since.
 	// It is nil unless the stream is replicated.
 	replicas []string

@@ -3,6 +3,7 @@ package balance
 import (
 	"context"
 	"maps"
+	"math"
 	"slices"
 	"time"
 
@@ -10,15 +11,6 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
-)
-
-const (
-	// spare is the number of messages that a commit reserves for one more event, and for the alerts.
-	spare = 100
-	// maxListed bounds the holds that a commit's snapshots list, at 25 bytes each.
-	maxListed = 250_000
-	// maxCached bounds the balances that stay in memory between batches.
-	maxCached = 50_000
 )
 
 // A Fold applies events to the stored balances. Its changes are stored atomically with its position in the log,
@@ -39,6 +31,9 @@ type Fold struct {
 	touched      []touched
 	warnings     []string
 	listed       int
+	maxCommit    int
+	// undrained has the holds that are still to be marked as Drained.
+	undrained []key
 	// committed is set if there has been a commit since the last Prepare.
 	committed bool
 }
@@ -73,7 +68,7 @@ func (s *Store) Begin(ctx context.Context, horizon time.Duration) (*Fold, error)
 		head.Raised = time.Now().UTC()
 	}
 	head.Horizon = seconds
-	f := &Fold{store: s, horizon: horizon, head: head}
+	f := &Fold{store: s, horizon: horizon, head: head, maxCommit: math.MaxInt32}
 	f.balances = newTable(f, balanceKind, func(*Balance) bool { return false })
 	f.transactions = newTable(f, transactionKind, func(*transaction) bool { return true })
 	f.holds = newTable(f, holdKind, func(h *hold) bool { return !h.known() || h.Remaining.Sign() == 0 || h.Drained })
@@ -84,16 +79,12 @@ func (s *Store) Begin(ctx context.Context, horizon time.Duration) (*Fold, error)
 // Head returns the state as of the last commit, with any gap that Missed has added.
 func (f *Fold) Head() Head { return f.head }
 
-// Prepare loads the records that the facts will need, in a few batched requests.
+// Prepare loads the records that the facts will need, in a few batched requests. It stops when the Fold's
+// memory is full, and Apply then reads the others singly.
 func (f *Fold) Prepare(ctx context.Context, facts []*Fact) error {
 	if f.committed {
 		f.committed = false
-		f.transactions.evict()
-		f.holds.evict()
-		f.pools.evict()
-		if len(f.balances.records) > maxCached {
-			f.balances.evict()
-		}
+		f.evict()
 	}
 	wanted := map[string]func(*store.Message) error{}
 	for _, fact := range facts {
@@ -112,18 +103,20 @@ func (f *Fold) Prepare(ctx context.Context, facts []*Fact) error {
 			}
 		}
 	}
-	for subjects := range slices.Chunk(slices.Collect(maps.Keys(wanted)), store.MaxSubjects-1) {
-		msgs, head, err := f.store.readTogether(ctx, subjects, f.head.Revision)
-		if err == nil && head.Revision != f.head.Revision {
-			err = store.ErrConflict
-		}
-		for _, msg := range msgs {
-			if err == nil {
-				err = wanted[msg.Subject](msg)
-			}
-		}
+	for part, err := range f.store.readInParts(ctx, slices.Collect(maps.Keys(wanted)), f.head.Revision) {
 		if err != nil {
 			return err
+		}
+		if part.head.Revision != f.head.Revision {
+			return store.ErrConflict
+		}
+		for _, subject := range part.subjects {
+			if err := wanted[subject](part.found[subject]); err != nil {
+				return err
+			}
+		}
+		if f.cachedBytes() > maxCachedBytes*3/4 {
+			break
 		}
 	}
 	return nil
@@ -192,16 +185,32 @@ func (f *Fold) Lost(through uint64, storedBy time.Time) {
 // NoteChecked sets Head.Checked for the next commit.
 func (f *Fold) NoteChecked(incident time.Time) { f.head.Checked = incident }
 
-// Full reports whether the changes must be committed now in order to fit in a commit of the given number of
-// messages.
-func (f *Fold) Full(messages int) bool {
-	return len(f.balances.changed)+len(f.transactions.changed)+len(f.holds.changed)+len(f.pools.changed) > messages-spare || f.listed > maxListed
-}
-
 // Commit stores the changes as the result of the log up to the message at a
 // sequence, with the alerts that they have raised. It returns store.ErrConflict
-// if another Fold came first.
+// if another Fold came first, and may return ErrCommitTooLarge.
 func (f *Fold) Commit(ctx context.Context, sequence uint64, stored time.Time, alerts []Alert) error {
+	msgs, err := alertMessages(nil, alerts, f.alertMessageBytes())
+	if err != nil {
+		return err
+	}
+	f.head.Sequence, f.head.Stored, f.head.Outbox = sequence, stored, len(msgs)
+	err = f.flush(ctx, msgs)
+	for err == nil && len(f.undrained) > 0 {
+		holds := f.undrained
+		f.undrained = nil
+		for _, k := range holds {
+			f.drain(ctx, k)
+		}
+		err = f.flush(ctx, nil)
+	}
+	if f.cachedBytes() > maxCachedBytes {
+		f.evict()
+	}
+	return err
+}
+
+// flush stores msgs, the changed records and the Head in one atomic batch.
+func (f *Fold) flush(ctx context.Context, msgs []*nats.Msg) (err error) {
 	f.balances.readReplaced(ctx)
 	f.holds.readReplaced(ctx)
 	f.pools.readReplaced(ctx)
@@ -209,15 +218,14 @@ func (f *Fold) Commit(ctx context.Context, sequence uint64, stored time.Time, al
 		return f.err
 	}
 	lifetime := nats.Header{jetstream.MsgTTLHeader: {f.horizon.String()}}
-	msgs, err := alertMessages(nil, alerts)
-	f.head.Sequence, f.head.Stored, f.head.Outbox = sequence, stored, len(msgs)
 	f.listed, f.committed = 0, true
 	for _, flush := range []func([]*nats.Msg, nats.Header) ([]*nats.Msg, error){f.balances.flush, f.transactions.flush, f.holds.flush, f.pools.flush} {
-		if err == nil {
-			msgs, err = flush(msgs, lifetime)
+		msgs, err = flush(msgs, lifetime)
+		if err != nil {
+			return err
 		}
 	}
-	if err != nil {
+	if err := f.checkCommit(msgs); err != nil {
 		return err
 	}
 	return f.store.putHead(ctx, &f.head, msgs...)

@@ -22,8 +22,7 @@ type Alert struct {
 
 func outboxSubject(n int) string { return streams.BalanceSubject("outbox." + strconv.Itoa(n)) }
 
-func alertMessages(msgs []*nats.Msg, alerts []Alert) ([]*nats.Msg, error) {
-	const maxMessage = 512 << 10
+func alertMessages(msgs []*nats.Msg, alerts []Alert, maxMessage int) ([]*nats.Msg, error) {
 	if len(alerts) == 0 {
 		return msgs, nil
 	}
@@ -32,10 +31,10 @@ func alertMessages(msgs []*nats.Msg, alerts []Alert) ([]*nats.Msg, error) {
 		return nil, err
 	}
 	if half := len(alerts) / 2; len(text) > maxMessage && half > 0 {
-		if msgs, err = alertMessages(msgs, alerts[:half]); err != nil {
+		if msgs, err = alertMessages(msgs, alerts[:half], maxMessage); err != nil {
 			return nil, err
 		}
-		return alertMessages(msgs, alerts[half:])
+		return alertMessages(msgs, alerts[half:], maxMessage)
 	}
 	return append(msgs, &nats.Msg{Subject: outboxSubject(len(msgs)), Data: text}), nil
 }

@@ -8,7 +8,7 @@ import (
 )
 
 // maxMembers bounds how many holds a pool marks as Drained when it becomes empty, so that one event's changes fit
-// in the room that a commit reserves (see spare). The records of any further holds do not expire.
+// in the room that a commit reserves (see maxSpare). The records of any further holds do not expire.
 const maxMembers = 50
 
 // A pool is the holds that have the same parent, source and destination.
@@ -81,10 +81,7 @@ func (c counting) drawFrom(ctx context.Context, k key, p *pool, release step, re
 	}
 	if p.Remaining.Sign() == 0 {
 		for _, member := range p.Members {
-			if h := c.holds.get(ctx, member); h != nil {
-				h.Drained = true
-				c.holds.put(member, h)
-			}
+			c.drain(ctx, member)
 		}
 		p.Members = nil
 	}

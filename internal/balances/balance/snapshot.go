@@ -61,6 +61,9 @@ func (f *Fold) reset(ctx context.Context, fact *Fact) error {
 	if asOf := fact.snapshot.AsOf; !asOf.IsZero() && asOf.Before(f.head.GapEnd) {
 		return errors.New("as_of: is before events that retention removed uncounted; take a newer snapshot")
 	}
+	if err := f.checkListed(len(fact.snapshot.Holds)); err != nil {
+		return err
+	}
 	next := Balance{Values: fact.values, Opened: fact.sequence, Snapshot: fact.snapshot}
 	if old := f.balances.get(ctx, balanceKey(fact.tenant, fact.balance)); old != nil {
 		asOf := fact.snapshot.AsOf

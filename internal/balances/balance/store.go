@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"iter"
+	"maps"
 	"slices"
 	"time"
 
@@ -145,21 +147,20 @@ func (s *Store) Get(ctx context.Context, tenant string, ids ...string) (map[stri
 			return err
 		}
 		began, idOf := head, map[string]string{}
-		for chunk := range slices.Chunk(ids, store.MaxSubjects-1) {
-			var subjects []string
-			for _, id := range chunk {
-				subject := began.prefix(balanceKind) + string(balanceKey(tenant, id))
-				subjects, idOf[subject] = append(subjects, subject), id
-			}
-			var msgs []*store.Message
-			if msgs, head, err = s.readTogether(ctx, subjects, head.Revision); err != nil {
+		for _, id := range ids {
+			idOf[began.prefix(balanceKind)+string(balanceKey(tenant, id))] = id
+		}
+		for part, err := range s.readInParts(ctx, slices.Collect(maps.Keys(idOf)), head.Revision) {
+			if err != nil {
 				return err
 			}
+			head = part.head
 			if head.Generation != began.Generation {
 				return store.ErrConflict
 			}
-			for _, msg := range msgs {
-				if found[idOf[msg.Subject]], err = store.Decode[*Balance](msg.Data); err != nil {
+			for subject, msg := range part.found {
+				found[idOf[subject]], err = store.Decode[*Balance](msg.Data)
+				if err != nil {
 					return err
 				}
 			}
@@ -167,6 +168,36 @@ func (s *Store) Get(ctx context.Context, tenant string, ids ...string) (map[stri
 		return nil
 	})
 	return found, head, err
+}
+
+// A part is the last messages of some subjects, and the Head, as of one moment.
+type part struct {
+	subjects []string
+	found    map[string]*store.Message
+	head     Head
+}
+
+// readInParts reads the subjects in as few parts as their size allows. Each part has a Head that has reached revision,
+// and that is no older than the Head of the part before.
+func (s *Store) readInParts(ctx context.Context, subjects []string, revision uint64) iter.Seq2[part, error] {
+	return func(yield func(part, error) bool) {
+		for size := store.MaxSubjects - 1; len(subjects) > 0; {
+			size = min(size, len(subjects))
+			msgs, head, err := s.readTogether(ctx, subjects[:size], revision)
+			if errors.Is(err, store.ErrTooMuch) && size > 1 {
+				size /= 2
+				continue
+			}
+			p := part{subjects: subjects[:size], found: make(map[string]*store.Message, len(msgs)), head: head}
+			for _, msg := range msgs {
+				p.found[msg.Subject] = msg
+			}
+			if !yield(p, err) || err != nil {
+				return
+			}
+			subjects, revision = subjects[size:], head.Revision
+		}
+	}
 }
 
 // readTogether reads the last message of each subject, and the Head, as of one moment. It tries again until the

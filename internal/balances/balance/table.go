@@ -17,16 +17,28 @@ type table[T any] struct {
 	prefix  string
 	records map[key]*T // nil for a key that is known to be absent
 	changed map[key]struct{}
-	// hashes has what the stored form of each record that was read or committed adds to Head.Digest.
-	hashes map[key]uint64
+	// stored describes each record that was read or committed. bytes is the sum of their sizes.
+	stored map[key]storedForm
+	bytes  int
 	// expires reports whether a record is needed only for the horizon.
 	expires func(*T) bool
+}
+
+// A storedForm is what is remembered of a record's message. It is zero for a record that is absent.
+type storedForm struct {
+	// hash is what the record adds to Head.Digest.
+	hash uint64
+	size int
+}
+
+func formOf(subject string, header nats.Header, data []byte) storedForm {
+	return storedForm{hash: hashOf(subject, header, data), size: len(data)}
 }
 
 func newTable[T any](f *Fold, kind string, expires func(*T) bool) *table[T] {
 	return &table[T]{
 		fold: f, prefix: f.head.prefix(kind), expires: expires,
-		records: map[key]*T{}, changed: map[key]struct{}{}, hashes: map[key]uint64{},
+		records: map[key]*T{}, changed: map[key]struct{}{}, stored: map[key]storedForm{},
 	}
 }
 
@@ -37,9 +49,16 @@ func (t *table[T]) get(ctx context.Context, k key) *T {
 		return nil
 	}
 	if _, have := t.records[k]; !have {
-		t.records[k], t.hashes[k] = t.read(ctx, k)
+		record, form := t.read(ctx, k)
+		t.records[k] = record
+		t.remember(k, form)
 	}
 	return t.records[k]
+}
+
+func (t *table[T]) remember(k key, form storedForm) {
+	t.bytes += form.size - t.stored[k].size
+	t.stored[k] = form
 }
 
 // peek is get without keeping the record in memory.
@@ -51,27 +70,28 @@ func (t *table[T]) peek(ctx context.Context, k key) *T {
 	return record
 }
 
-// read returns the stored record and its hash, or nil and 0.
-func (t *table[T]) read(ctx context.Context, k key) (record *T, hash uint64) {
+// read returns the stored record, which is nil if there is none.
+func (t *table[T]) read(ctx context.Context, k key) (record *T, form storedForm) {
 	if t.fold.err != nil {
-		return nil, 0
+		return nil, form
 	}
 	msg, err := t.fold.store.stream.Last(ctx, t.prefix+string(k))
 	if err == nil {
 		record, err = store.Decode[*T](msg.Data)
-		hash = hashOf(msg.Subject, msg.Header, msg.Data)
+		form = formOf(msg.Subject, msg.Header, msg.Data)
 	}
 	if !errors.Is(err, store.ErrNotFound) {
 		t.fold.err = err
 	}
-	return record, hash
+	return record, form
 }
 
 // readReplaced reads the hash of each record that was put without having been read.
 func (t *table[T]) readReplaced(ctx context.Context) {
 	for k := range t.changed {
-		if _, have := t.hashes[k]; !have {
-			_, t.hashes[k] = t.read(ctx, k)
+		if _, have := t.stored[k]; !have {
+			_, form := t.read(ctx, k)
+			t.remember(k, form)
 		}
 	}
 }
@@ -85,21 +105,28 @@ func (t *table[T]) evict() {
 	maps.DeleteFunc(t.records, func(k key, _ *T) bool {
 		_, changed := t.changed[k]
 		if !changed {
-			delete(t.hashes, k)
+			t.bytes -= t.stored[k].size
+			delete(t.stored, k)
 		}
 		return !changed
 	})
 }
 
-// want adds the key to those that a Fold is about to read together.
+// want adds the key to those that a Fold is about to read together. The Fold calls the function with the
+// record's message, or with nil if it has none.
 func (t *table[T]) want(wanted map[string]func(*store.Message) error, k key) {
 	if _, have := t.records[k]; have || k == "" {
 		return
 	}
-	t.records[k], t.hashes[k] = nil, 0
 	wanted[t.prefix+string(k)] = func(msg *store.Message) (err error) {
-		t.hashes[k] = hashOf(t.prefix+string(k), msg.Header, msg.Data)
-		t.records[k], err = store.Decode[*T](msg.Data)
+		var record *T
+		var form storedForm
+		if msg != nil {
+			form = formOf(msg.Subject, msg.Header, msg.Data)
+			record, err = store.Decode[*T](msg.Data)
+		}
+		t.records[k] = record
+		t.remember(k, form)
 		return err
 	}
 }
@@ -115,9 +142,10 @@ func (t *table[T]) flush(msgs []*nats.Msg, lifetime nats.Header) ([]*nats.Msg, e
 		if t.expires(t.records[k]) {
 			msg.Header = lifetime
 		}
-		hash := hashOf(msg.Subject, msg.Header, msg.Data)
-		t.fold.head.Digest += hash - t.hashes[k]
-		msgs, t.hashes[k] = append(msgs, msg), hash
+		form := formOf(msg.Subject, msg.Header, msg.Data)
+		t.fold.head.Digest += form.hash - t.stored[k].hash
+		t.remember(k, form)
+		msgs = append(msgs, msg)
 	}
 	clear(t.changed)
 	return msgs, nil

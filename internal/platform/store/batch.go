@@ -17,9 +17,9 @@ const (
 	// firstBytes is the least that a prompt request asks for, if the Limit allows it. Requests grow with what the
 	// consumer hands out, so that readers of small messages leave the connection's budget to others.
 	firstBytes = 256 << 10
-	// followUpWait is how long a request waits for a message that the consumer had a moment ago. Another
-	// replica may have taken it.
-	followUpWait = 100 * time.Millisecond
+	// A follow-up is a request for a message that the consumer had a moment ago. It expires soon, because another
+	// replica may have taken that message. Each further one for the same batch waits longer, in case the server is slow.
+	minFollowUp, maxFollowUp = 20 * time.Millisecond, time.Second
 )
 
 // A Limit bounds one batch. A field that is 0 or too large stands for MaxBatch or MaxBatchBytes.
@@ -50,7 +50,7 @@ func (p *Puller) Pull(ctx context.Context, limit Limit, each func(Pulled)) (Batc
 // PullWithin is like Pull, but waits only for the given time. With a wait of 0, it takes only the messages that are
 // already available.
 func (p *Puller) PullWithin(ctx context.Context, limit Limit, wait time.Duration, each func(Pulled)) (Batch, error) {
-	b := &batcher{puller: p, each: each, limit: Limit{
+	b := &batcher{puller: p, each: each, followUp: minFollowUp, limit: Limit{
 		Messages: min(cmp.Or(max(limit.Messages, 0), MaxBatch), MaxBatch),
 		Bytes:    min(cmp.Or(max(limit.Bytes, 0), MaxBatchBytes), MaxBatchBytes),
 	}}
@@ -67,40 +67,48 @@ type batcher struct {
 	each   func(Pulled)
 	// redelivered is the size of the largest redelivery in the batch.
 	redelivered int
+	followUp    time.Duration
 }
 
 func (b *batcher) fill(ctx context.Context, wait time.Duration) error {
 	for deadline := time.Now().Add(wait); ; wait = max(time.Until(deadline), 0) {
-		var end ending
-		var err error
+		end, err := endedByBytes, error(nil)
 		if b.puller.oversize == 0 {
 			end, err = b.takeFitting(ctx, wait)
-			if err != nil || end != endedByBytes || b.Messages > 0 {
-				b.More = end != endedEmpty
-				return err
-			}
 		}
-		if err := b.takeOne(ctx); err != nil || b.Messages > 0 {
-			b.More = true
+		if err == nil && end == endedByBytes && b.Messages == 0 {
+			err = b.takeOne(ctx)
+		}
+		if err != nil || end == endedEmpty || b.Messages > 0 {
+			b.More = end != endedEmpty
 			return err
 		}
+		b.followUp = min(2*b.followUp, maxFollowUp)
 	}
 }
 
 // takeFitting takes the messages that fit the limit.
 func (b *batcher) takeFitting(ctx context.Context, wait time.Duration) (ending, error) {
-	p, expires := b.puller, time.Duration(0)
-	if wait > 0 {
-		share := p.link.share(p.expected, b.limit.Bytes)
-		end, err := p.request(ctx, b.requestFor(share, wait, false), b.take)
-		p.link.giveBack(share)
-		if err != nil || end != endedByBytes || share == b.limit.Bytes {
-			return end, err
-		}
-		// The share was too small for the messages that are waiting.
-		expires = followUpWait
+	if wait == 0 {
+		return b.takeAvailable(ctx, 0)
 	}
-	bytes := min(b.limit.Bytes-b.Bytes, max(p.expected, firstBytes))
+	p := b.puller
+	share := p.link.share(p.expected, b.limit.Bytes)
+	end, err := p.request(ctx, b.requestFor(share, wait, false), b.take)
+	p.link.giveBack(share)
+	if err != nil || end != endedByBytes || share == b.limit.Bytes {
+		return end, err
+	}
+	// The share was too small for the messages that are waiting.
+	end, err = b.takeAvailable(ctx, b.followUp)
+	if end == endedEmpty {
+		end = endedFull // a follow-up can expire before the server has looked, so it does not show that nothing is left
+	}
+	return end, err
+}
+
+func (b *batcher) takeAvailable(ctx context.Context, expires time.Duration) (ending, error) {
+	bytes := min(b.limit.Bytes-b.Bytes, max(b.puller.expected, firstBytes))
 	return b.takePromptly(ctx, b.requestFor(bytes, expires, true), bytes)
 }
 
@@ -120,7 +128,7 @@ func (b *batcher) takeOne(ctx context.Context) error {
 	if p.oversize == 0 {
 		p.oversize = p.tooSmall
 	}
-	_, err := b.takePromptly(ctx, pullRequest{Batch: 1, Expires: followUpWait, NoWait: true}, int(p.nc.MaxPayload()))
+	_, err := b.takePromptly(ctx, pullRequest{Batch: 1, Expires: b.followUp, NoWait: true}, int(p.nc.MaxPayload()))
 	// If the large message is a redelivery, others have come before it. Only single requests keep it from losing
 	// its place again.
 	if b.redelivered == 0 || b.Bytes > p.oversize {

@@ -3,21 +3,18 @@ package store
 import (
 	"context"
 	"errors"
-	"fmt"
 	"iter"
-	"strconv"
 	"time"
 
 	"github.com/go-json-experiment/json"
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
-	"github.com/synadia-io/orbit.go/jetstreamext"
 
 	"github.com/ledgerhook/ledgerhook/internal/platform/rawjson"
 )
 
-// MaxSubjects is the most subjects that one LastOfEach may ask for.
-const MaxSubjects = 1000
+// largeResponse is the size of the response that has the largest event, which is in base64.
+const largeResponse = 700 << 10
 
 type getRequest struct {
 	Sequence uint64 `json:"seq,omitzero"`
@@ -63,6 +60,14 @@ func (s *Stream) Last(ctx context.Context, filter string) (*Message, error) {
 // get sends the request to the stream's leader. It does not use the client library, which would ask any replica if
 // the stream allows direct reads.
 func (s *Stream) get(ctx context.Context, request getRequest) (*Message, error) {
+	// The other streams have small records, and a lease must not wait behind events.
+	if IsAppendOnly(s.name) {
+		release, err := linkOf(s.js.Conn()).reserve(ctx, largeResponse)
+		if err != nil {
+			return nil, s.failed(err)
+		}
+		defer release()
+	}
 	ctx, cancel := context.WithTimeout(ctx, RequestTimeout)
 	defer cancel()
 	text, err := json.Marshal(request)
@@ -88,37 +93,6 @@ func (s *Stream) get(ctx context.Context, request getRequest) (*Message, error) 
 		msg.Header, _ = nats.DecodeHeadersMsg(stored.Header) // like a consumer, drop headers that cannot be decoded
 	}
 	return msg, nil
-}
-
-// LastOfEach returns the newest message of each subject that has one, all as of
-// one moment and in the stream's order. It needs a stream with direct reads, and
-// any replica may respond, so the caller must find out whether the result is stale.
-func (s *Stream) LastOfEach(ctx context.Context, subjects []string) ([]*Message, error) {
-	ctx, cancel := context.WithTimeout(ctx, RequestTimeout)
-	defer cancel()
-	responses, err := jetstreamext.GetLastMsgsFor(ctx, s.js, s.name, subjects)
-	if err != nil {
-		return nil, s.failed(err)
-	}
-	var msgs []*Message
-	var previous uint64
-	for msg, err := range responses {
-		if errors.Is(err, jetstreamext.ErrNoMessages) && len(msgs) == 0 {
-			return nil, nil
-		}
-		if err != nil {
-			return nil, s.failed(err)
-		}
-		if msg.Header.Get(jetstream.LastSequenceHeader) != strconv.FormatUint(previous, 10) {
-			break
-		}
-		msgs, previous = append(msgs, msg), msg.Sequence
-		if msg.Header.Get("Nats-Num-Pending") == "0" {
-			return msgs, nil
-		}
-	}
-	// The response is incomplete. Returning the part that arrived would make a stored key look absent.
-	return nil, s.failed(fmt.Errorf("the answer broke off after %d messages", len(msgs)))
 }
 
 // Walk yields the messages that match the filter, like Scan from the start of the stream. It creates no consumer,

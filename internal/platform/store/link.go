@@ -1,7 +1,9 @@
 package store
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"runtime"
 	"sync"
 	"weak"
@@ -13,8 +15,10 @@ import (
 // NATS drops a connection that has more than max_pending bytes, by default 64 MB, waiting to be written to it. So
 // all that the readers of one connection have asked for, and not yet received, stays within these budgets.
 const (
-	// promptBytes is for the requests that the server responds to at once. They wait for their turn.
+	// promptBytes is for the requests that the server responds to at once. They wait for their turn, for up to
+	// promptWait.
 	promptBytes = 16 << 20
+	promptWait  = 3 * RequestTimeout
 	// standingBytes is for the pulls that wait for messages. There can be thousands, so each takes a share of what
 	// is left, and never waits for it.
 	standingBytes = 16 << 20
@@ -51,8 +55,12 @@ func linkOf(nc *nats.Conn) *link {
 // response, and must not wait for anything else meanwhile.
 func (l *link) reserve(ctx context.Context, bytes int) (release func(), err error) {
 	weight := int64(min(bytes, promptBytes))
-	if err := l.prompt.Acquire(ctx, weight); err != nil {
-		return nil, err
+	if !l.prompt.TryAcquire(weight) {
+		waiting, cancel := context.WithTimeout(ctx, promptWait)
+		defer cancel()
+		if l.prompt.Acquire(waiting, weight) != nil {
+			return nil, cmp.Or(ctx.Err(), errors.New("too many other reads are waiting for NATS"))
+		}
 	}
 	return func() { l.prompt.Release(weight) }, nil
 }

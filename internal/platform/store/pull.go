@@ -163,7 +163,7 @@ func (p *Puller) receive(ctx context.Context, r pullRequest, reply string, silen
 			end, due, p.tooSmall = endedByBytes, due-unsent, r.MaxBytes
 		case <-check.C:
 			if !heard && len(p.received) == 0 {
-				return endedEmpty, errors.New("pull: the server has gone quiet")
+				return endedEmpty, p.explainSilence()
 			}
 			heard = false
 		case <-p.reconnected:
@@ -173,6 +173,16 @@ func (p *Puller) receive(ctx context.Context, r pullRequest, reply string, silen
 		}
 	}
 	return end, nil
+}
+
+// explainSilence returns the error for a request that got no response. NATS tells only the connection, and not the
+// request, that the user may not make it.
+func (p *Puller) explainSilence() error {
+	ofStream := p.subject[:strings.LastIndexByte(p.subject, '.')+1]
+	if err := p.nc.LastError(); errors.Is(err, nats.ErrPermissionViolation) && strings.Contains(err.Error(), ofStream) {
+		return fmt.Errorf("%w: the NATS user may not publish to %s>", ErrRefused, ofStream)
+	}
+	return errors.New("pull: the server has gone quiet")
 }
 
 // ended returns the error for the status that has ended a request, which is nil if there were no more messages.

@@ -174,7 +174,7 @@ func (s *Stream) ScanReplica(ctx context.Context, replica, filter string) iter.S
 		}
 		defer follower.Close()
 		for {
-			batch, _, err := follower.pull(ctx, nil, Limit{}, 0)
+			batch, _, err := follower.pull(ctx, nil, Limit{Bytes: scanBytes}, 0)
 			if err != nil {
 				yield(nil, err)
 			}

@@ -12,6 +12,9 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 )
 
+// scanBytes is the most that a scan keeps in memory, unless it is a single message. Many scans can run at once.
+const scanBytes = 1 << 20
+
 // A Follower reads a stream in order and never skips a message. Whenever it may have missed one, it returns an
 // error, and its caller must start a new Follower. It stores no checkpoint in NATS.
 //
@@ -135,7 +138,7 @@ func (s *Stream) scan(ctx context.Context, filter string, from uint64, yield fun
 	defer follower.Close()
 
 	// The first batch is small, because many scans stop after a few messages.
-	for limit := (Limit{Messages: 32}); ; limit = (Limit{}) {
+	for limit := (Limit{Messages: 32, Bytes: scanBytes}); ; limit.Messages = MaxBatch {
 		batch, _, err := follower.Read(ctx, nil, limit, 0)
 		if err == nil && len(batch) == 0 {
 			batch, err = follower.readStraggler(ctx, filter, from, end)

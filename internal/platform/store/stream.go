@@ -40,6 +40,10 @@ func (s *Stream) IsConnected() bool { return s.js.Conn().IsConnected() }
 // IsClustered reports whether the server belongs to a cluster.
 func (s *Stream) IsClustered() bool { return s.js.Conn().ConnectedClusterName() != "" }
 
+// MaxPayload returns the size of the largest message that the server takes, with its headers. It is 0 before the
+// first connection.
+func (s *Stream) MaxPayload() int { return int(s.js.Conn().MaxPayload()) }
+
 // Headers returns a handle whose scans leave the messages' bodies out.
 func (s *Stream) Headers() *Stream { return &Stream{js: s.js, name: s.name, headersOnly: true} }
 
