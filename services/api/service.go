@@ -104,6 +104,7 @@ func newHandler(p *process.Process, config *Config, v *vault.Vault, ops *operati
 	keyRoutes(r, r.keys)
 	listRoutes(r, ops)
 	resendRoutes(r, ops)
+	filterRoutes(r, ops)
 	damageRoutes(r)
 	site, err := addPortal(r, config, shared)
 	if err != nil {
