@@ -33,9 +33,16 @@ func (c *LogConfig) Validate() error {
 	return nil
 }
 
-// NewLogger returns a structured logger that writes to w.
+// NewLogger returns the logger of the process, which writes structured and redacted lines to w. It also makes that
+// logger the destination of every library that has a logger of its own, so call it before any of them is in use.
 func NewLogger(config LogConfig, w io.Writer) *slog.Logger {
-	options := &slog.HandlerOptions{Level: slog.Level(config.Level)}
+	log := newLogger(config, w)
+	captureLibraries(log)
+	return log
+}
+
+func newLogger(config LogConfig, w io.Writer) *slog.Logger {
+	options := &slog.HandlerOptions{Level: slog.Level(config.Level), ReplaceAttr: newRedactor().attribute}
 	if config.Format == "text" {
 		return slog.New(slog.NewTextHandler(w, options))
 	}
