@@ -39,7 +39,8 @@ func (e *Event) attribute(name string) *string {
 // once records that the attribute name has been seen, and returns an error if it was seen before or there are too
 // many. A repeated attribute is refused because two readers might each use a different one of its values.
 func (b *builder) once(name string) error {
-	const standard = 10
+	const usual = 10
+	const standard = usual + 2 // with writtenID and writtenSource
 	if slices.Contains(b.seen, name) {
 		return invalid("", "the attribute %.80q is given twice", name)
 	}
@@ -47,7 +48,7 @@ func (b *builder) once(name string) error {
 		return invalid("", "the event has more than %d extensions", maxExtensions)
 	}
 	if b.seen == nil {
-		b.seen = make([]string, 0, standard)
+		b.seen = make([]string, 0, usual)
 	}
 	b.seen = append(b.seen, name)
 	return nil

@@ -29,7 +29,7 @@ type Event struct {
 	// ID from the fact: "txn_123:applied", not "txn_123".
 	ID     string
 	Source string
-	// Type is dotted words of [A-Za-z0-9_-], such as "transaction.applied".
+	// Type is dotted words of [A-Za-z0-9_:/-], such as "transaction.applied" or "urn:bank:payout/v1".
 	Type string
 
 	// The remaining attributes are optional. An event without a Time is dated
@@ -75,9 +75,11 @@ func New(source, id, eventType string, data any) (Event, error) {
 //
 // It is "msg_" and the first 16 bytes, in hex, of the SHA-256 of the tenant,
 // source and ID, each preceded by its length in bytes as 8 bytes, big-endian.
+// A source or ID that ParseMessage found in quotes is hashed with its quotes.
 func (e Event) WebhookID(tenant string) string {
+	source, id := e.identity()
 	text := make([]byte, 0, 192)
-	for _, part := range []string{tenant, e.Source, e.ID} {
+	for _, part := range []string{tenant, source, id} {
 		text = binary.BigEndian.AppendUint64(text, uint64(len(part)))
 		text = append(text, part...)
 	}

@@ -41,6 +41,7 @@ func TestParseNamesTheFieldAtFault(t *testing.T) {
 		strings.Replace(head, "/ledger", ":", 1) + `}`:                 "source:",
 		strings.Replace(head, "a.b", "a.>", 1) + `}`:                   "type:",
 		strings.Replace(head, "a.b", "a..b", 1) + `}`:                  "type:",
+		strings.Replace(head, "a.b", "a:b c", 1) + `}`:                 "type:",
 	} {
 		_, err := event.Parse([]byte(text))
 		require.ErrorAs(t, err, new(*event.FieldError), want)

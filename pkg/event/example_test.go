@@ -24,5 +24,5 @@ func ExampleNew() {
 func ExampleParse() {
 	_, err := event.Parse([]byte(`{"specversion":"1.0","source":"core-ledger","id":"1","type":"transaction.*"}`))
 	fmt.Println(err)
-	// Output: type: "transaction.*" is not dotted words of A-Z, a-z, 0-9, _ and -
+	// Output: type: "transaction.*" is not dotted words of A-Z, a-z, 0-9, _, -, : and /
 }

@@ -26,15 +26,14 @@ func FromSDK(e cloudevents.Event) (Event, error) {
 	return converted, converted.Validate()
 }
 
-// SDK converts the event for use with the CloudEvents SDK. Read the result's
-// data with Data, or with DataAs into a struct: a map rounds large numbers.
+// SDK converts the event for use with the CloudEvents SDK, with the changes that AppendConforming describes. Read
+// the result's data with Data, or with DataAs into a struct: a map rounds large numbers.
 func (e Event) SDK() (cloudevents.Event, error) {
 	var converted cloudevents.Event
-	text, err := e.MarshalJSON()
-	if err != nil {
+	if err := e.Validate(); err != nil {
 		return converted, err
 	}
-	if err := converted.UnmarshalJSON(text); err != nil {
+	if err := converted.UnmarshalJSON(e.AppendConforming(nil)); err != nil {
 		return converted, fmt.Errorf("convert event: %w", err)
 	}
 	return converted, nil

@@ -46,7 +46,7 @@ func Parse(text []byte) (Event, error) {
 		return Event{}, invalid("", "the event is not UTF-8")
 	}
 	var b builder
-	if err := b.readMembers(text); err != nil {
+	if err := b.readMembers(trimMark(text)); err != nil {
 		return Event{}, err
 	}
 	if err := b.check(); err != nil {
@@ -63,9 +63,12 @@ func Parse(text []byte) (Event, error) {
 	if err != nil {
 		return Event{}, invalid("data_base64", "is not base64")
 	}
-	b.Data = data
+	b.Data = trimMark(data)
 	return b.Event, b.Validate()
 }
+
+// trimMark removes the byte-order mark with which .NET and Windows start a text in UTF-8.
+func trimMark(text []byte) []byte { return bytes.TrimPrefix(text, []byte("\uFEFF")) }
 
 func (b *builder) readMembers(text []byte) error {
 	r := readers.Get().(*reader)
@@ -163,7 +166,12 @@ func (e Event) MarshalJSON() ([]byte, error) {
 	if err := e.Validate(); err != nil {
 		return nil, err
 	}
-	text := append(make([]byte, 0, len(e.Data)+256), `{"specversion":"1.0"`...)
+	return e.appendJSON(nil), nil
+}
+
+// appendJSON appends a valid event in structured mode.
+func (e *Event) appendJSON(text []byte) []byte {
+	text = append(slices.Grow(text, len(e.Data)+256), `{"specversion":"1.0"`...)
 	member := func(name string) {
 		text = append(append(append(text, `,"`...), name...), `":`...)
 	}
@@ -193,5 +201,5 @@ func (e Event) MarshalJSON() ([]byte, error) {
 		member("data")
 		text = append(text, e.Data...)
 	}
-	return append(text, '}'), nil
+	return append(text, '}')
 }

@@ -9,7 +9,6 @@ import (
 	"unicode"
 	"unicode/utf8"
 
-	"github.com/cloudevents/sdk-go/v2/types"
 	"github.com/go-json-experiment/json/jsontext"
 )
 
@@ -70,7 +69,7 @@ func ValidateTenant(name string) error {
 	return nil
 }
 
-// ValidateType returns a *FieldError unless name is dotted words of [A-Za-z0-9_-].
+// ValidateType returns a *FieldError unless name is dotted words of [A-Za-z0-9_:/-].
 func ValidateType(name string) error {
 	if name == "" {
 		return invalid("type", "is required")
@@ -79,8 +78,8 @@ func ValidateType(name string) error {
 		return invalid("type", "is longer than %d bytes", maxType)
 	}
 	for word := range strings.SplitSeq(name, ".") {
-		if !isWord(word) {
-			return invalid("type", "%q is not dotted words of A-Z, a-z, 0-9, _ and -", name)
+		if word == "" || strings.ContainsFunc(word, outsideType) {
+			return invalid("type", "%q is not dotted words of A-Z, a-z, 0-9, _, -, : and /", name)
 		}
 	}
 	return nil
@@ -102,7 +101,7 @@ func (e Event) validateAttributes() error {
 			return invalid(a.name, "is required")
 		case len(a.value) > maxAttribute:
 			return invalid(a.name, "is longer than %d bytes", maxAttribute)
-		case !utf8.ValidString(a.value) || strings.ContainsFunc(a.value, unicode.IsControl):
+		case !isText(a.value):
 			return invalid(a.name, "has a control character or is not UTF-8")
 		case a.uri && !isURIRef(a.value):
 			return invalid(a.name, "%.80q is not a URI reference", a.value)
@@ -116,13 +115,18 @@ func (e Event) validateAttributes() error {
 	if err := ValidateType(e.Type); err != nil {
 		return err
 	}
-	if len(e.Extensions) > maxExtensions {
-		return invalid("", "the event has more than %d extensions", maxExtensions)
-	}
+	extensions := 0
 	for name, value := range e.Extensions {
+		if e.isWrittenForm(name) {
+			continue
+		}
+		extensions++
 		if err := validateExtension(name, value); err != nil {
 			return err
 		}
+	}
+	if extensions > maxExtensions {
+		return invalid("", "the event has more than %d extensions", maxExtensions)
 	}
 	return nil
 }
@@ -172,11 +176,10 @@ func validateBounds(data []byte) error {
 	return nil
 }
 
-// isURIRef reports whether s is a URI reference. It skips the parser for a plain path, which is what a source
-// usually is.
-func isURIRef(s string) bool {
-	return !strings.ContainsFunc(s, func(r rune) bool { return r != '/' && r != '.' && outsideWord(r) }) || types.ParseURIRef(s) != nil
-}
+// isText reports whether s is UTF-8 without control characters.
+func isText(s string) bool { return utf8.ValidString(s) && !strings.ContainsFunc(s, unicode.IsControl) }
+
+func outsideType(r rune) bool { return outsideWord(r) && r != ':' && r != '/' }
 
 func isWord(s string) bool { return s != "" && !strings.ContainsFunc(s, outsideWord) }
 

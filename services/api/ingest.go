@@ -1,18 +1,13 @@
 package api
 
 import (
-	"bytes"
-	"cmp"
 	"encoding/json"
 	"net/http"
-	"strings"
 	"time"
 
 	"github.com/ledgerhook/ledgerhook/internal/events/intake"
 	"github.com/ledgerhook/ledgerhook/internal/platform/field"
 	"github.com/ledgerhook/ledgerhook/internal/platform/process"
-	"github.com/ledgerhook/ledgerhook/internal/platform/textfile"
-	"github.com/ledgerhook/ledgerhook/pkg/event"
 	"github.com/ledgerhook/ledgerhook/pkg/publisher"
 )
 
@@ -63,7 +58,7 @@ func (in *ingest) events(w http.ResponseWriter, c *call) error {
 		return field.Rename(err, "tenant", tenantHeader)
 	}
 	return in.eventsBody.read(w, r, func(body []byte) error {
-		events, batch, err := parseEvents(r.Header, body)
+		events, batch, err := intake.Request(r.Header, body)
 		if err != nil {
 			return err
 		}
@@ -78,24 +73,4 @@ func (in *ingest) events(w http.ResponseWriter, c *call) error {
 		}
 		return nil
 	})
-}
-
-func parseEvents(header http.Header, body []byte) (events []event.Event, batch bool, err error) {
-	if body, err = textfile.Decode(body); err != nil {
-		return nil, false, field.Invalid("body", "%w", err)
-	}
-	var e event.Event
-	body = bytes.TrimSpace(body)
-	switch {
-	case event.IsBinary(header):
-		e, err = event.ParseMessage(header, body)
-	case cmp.Or(header.Get("Ce-Type"), header.Get("Ce-Id"), header.Get("Ce-Source")) != "" && !strings.HasPrefix(header.Get("Content-Type"), "application/cloudevents"):
-		err = field.Invalid("ce-specversion", "is required with the other ce- headers")
-	case bytes.HasPrefix(body, []byte("[")):
-		events, err = intake.Batch(body)
-		return events, true, err
-	default:
-		e, err = intake.Event(body)
-	}
-	return []event.Event{e}, false, err
 }

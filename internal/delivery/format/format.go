@@ -80,8 +80,7 @@ func (f Format) Render(entry *eventlog.Entry, header http.Header) []byte {
 		return appendCompact(body, e.Data)
 	case CloudEvents:
 		header["Content-Type"] = []string{event.ContentType}
-		body, _ = e.MarshalJSON() // an entry is valid
-		return body
+		return e.AppendConforming(body)
 	default:
 		start(`{"type":"`)
 		body = entry.Time().UTC().AppendFormat(append(body, `,"timestamp":"`...), time.RFC3339Nano)

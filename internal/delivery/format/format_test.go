@@ -49,3 +49,11 @@ func TestRawIsTheDataAloneWithTheTypeInAHeader(t *testing.T) {
 		assert.Equal(t, http.Header{"X-Ledgerhook-Event": {"payout.new"}}, header)
 	}
 }
+
+func TestACloudEventGoesOutInAFormThatSDKsRead(t *testing.T) {
+	t.Parallel()
+	e := event.Event{ID: "1", Source: "core ledger", Type: "a", DataContentType: "text/plain", Data: []byte(`{"amount":5}`)}
+	assert.Equal(t,
+		`{"specversion":"1.0","id":"1","source":"core%20ledger","type":"a","datacontenttype":"application/json","origdatacontenttype":"text/plain","data":{"amount":5}}`,
+		string(CloudEvents.Render(&eventlog.Entry{Event: e}, http.Header{})))
+}

@@ -5,6 +5,7 @@ package eventlog
 import (
 	"context"
 	"fmt"
+	"net/http"
 	"strconv"
 	"strings"
 	"time"
@@ -14,6 +15,7 @@ import (
 
 	"github.com/ledgerhook/ledgerhook/internal/platform/rawjson"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
+	"github.com/ledgerhook/ledgerhook/internal/platform/telemetry"
 	"github.com/ledgerhook/ledgerhook/pkg/event"
 	"github.com/ledgerhook/ledgerhook/streams"
 )
@@ -48,7 +50,7 @@ func Read(msg *store.Message) (*Entry, error) {
 	if err := event.ValidateTenant(tenant); err != nil {
 		return nil, err
 	}
-	e, err := event.ParseMessage(msg.Header, msg.Data)
+	e, err := parseMessage(msg.Header, msg.Data)
 	if err != nil {
 		return nil, fmt.Errorf("not a usable CloudEvent: %w", err)
 	}
@@ -96,7 +98,8 @@ func traceOf(msg *store.Message, e event.Event) trace.SpanContext {
 	return TraceOf(e)
 }
 
-// TraceIn returns the trace context in headers, whose names may be in any case.
+// TraceIn returns the trace context in headers, whose names may be in any case. It always reads W3C Trace Context,
+// which Ledgerhook's own publishers write, and otherwise the headers that OTEL_PROPAGATORS chooses.
 func TraceIn(header map[string][]string) trace.SpanContext {
 	var parent, state string
 	for name, values := range header {
@@ -108,7 +111,14 @@ func TraceIn(header map[string][]string) trace.SpanContext {
 			state = values[0]
 		}
 	}
-	return ParseTrace(parent, state)
+	if parent != "" || !telemetry.UsesOtherHeaders() {
+		return ParseTrace(parent, state)
+	}
+	canonical := make(http.Header, len(header))
+	for name, values := range header {
+		canonical[http.CanonicalHeaderKey(name)] = values
+	}
+	return trace.SpanContextFromContext(telemetry.Extract(context.Background(), canonical))
 }
 
 // TraceOf returns the trace context in an event's tracing extension.

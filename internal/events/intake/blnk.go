@@ -69,7 +69,7 @@ func hookEvent(fields, data object) (string, error) {
 		return hook.PreEvent(status), nil
 	case hookType != hook.Post:
 		return "", field.Invalid("hook_type", "%.40q is neither %s nor %s", hookType, hook.Pre, hook.Post)
-	case event.ValidateType(status) != nil || strings.Contains(status, "."):
+	case event.ValidateType(status) != nil || strings.ContainsAny(status, ".:/"):
 		return "", field.Invalid("data.status", "must be a word such as APPLIED")
 	default:
 		return "transaction." + status, nil

@@ -11,17 +11,19 @@ import (
 	"io"
 	"maps"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/go-json-experiment/json/jsontext"
 
+	"github.com/ledgerhook/ledgerhook/internal/events/eventlog"
 	"github.com/ledgerhook/ledgerhook/internal/platform/field"
 	"github.com/ledgerhook/ledgerhook/internal/platform/rawjson"
 	"github.com/ledgerhook/ledgerhook/pkg/event"
 )
 
 // Source is the source of an event that was given as {"event","data"}.
-const Source = "ledgerhook"
+const Source = eventlog.ShortSource
 
 // CheckTenant returns an *event.FieldError unless a publisher may name the tenant.
 func CheckTenant(name string) error {
@@ -41,7 +43,7 @@ func Event(text []byte) (event.Event, error) {
 	if err != nil {
 		return event.Event{}, err
 	}
-	if fields["specversion"] != nil || (fields["event"] == nil && (fields["type"] != nil || fields["source"] != nil)) {
+	if fields.isCloudEvent() {
 		return event.Parse(text)
 	}
 
@@ -72,6 +74,19 @@ func randomID() string { return "evt_" + rand.Text() }
 
 // An object maps the member names of a JSON object to their values, byte for byte as they were written.
 type object map[string]json.RawMessage
+
+// isCloudEvent reports whether the object is meant as a CloudEvent, whose attributes may be named in any case.
+func (o object) isCloudEvent() bool {
+	if o["specversion"] != nil || (o["event"] == nil && (o["type"] != nil || o["source"] != nil)) {
+		return true
+	}
+	for name := range o {
+		if strings.EqualFold(name, "specversion") {
+			return true
+		}
+	}
+	return false
+}
 
 func newDecoder(text []byte) *jsontext.Decoder {
 	return jsontext.NewDecoder(bytes.NewBuffer(text), rawjson.Lenient)
