@@ -14,6 +14,8 @@ type Config struct {
 	Concurrency settings.Count `env:"CONCURRENCY, default=64"`
 	// MaxInFlight bounds those of all endpoints, beyond the first of each.
 	MaxInFlight settings.Count `env:"MAX_IN_FLIGHT, default=2048"`
+	// TenantBudget is how many bytes of records a day one tenant can cause by replays and long schedules: see budget.
+	TenantBudget settings.Size `env:"TENANT_BUDGET, default=256MiB"`
 	// An endpoint with only failures for this long is failing, and then disabled.
 	FailingAfter settings.Duration `env:"FAILING_AFTER, default=1m"`
 	DisableAfter settings.Duration `env:"DISABLE_AFTER, default=5d"`
@@ -25,6 +27,9 @@ func (c *Config) Validate() error {
 	if c.Concurrency > 1024 {
 		return settings.Invalid("CONCURRENCY", "%d is more than 1024", c.Concurrency)
 	}
+	if c.TenantBudget < leastBudget || c.TenantBudget > mostBudget {
+		return settings.Invalid("TENANT_BUDGET", "%d bytes is not between 2MiB and 1TiB", c.TenantBudget)
+	}
 	return nil
 }
 
@@ -34,6 +39,6 @@ type Endpoints struct {
 	// Resolve is called whenever an endpoint has changed.
 	Resolve func(*endpoint.Endpoint) (*Target, error)
 
-	// maxUnfinished replaces MaxUnfinished in tests.
-	maxUnfinished int
+	// These replace MaxUnfinished and maxStopped in tests.
+	maxUnfinished, maxStopped int
 }

@@ -1,12 +1,9 @@
 package delivery
 
 import (
-	"context"
 	"testing"
-	"testing/synctest"
 	"time"
 
-	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 	"pgregory.net/rapid"
 
@@ -37,33 +34,5 @@ func TestADeliveryWaitsAsItsScheduleSaysAndFailsOnlyAtItsEnd(t *testing.T) {
 			require.LessOrEqual(t, v.wait, max(step*11/10, response.RetryAfter))
 			require.InEpsilon(t, v.queue, v.wait, 0.5, "waits in one queue are alike")
 		}
-	})
-}
-
-func TestAfterAnOutageOfAnyLengthTheNextProbeIsSecondsAway(t *testing.T) {
-	t.Parallel()
-	synctest.Test(t, func(t *testing.T) {
-		g := newAdmission(4, &pool{size: 100})
-		for range 20 {
-			assert.False(t, g.observe(1, true), "one event cannot put an endpoint down")
-		}
-		for sequence := range uint64(downAfter - 1) {
-			assert.Equal(t, sequence == downAfter-2, g.observe(sequence+2, true))
-		}
-		began, probes := time.Now(), 0
-		for last := began; time.Since(began) < 24*time.Hour; last = time.Now() {
-			require.True(t, g.enter(context.Background()))
-			require.LessOrEqual(t, time.Since(last), maxProbeGap)
-			g.leave()
-			probes++
-		}
-		assert.InDelta(t, int(24*time.Hour/maxProbeGap), probes, 10)
-
-		time.AfterFunc(time.Second, func() { g.observe(9, false) })
-		waiting := time.Now()
-		for range 4 {
-			require.True(t, g.enter(context.Background()))
-		}
-		assert.Equal(t, time.Second, time.Since(waiting), "full speed returns with the first response")
 	})
 }

@@ -20,6 +20,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 	"github.com/ledgerhook/ledgerhook/internal/platform/lease"
 	"github.com/ledgerhook/ledgerhook/internal/platform/process"
+	"github.com/ledgerhook/ledgerhook/internal/platform/resources"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 	"github.com/ledgerhook/ledgerhook/streams"
 )
@@ -32,6 +33,9 @@ type Dependencies struct {
 	Replays   *replay.Store
 	Entries   *eventlog.Cache
 	Transport Transport
+	// Memory is the bytes that the process may use, and Files how many files and connections it may open.
+	Memory int64
+	Files  int
 
 	Log    *slog.Logger
 	Traces trace.TracerProvider
@@ -46,6 +50,7 @@ func DependenciesOf(p *process.Process, config outbound.Config, guard *outbound.
 	}
 	return Dependencies{
 		JetStream: p.JetStream, Registry: p.Registry, Replays: p.Replays, Entries: p.Entries, Transport: client,
+		Memory: resources.Memory(), Files: resources.Files(),
 		Log: p.Log, Traces: p.Traces, Meter: p.Meter,
 	}
 }
@@ -67,11 +72,11 @@ type storage struct {
 // faults has one Fault for each kind of work, so that the success of one does not hide the failure of
 // another. All senders share them, so that an outage is logged once and not once for each endpoint.
 type faults struct {
-	registry, queues, replays, loading, opening, recording *backoff.Fault
+	registry, queues, replays, loading, opening, pulling, recording *backoff.Fault
 }
 
 func (f *faults) err() error {
-	return cmp.Or(f.registry.Err(), f.queues.Err(), f.replays.Err(), f.loading.Err(), f.opening.Err(), f.recording.Err())
+	return cmp.Or(f.registry.Err(), f.queues.Err(), f.replays.Err(), f.loading.Err(), f.opening.Err(), f.pulling.Err(), f.recording.Err())
 }
 
 // shared is what an engine's senders have in common.
@@ -82,12 +87,13 @@ type shared struct {
 	log             *slog.Logger
 	requester       *requester
 	leases          *lease.Holder
-	pool            *pool
+	capacity        *capacity
+	slowdowns       *slowdowns
 	workers         *workers
 	batching        *batching
 	restartWarnings *rate.Sometimes
-	// maxUnfinished is MaxUnfinished, unless a test has lowered it.
-	maxUnfinished int
+	// These are MaxUnfinished and maxStopped, unless a test has lowered them.
+	maxUnfinished, maxStopped int
 }
 
 func newShared(deps Dependencies, config Config, endpoints Endpoints) (*shared, error) {
@@ -110,23 +116,26 @@ func newShared(deps Dependencies, config Config, endpoints Endpoints) (*shared, 
 				replays:   backoff.NewFault(deps.Log, "look for replays"),
 				loading:   backoff.NewFault(deps.Log, "read the events of retries"),
 				opening:   backoff.NewFault(deps.Log, "open a consumer"),
+				pulling:   backoff.NewFault(deps.Log, "pull from a consumer"),
 				recording: backoff.NewFault(deps.Log, "record attempts"),
 			},
 		},
 		config: config, resolve: endpoints.Resolve, log: deps.Log,
 		requester: &requester{transport: deps.Transport, tracer: deps.Traces.Tracer("ledgerhook/delivery"), metrics: metrics, log: deps.Log},
 		leases:    lease.NewHolder(js, deps.Log),
-		pool:      &pool{size: int64(config.MaxInFlight)},
+		capacity:  newCapacity(&config, deps.Memory, deps.Files),
+		slowdowns: newSlowdowns(metrics, deps.Log),
 		workers:   newWorkers(),
 		batching:  &batching{},
 
 		restartWarnings: &rate.Sometimes{Interval: time.Minute},
 		maxUnfinished:   cmp.Or(endpoints.maxUnfinished, MaxUnfinished),
+		maxStopped:      cmp.Or(endpoints.maxStopped, maxStopped),
 	}, nil
 }
 
-// loadEvent returns nil if the log no longer has the event. It waits while NATS is away, and fails only if ctx ends.
-func (s *storage) loadEvent(ctx context.Context, event store.Ref) (entry *eventlog.Entry, err error) {
+// loadEvent returns the event and its size in bytes, or nil if the log no longer has the event. It waits while NATS is away, and fails only if ctx ends.
+func (s *storage) loadEvent(ctx context.Context, event store.Ref) (entry *eventlog.Entry, size int, err error) {
 	err = backoff.Until(ctx, s.faults.loading, func() error {
 		msg, err := s.events.Get(ctx, event.Sequence)
 		if errors.Is(err, store.ErrNotFound) {
@@ -134,10 +143,11 @@ func (s *storage) loadEvent(ctx context.Context, event store.Ref) (entry *eventl
 		}
 		if err == nil && store.RefOf(msg) == event {
 			entry, _ = eventlog.Read(msg) // it was read before its first attempt
+			size = len(msg.Data)
 		}
 		return err
 	})
-	return entry, err
+	return entry, size, err
 }
 
 // readRegistry returns the endpoints as they were at most maxAge ago. It waits while NATS is away, and fails only if ctx ends.

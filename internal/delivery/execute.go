@@ -23,10 +23,14 @@ type executor struct {
 	workers   *workers
 	targets   *targets
 	admission *admission
+	breaker   *breaker
 	limiter   *rateLimiter
 	recorder  *recorder
 	log       *slog.Logger
 	warnings  rate.Sometimes
+	// budget is nil for the global webhook. overBudget is called when a task has to wait for it.
+	budget     *budget
+	overBudget func()
 	// ctx is the sender's. Its end stops new requests, and does not interrupt those in flight.
 	ctx context.Context //nolint:containedctx // tasks run on shared workers
 
@@ -35,17 +39,35 @@ type executor struct {
 	restart context.CancelCauseFunc
 }
 
-// start waits for a slot and for the rate limit, and then executes the task on a worker. It reports false if ctx ended first.
+// start waits for the budget, a slot and the rate limit, and then executes the task on a worker. It reports false if ctx ended first.
 func (e *executor) start(ctx context.Context, t *task) bool {
-	if !e.admission.enter(ctx) {
+	if !e.waitForBudget(ctx, t) {
+		return false
+	}
+	if !e.admission.enter(ctx, t) {
+		e.budget.settle(t, false)
 		return false
 	}
 	if !e.waitForRateLimit(ctx) {
+		e.budget.settle(t, false)
 		e.admission.leave()
 		return false
 	}
 	e.workers.start(job{executor: e, task: t})
 	return true
+}
+
+// waitForBudget comes before the admission, so that a task that waits here holds up no live event.
+func (e *executor) waitForBudget(ctx context.Context, t *task) bool {
+	if e.budget == nil {
+		return true
+	}
+	var byTenant bool
+	if t.replay != "" {
+		job, _ := e.storage.replayJob(ctx, t.replay) // attempt meets the same error, and handles it
+		byTenant = job != nil && job.ByTenant && job.State != replay.Cancelled
+	}
+	return !e.budget.covers(t, byTenant) || e.budget.reserve(ctx, t, e.overBudget)
 }
 
 // hasSpareSlots reports whether the endpoint is using at most half of its concurrency.
@@ -75,8 +97,11 @@ func (e *executor) waitForRateLimit(ctx context.Context) bool {
 func (e *executor) execute(t *task) {
 	defer e.admission.leave()
 	sent, err := e.attempt(t)
+	e.budget.settle(t, sent)
+	t.forgetEvent()
+	e.admission.shrink(t, resultBytes)
 	if !sent {
-		e.admission.unused()
+		e.breaker.unused(t)
 	}
 	switch {
 	case err != nil && e.restart != nil:
@@ -133,7 +158,7 @@ func (e *executor) attempt(t *task) (sent bool, err error) {
 // load returns the task's event. It returns neither an entry nor an error if there is nothing to send.
 func (e *executor) load(t *task) (*eventlog.Entry, error) {
 	if t.retry == nil {
-		entry, reason := e.storage.entries.Read(&t.msg)
+		entry, reason := t.read(e.storage.entries)
 		if reason == nil {
 			return entry, nil
 		}
@@ -141,7 +166,8 @@ func (e *executor) load(t *task) (*eventlog.Entry, error) {
 			return e.storage.aside.Add(e.ctx, eventlog.NewSetAside(eventlog.Unreadable, &t.msg, reason))
 		})
 	}
-	entry, err := e.storage.loadEvent(e.ctx, t.retry.Event())
+	entry, size, err := e.storage.loadEvent(e.ctx, t.retry.Event())
+	e.admission.shrink(t, requestBytes(size))
 	switch {
 	case err != nil:
 		return nil, err
@@ -170,7 +196,7 @@ func (e *executor) send(t *task, target *resolved, entry *eventlog.Entry) {
 		p.schedule, p.mayDisable = target.Schedule, target.endpoint.Kind == endpoint.Webhook
 	}
 	result := e.requester.send(context.Background(), target, entry, p)
-	t.msg.Data, t.record, t.disables = nil, result.Record, result.verdict.disables
+	t.record, t.disables = result.Record, result.verdict.disables
 	if result.Record.State == attempt.Waiting {
 		t.next = attempt.FirstAttempt(entry, t.replay)
 		t.next.Number, t.next.Free, t.next.Due, t.next.Queue = p.number+1, p.free, result.Record.Next, result.verdict.queue
@@ -179,18 +205,29 @@ func (e *executor) send(t *task, target *resolved, entry *eventlog.Entry) {
 			t.next.Free++
 		}
 	}
-	e.report(result.Record, result.verdict.unavailable)
+	e.report(t, result.verdict.unavailable)
 }
 
 // report tells the circuit breaker and the log of an attempt. The attempt log has every
 // attempt, so the process's log gets only a sample of the failures, and every change of state.
-func (e *executor) report(record *attempt.Record, unavailable bool) {
-	if e.admission.observe(record.Sequence, unavailable) {
-		if unavailable {
-			e.log.Warn("endpoint is down; probing it", "status", record.Status, "error", record.Error)
-		} else {
-			e.log.Info("endpoint is up again")
-		}
+func (e *executor) report(t *task, unavailable bool) {
+	record := t.record
+	var change turn
+	if unavailable {
+		change = e.breaker.fail(t, record.Status)
+	} else {
+		change = e.breaker.succeed(t)
+	}
+	switch change {
+	case wentDown:
+		e.log.Warn("endpoint is down; probing it", "status", record.Status, "error", record.Error)
+	case cameUp:
+		e.log.Info("endpoint is up again")
+	case cameUpInPart:
+		e.log.Info("endpoint is up again; the kinds of event that it was refusing are each probed first")
+	case refusesTopic:
+		e.log.Warn("endpoint refuses one tenant's events of one type; probing with those, and sending the others",
+			"tenant", record.Tenant, "type", record.Type, "status", record.Status, "error", record.Error)
 	}
 	if record.State == attempt.Delivered {
 		return

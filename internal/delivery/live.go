@@ -25,13 +25,15 @@ type liveConsumer struct {
 	targets *targets
 	log     *slog.Logger
 
-	// These three are used only by the pull loop's goroutine.
+	// These four are used only by the pull loop's goroutine.
 	//
 	// attempted has the events that are on record as having left the consumer, although the consumer has forgotten their acks.
 	attempted map[store.Ref]bool
 	// confirmed is a version of the endpoint whose history is final for the log up to confirmedEnd.
 	confirmed    *endpoint.Endpoint
 	confirmedEnd store.Ref
+	// window is how many unacked messages the consumer hands out.
+	window int
 
 	// recordedAhead is the highest sequence that had a record before the consumer handed it out.
 	recordedAhead atomic.Uint64
@@ -68,7 +70,7 @@ func (l *liveConsumer) open(ctx context.Context) (stream, name string, err error
 	if err := l.storage.adoptRetries(ctx, id); err != nil {
 		return "", "", err
 	}
-	l.attempted = attempted
+	l.attempted, l.window = attempted, info.Config.MaxAckPending
 	l.recordedAhead.Store(highest)
 	return streams.Log, info.Name, nil
 }

@@ -27,6 +27,7 @@ const (
 // run does the sequencer's periodic work until ctx ends.
 func (s *sequencer) run(ctx context.Context) {
 	for nextSearch := time.Now(); backoff.Sleep(ctx, tidyInterval); {
+		s.recount()
 		s.releaseSkipped(ctx)
 		s.park(s.takeLongBlocked())
 		if err := s.fence.removeLateBlocked(ctx); err != nil {
@@ -68,29 +69,25 @@ func (s *sequencer) takeLongBlocked() (tasks []*task) {
 // park has the recorder store each task as a retry and then ack it, which calls ended. It is called without s.mu.
 func (s *sequencer) park(tasks []*task) {
 	for _, t := range tasks {
-		if t.retry != nil {
-			t.next = new(*t.retry)
-		} else {
-			entry, _ := s.storage.entries.Read(&t.msg) // findKeys has read it
-			t.next = attempt.FirstAttempt(entry, t.replay)
-		}
+		t.dropBody(s.storage.entries) // findKeys has read it
+		t.next = new(*t.retry)
 		t.next.Queue, t.next.Due = attempt.BlockedQueue, time.Now().UTC()
 		s.recorder.add(t)
 	}
 }
 
 func (s *sequencer) taskOfParked(r *attempt.Retry) *task {
-	s.parkedTasks.open.Add(1)
+	s.parkedTasks.begin()
 	return &task{retry: r, queued: true, parked: true, replay: r.Replay, dispatcher: s.parked, set: s.parkedTasks}
 }
 
-// waitForRoom returns once the live series, or else all replays together, are below MaxUnfinished.
+// waitForRoom returns once the live series, or else all replays together, are below MaxUnfinished and within the endpoint's share of memory.
 func (s *sequencer) waitForRoom(ctx context.Context, live bool) error {
 	for s.isFull(live) {
 		if live && time.Since(s.warnedFull) > time.Minute {
 			s.warnedFull = time.Now()
 			s.log.Warn("so many events wait for earlier ones that no new event is sent, whatever its key; fix the receiver, or skip the event that is stuck",
-				"waiting", s.maxUnfinished)
+				"waiting", s.size(attempt.LiveSeries))
 		}
 		if !backoff.Sleep(ctx, tidyInterval) {
 			return ctx.Err()
@@ -99,9 +96,26 @@ func (s *sequencer) waitForRoom(ctx context.Context, live bool) error {
 	return nil
 }
 
-func (s *sequencer) isFull(live bool) bool {
+// recount brings the deliveries' claim on the memory up to date.
+func (s *sequencer) recount() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	var bytes int64
+	for _, scheduler := range s.series {
+		bytes += int64(scheduler.Size()) * deliveryBytes
+	}
+	s.tracked.share.add(bytes - s.tracked.amount)
+	s.tracked.amount = bytes
+}
+
+func (s *sequencer) isFull(live bool) bool {
+	s.recount()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	limit := s.maxUnfinished
+	if s.tracked.share.room() < 0 {
+		limit = minBatch
+	}
 	if !live {
 		replayed := 0
 		for series, scheduler := range s.series {
@@ -109,10 +123,10 @@ func (s *sequencer) isFull(live bool) bool {
 				replayed += scheduler.Size()
 			}
 		}
-		return replayed >= s.maxUnfinished
+		return replayed >= limit
 	}
 	// The deliveries beyond the horizon cannot finish unless more is pulled.
-	return s.scheduler(attempt.LiveSeries).Size() >= s.maxUnfinished && len(s.beyondHorizon) == 0
+	return s.scheduler(attempt.LiveSeries).Size() >= limit && len(s.beyondHorizon) == 0
 }
 
 func (s *sequencer) size(series attempt.Series) int {

@@ -26,8 +26,8 @@ const (
 	// batchSpan is about how long the work of one pull should last. So a fast endpoint
 	// gets large batches, and the backlog of a slow one stays in the log.
 	batchSpan = 100 * time.Millisecond
-	// After a batch of more than batchBytes, the next is smaller.
-	batchBytes = 4 << 20
+	// A pull asks for bytesEach for each of its messages, so a batch of larger ones has fewer.
+	bytesEach = store.MaxBatchBytes / store.MaxBatch
 )
 
 // A pullLoop turns one consumer's messages into tasks, and passes them to its dispatcher.
@@ -38,6 +38,14 @@ type pullLoop struct {
 	consumer   consumer
 	dispatcher *dispatcher
 	tasks      *taskSet
+	shares     *shares
+	// maxStopped is how many tasks may wait for the circuit breaker. isGlobal is set for the global webhook.
+	maxStopped int
+	isGlobal   bool
+	// overflow is nil unless this is the live consumer of an endpoint without an order.
+	overflow *overflow
+	// wasRefused is set from a pull that NATS has refused until one that it has accepted.
+	wasRefused bool
 
 	// sequencer is nil if the endpoint has no order. Otherwise tasks go through it.
 	sequencer *sequencer
@@ -53,7 +61,11 @@ func (l *pullLoop) run(ctx context.Context) {
 	dispatching.Go(func() { l.dispatcher.run(ctx) })
 	for pauses := (backoff.Exponential{}); ctx.Err() == nil; pauses.Wait(ctx) {
 		began := time.Now()
-		if err := l.pull(ctx); ctx.Err() == nil {
+		err := l.pull(ctx)
+		if errors.Is(err, store.ErrRefused) {
+			l.wasRefused = true
+			l.storage.faults.pulling.Report(err)
+		} else if ctx.Err() == nil {
 			l.log.Debug("pulling stopped", "error", err)
 		}
 		if time.Since(began) > 2*store.RequestTimeout {
@@ -67,7 +79,6 @@ func (l *pullLoop) run(ctx context.Context) {
 	}
 	if l.inOrder != nil {
 		for _, t := range l.inOrder.early {
-			l.sequencer.bodyBytes.Add(-t.sequenced.bodyBytes)
 			l.dispatcher.add(t)
 		}
 	}
@@ -112,27 +123,44 @@ func (l *pullLoop) pullBatches(ctx context.Context, puller *store.Puller) error 
 		if err := l.waitForRoom(ctx, size/2); err != nil {
 			return err
 		}
-		batch, err := puller.Pull(ctx, store.Limit{Messages: size}, func(msg store.Pulled) { l.receive(ctx, msg) })
-		if err != nil {
+		bytes := min(size*bytesEach, int(max(l.shares.bodies.room(), bytesEach)))
+		if _, err := puller.Pull(ctx, store.Limit{Messages: size, Bytes: bytes}, func(msg store.Pulled) { l.receive(ctx, msg) }); err != nil {
 			return err
 		}
+		if l.wasRefused {
+			l.wasRefused = false
+			l.storage.faults.pulling.Report(nil)
+		}
 		// Each pull makes NATS write the consumer's state, as each batch of acks does, so the two are equally rare.
-		size = nextBatch(size, batch.Bytes, time.Since(began), max(batchSpan, l.batching.linger()))
+		size = nextBatch(size, time.Since(began), max(batchSpan, l.batching.linger()))
+		// A pull that a full window cannot satisfy would keep the overflow from making room.
+		size = min(size, max(l.mostStopped()/2, minBatch))
 	}
 }
 
+// waitForRoom returns when the loop may pull: few enough tasks are queued, and the endpoint is within its share of memory.
 func (l *pullLoop) waitForRoom(ctx context.Context, mostQueued int) error {
-	for l.dispatcher.size() > mostQueued {
+	for {
+		// No one signals the room that other endpoints make, or that an overflow has become worthwhile.
+		var poll <-chan time.Time
+		switch load := l.dispatcher.size(); {
+		case load.queued > mostQueued || load.queuedBytes > mostQueued*bytesEach:
+		case load.stopped > mostQueued && !l.mayLookAhead(ctx, load.stopped):
+			poll = time.After(lookAheadPoll)
+		case l.shares.tracking.room() < 0 && l.tasks.size() >= minBatch:
+			poll = time.After(poolPoll)
+		case l.inOrder != nil && l.inOrder.series != attempt.ManualSeries:
+			return l.sequencer.waitForRoom(ctx, l.inOrder.live)
+		default:
+			return nil
+		}
 		select {
 		case <-l.dispatcher.taken:
+		case <-poll:
 		case <-ctx.Done():
 			return ctx.Err()
 		}
 	}
-	if l.inOrder != nil && l.inOrder.series != attempt.ManualSeries {
-		return l.sequencer.waitForRoom(ctx, l.inOrder.live)
-	}
-	return nil
 }
 
 func (l *pullLoop) receive(ctx context.Context, msg store.Pulled) {
@@ -150,9 +178,12 @@ func (l *pullLoop) receive(ctx context.Context, msg store.Pulled) {
 		return
 	}
 	t.dispatcher = l.dispatcher
+	if l.overflow != nil {
+		l.overflow.pulled = max(l.overflow.pulled, msg.Sequence)
+	}
 	switch {
 	case !l.consumer.admit(ctx, t):
-	case l.sequencer == nil || !l.sequencer.findKeys(ctx, t):
+	case !l.prepare(ctx, t, msg.Size):
 		l.dispatcher.add(t)
 	case l.inOrder != nil && !l.inOrder.tookOver:
 		l.inOrder.early = append(l.inOrder.early, t)
@@ -161,12 +192,31 @@ func (l *pullLoop) receive(ctx context.Context, msg store.Pulled) {
 	}
 }
 
+// prepare finds the keys of a task whose message has the given size, and reports whether it must go through the sequencer.
+// The task keeps its event if the endpoint has the memory. Otherwise the event is read from the log again when its turn comes.
+func (l *pullLoop) prepare(ctx context.Context, t *task, size int) (isSequenced bool) {
+	isSequenced = l.sequencer != nil && l.sequencer.findKeys(ctx, t)
+	if t.queued {
+		return isSequenced
+	}
+	t.size = size
+	bodies := &l.shares.bodies
+	if !bodies.take(int64(size)) {
+		if t.dropBody(l.storage.entries) {
+			return isSequenced
+		}
+		bodies.add(int64(size)) // the executor needs the body to set the message aside
+	}
+	t.memory = claim{share: bodies, amount: int64(size)}
+	return isSequenced
+}
+
 // nextBatch returns the size of the batch after one that has been worked off, so that a batch lasts from one span to four.
-func nextBatch(size, bytes int, took, span time.Duration) int {
+func nextBatch(size int, took, span time.Duration) int {
 	switch {
-	case took > 4*span || bytes > batchBytes:
+	case took > 4*span:
 		return max(size/2, minBatch)
-	case took < span && 2*bytes <= batchBytes:
+	case took < span:
 		return min(2*size, store.MaxBatch)
 	default:
 		return size

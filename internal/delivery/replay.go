@@ -89,7 +89,7 @@ func (r *replayConsumer) ensureConsumer(ctx context.Context) error {
 func (r *replayConsumer) admit(_ context.Context, t *task) bool {
 	sequence := t.msg.Sequence
 	if sequence > r.job.To {
-		t.msg.Data, t.msg.Header = nil, nil
+		t.forgetEvent()
 		r.beyondEnd = append(r.beyondEnd, t)
 		return false
 	}

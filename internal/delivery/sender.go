@@ -30,6 +30,8 @@ type sender struct {
 	stop context.CancelCauseFunc
 
 	targets  *targets
+	shares   *shares
+	breaker  *breaker
 	executor *executor
 	recorder *recorder
 	health   *healthMonitor
@@ -53,12 +55,15 @@ func newSender(ctx context.Context, parts *shared, stored *endpoint.Endpoint) *s
 	s.targets = &targets{
 		storage: parts.storage, resolve: parts.resolve, log: log, id: stored.ID, order: stored.Order(), warnings: rate.Sometimes{Interval: time.Minute},
 	}
+	s.shares, s.breaker = parts.capacity.newShares(stored.Tenant), newBreaker()
+	slowed := func(reached limit) { parts.slowdowns.report(stored.Tenant, stored.ID, reached) }
 	s.health = newHealthMonitor(parts.storage, s.targets, &parts.config, log)
 	s.recorder = newRecorder(parts.storage, parts.batching, stored.ID, log)
 	s.recorder.retryStored, s.recorder.recorded = s.needRetryLoop, s.health.note
 	s.executor = &executor{
 		storage: parts.storage, requester: parts.requester, workers: parts.workers, targets: s.targets, recorder: s.recorder, log: log,
-		admission: newAdmission(int(parts.config.Concurrency), parts.pool), limiter: newRateLimiter(parts.bookings, stored.ID),
+		admission: newAdmission(int(parts.config.Concurrency), s.shares, slowed), limiter: newRateLimiter(parts.bookings, stored.ID),
+		breaker: s.breaker, budget: s.shares.budget, overBudget: func() { slowed(limitBudget) },
 		ctx: s.ctx, warnings: rate.Sometimes{Interval: time.Minute},
 	}
 	return s
@@ -116,7 +121,10 @@ func (s *sender) pullUnordered() {
 func (s *sender) pullLive(inOrder *inOrderPull) {
 	live := newLiveConsumer(s.shared.storage, s.targets, s.log)
 	loop := s.newPullLoop(live, s.executor.start)
-	loop.inOrder = inOrder
+	loop.inOrder, loop.dispatcher.isLive = inOrder, true
+	if inOrder == nil {
+		loop.overflow = &overflow{storage: s.shared.storage, targets: s.targets, breaker: s.breaker, recorder: s.recorder, live: live}
+	}
 	s.loops.Go(func() { live.keepPosition(s.ctx, &s.recorder.lastRecord) })
 	loop.run(s.ctx)
 }
@@ -140,7 +148,8 @@ func (s *sender) pullOrdered(owned *lease.Lease) {
 	s.sequencer = &sequencer{
 		fence:   late,
 		storage: s.shared.storage, targets: s.targets, recorder: s.recorder, log: s.log, id: s.id, order: s.targets.order, restart: s.stop,
-		loaded: make(chan struct{}), parked: newDispatcher(s.executor.start), parkedTasks: newTaskSet(), maxUnfinished: s.shared.maxUnfinished,
+		loaded: make(chan struct{}), parked: newDispatcher(s.executor.start, s.breaker), parkedTasks: newTaskSet(&s.shares.tracking),
+		maxUnfinished: s.shared.maxUnfinished, tracked: claim{share: &s.shares.tracking},
 		series: map[attempt.Series]*ordering.Scheduler[deliveryState]{}, blocked: map[*scheduled]struct{}{},
 	}
 	s.loops.Go(func() { s.sequencer.parked.run(s.ctx) })
@@ -209,6 +218,7 @@ func (s *sender) openLoops() {
 func (s *sender) newPullLoop(from consumer, start func(context.Context, *task) bool) *pullLoop {
 	return &pullLoop{
 		storage: s.shared.storage, batching: s.shared.batching, log: s.log, consumer: from,
-		dispatcher: newDispatcher(start), tasks: newTaskSet(), sequencer: s.sequencer,
+		dispatcher: newDispatcher(start, s.breaker), tasks: newTaskSet(&s.shares.tracking), sequencer: s.sequencer,
+		shares: s.shares, maxStopped: s.shared.maxStopped, isGlobal: s.id == endpoint.GlobalID,
 	}
 }

@@ -5,7 +5,6 @@ import (
 	"log/slog"
 	"slices"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/ledgerhook/ledgerhook/internal/delivery/attempt"
@@ -13,9 +12,6 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/events/eventlog"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 )
-
-// maxBodyBytes bounds the events' bodies that a sequencer keeps. Further events are read from the log again when their turn comes.
-const maxBodyBytes = 8 << 20
 
 // A sequencer keeps the order of one endpoint, in the one replica that has the endpoint's lease.
 //
@@ -40,7 +36,6 @@ type sequencer struct {
 	// parked starts the tasks that are made from the retries in attempt.BlockedQueue, which no consumer hands out.
 	parked      *dispatcher
 	parkedTasks *taskSet
-	bodyBytes   atomic.Int64
 	// maxUnfinished is MaxUnfinished, unless a test has lowered it. warnedFull is when reaching it was last logged.
 	maxUnfinished int
 	warnedFull    time.Time
@@ -55,6 +50,8 @@ type sequencer struct {
 	beyondHorizon []*scheduled
 	// blocked has the deliveries with a task of a consumer that cannot start yet.
 	blocked map[*scheduled]struct{}
+	// tracked is what the deliveries have of the endpoint's share of memory, as of the last call of recount.
+	tracked claim
 }
 
 type scheduled = ordering.Delivery[deliveryState]
@@ -77,8 +74,6 @@ type deliveryState struct {
 // sequencedTask is what the sequencer keeps in a task.
 type sequencedTask struct {
 	keys []ordering.Key
-	// bodyBytes is the task's share of sequencer.bodyBytes.
-	bodyBytes int64
 	// started is set if the scheduler counts the task's delivery as running because of it.
 	started bool
 }
@@ -91,22 +86,16 @@ func (s *sequencer) findKeys(ctx context.Context, t *task) bool {
 	var entry *eventlog.Entry
 	if t.queued {
 		var err error
-		if entry, err = s.storage.loadEvent(ctx, t.event()); err != nil {
+		if entry, t.size, err = s.storage.loadEvent(ctx, t.event()); err != nil {
 			return false // ctx has ended, so the dispatcher hands the task back
 		}
 	} else {
-		entry, _ = s.storage.entries.Read(&t.msg) // the executor sets aside what cannot be read
+		entry, _ = t.read(s.storage.entries) // the executor sets aside what cannot be read
 	}
 	if entry == nil {
 		return false
 	}
 	t.sequenced.keys = s.keysOf(entry)
-	if size := int64(len(t.msg.Data)); !t.queued && s.bodyBytes.Load()+size > maxBodyBytes {
-		t.retry, t.msg.Data, t.msg.Header = attempt.FirstAttempt(entry, t.replay), nil, nil
-	} else if !t.queued {
-		t.sequenced.bodyBytes = size
-		s.bodyBytes.Add(size)
-	}
 	return true
 }
 
@@ -179,7 +168,6 @@ func (s *sequencer) begin(stored []storedRetry, tasks []*task) {
 	}
 	s.mu.Unlock()
 	for _, t := range duplicates {
-		s.bodyBytes.Add(-t.sequenced.bodyBytes)
 		t.discard()
 	}
 	s.park(blockedRetries)
@@ -240,7 +228,6 @@ func (s *sequencer) takeTask(d *scheduled) (t *task) {
 
 // ended is the onEnd of every task that the sequencer has taken.
 func (s *sequencer) ended(t *task, acked bool) {
-	s.bodyBytes.Add(-t.sequenced.bodyBytes)
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	scheduler := s.scheduler(t.series())
@@ -288,4 +275,5 @@ func (s *sequencer) close(ctx context.Context) {
 	s.mu.Unlock()
 	s.parked.handBack()
 	s.parkedTasks.wait(ctx)
+	s.tracked.lower(0)
 }

@@ -55,6 +55,9 @@ func newSimulation(w *world, seed uint64) *simulation {
 	w.config.Concurrency, w.config.FailingAfter = []settings.Count{1, 4, 64}[s.random.IntN(3)], settings.Duration(10*time.Second)
 	w.config.Schedule, w.config.Timeout = []time.Duration{20 * time.Millisecond, time.Second, 7 * time.Second}, settings.Duration(3*time.Second)
 	w.maxUnfinished = []int{0, 0, 12}[s.random.IntN(3)]
+	// These come from a generator of their own, so that adding one changes no seed's actions.
+	bounds := rand.New(rand.NewPCG(seed, 2))
+	w.maxStopped, w.memory = []int{0, 3}[bounds.IntN(2)], []int64{w.memory, w.memory, 64 << 10}[bounds.IntN(3)]
 	replies, unreliable := rand.New(rand.NewPCG(seed, 1)), []int{10, 40}[s.random.IntN(2)]
 	w.receiver.set(func(r request) reply {
 		after := []time.Duration{0, time.Millisecond, 30 * time.Millisecond, 400 * time.Millisecond}[replies.IntN(4)]

@@ -86,7 +86,7 @@ func (l *pullLoop) takeOver(ctx context.Context, puller *store.Puller, stream, n
 	if err != nil {
 		return err
 	}
-	slices.SortFunc(p.early, func(a, b *task) int { return cmp.Compare(a.event().Sequence, b.event().Sequence) })
+	sortByEvent(p.early)
 	l.sequencer.begin(stored, p.early)
 	p.early, p.tookOver = nil, true
 	if p.live {
@@ -185,7 +185,7 @@ func (s *sequencer) withKeys(ctx context.Context, retries []*attempt.Retry) ([]s
 	loading.SetLimit(parallelReads)
 	for i, r := range retries {
 		loading.Go(func() error {
-			entry, err := s.storage.loadEvent(ctx, r.Event())
+			entry, _, err := s.storage.loadEvent(ctx, r.Event())
 			stored[i] = storedRetry{retry: r, expired: entry == nil}
 			if entry != nil {
 				stored[i].keys = s.keysOf(entry)

@@ -1,17 +1,15 @@
 package delivery
 
 import (
-	"context"
-	"sync"
+	"cmp"
+	"slices"
 	"time"
 
 	"github.com/ledgerhook/ledgerhook/internal/delivery/attempt"
+	"github.com/ledgerhook/ledgerhook/internal/events/eventlog"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
+	"github.com/ledgerhook/ledgerhook/streams"
 )
-
-// progressInterval is how often a consumer is told that its unfinished messages are still in progress. It is a
-// third of the consumers' AckWait, which is how long a crashed process's messages wait for another.
-const progressInterval = 5 * time.Second
 
 // A task is one attempt that is to be made, from the arrival of its message until
 // NATS is told what became of it. Exactly one of ack, nak and abandon ends it.
@@ -19,6 +17,14 @@ type task struct {
 	// msg is the event, or a message of the retry stream. Its body is dropped once it is no longer needed.
 	msg      store.Message
 	received time.Time
+	// entry is the parsed event, once something has needed it.
+	entry *eventlog.Entry
+	// size is the bytes of the event's message, or 0 if those are not known.
+	size int
+	// memory is what the task has of its endpoint's bodies or sending, until it ends.
+	memory claim
+	// budgeted is set while the task has a deposit of its tenant's budget.
+	budgeted bool
 	// retry is set if the event has to be read from the log. queued says that the retry is stored
 	// in the retry stream; otherwise it only stands for a first attempt whose body was dropped.
 	retry  *attempt.Retry
@@ -61,137 +67,42 @@ func (t *task) series() attempt.Series {
 	return attempt.Series(t.replay)
 }
 
-// A taskSet is the unfinished tasks of one consumer. It keeps the consumer from handing
-// their messages out again, however long they wait or run.
-type taskSet struct {
-	mu      sync.Mutex
-	tasks   map[uint64]*task
-	timer   *time.Timer
-	lastAck store.Receipt
-	open    sync.WaitGroup
-
-	// With rememberAcks, a message that comes again after its ack is acked again, and not made a task. A consumer's
-	// leader can lose acks when it fails. acked has the latest, and replaces ackedEarlier when it is full.
-	rememberAcks        bool
-	acked, ackedEarlier map[store.Ref]bool
+func (t *task) topic() topic {
+	if t.retry != nil {
+		return topic{tenant: t.retry.Tenant, eventType: t.retry.Type}
+	}
+	tenant, eventType := streams.SplitEventSubject(t.msg.Subject)
+	return topic{tenant: tenant, eventType: eventType}
 }
 
-// maxRememberedAcks bounds taskSet.acked.
-const maxRememberedAcks = 20_000
+// eventSize is the most bytes that the task's event can have.
+func (t *task) eventSize() int { return cmp.Or(t.size, largestEvent) }
 
-func (s *taskSet) noteAck(msg store.Ref) {
-	if s.acked == nil || len(s.acked) == maxRememberedAcks {
-		s.acked, s.ackedEarlier = map[store.Ref]bool{}, s.acked
+// read parses the event of a task that has its body. It returns why if the message is not an event.
+func (t *task) read(entries *eventlog.Cache) (entry *eventlog.Entry, reason error) {
+	if t.entry == nil {
+		t.entry, reason = entries.Read(&t.msg)
 	}
-	s.acked[msg] = true
+	return t.entry, reason
 }
 
-func newTaskSet() *taskSet { return &taskSet{tasks: map[uint64]*task{}} }
-
-// add returns a task for the message, or nil if the set has one already. That happens
-// after an outage, when a consumer hands out again what it has heard nothing about.
-func (s *taskSet) add(msg store.Pulled) *task {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if ref := store.RefOf(&msg.Message); s.acked[ref] || s.ackedEarlier[ref] {
-		_ = msg.Ack() // if this is lost too, the message comes once more
-		return nil
-	}
-	if earlier := s.tasks[msg.Sequence]; earlier != nil {
-		if store.RefOf(&earlier.msg) == store.RefOf(&msg.Message) {
-			earlier.receipt = msg.Receipt
-			return nil
+// dropBody frees the event's memory, and leaves a retry that points at the event in the log. It reports false, and
+// changes nothing, if the message is not an event.
+func (t *task) dropBody(entries *eventlog.Cache) bool {
+	if t.retry == nil {
+		entry, reason := t.read(entries)
+		if reason != nil {
+			return false
 		}
-		// The earlier task's ack would be taken for this message's.
-		earlier.receipt = store.Receipt{}
+		t.retry = attempt.FirstAttempt(entry, t.replay)
 	}
-	t := &task{msg: msg.Message, received: time.Now(), set: s, receipt: msg.Receipt}
-	s.tasks[msg.Sequence] = t
-	s.open.Add(1)
-	if s.timer == nil {
-		s.timer = time.AfterFunc(progressInterval, s.reportProgress)
-	}
-	return t
+	t.forgetEvent()
+	t.memory.lower(0)
+	return true
 }
 
-func (s *taskSet) size() int {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return len(s.tasks)
-}
+func (t *task) forgetEvent() { t.entry, t.msg.Data, t.msg.Header = nil, nil, nil }
 
-// reportProgress runs under the lock that nak takes. A report that came after a nak would erase the nak's delay.
-func (s *taskSet) reportProgress() {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if len(s.tasks) == 0 {
-		s.timer = nil
-		return
-	}
-	for _, t := range s.tasks {
-		if time.Since(t.received) > time.Second {
-			_ = t.receipt.Progress() // if this is lost, add recognizes the message when it comes again
-		}
-	}
-	s.timer.Reset(progressInterval)
-}
-
-// wait returns when every task has ended and the consumer has applied the acks.
-func (s *taskSet) wait(ctx context.Context) {
-	s.open.Wait()
-	s.mu.Lock()
-	last := s.lastAck
-	if s.timer != nil {
-		s.timer.Stop()
-	}
-	s.mu.Unlock()
-	if last != (store.Receipt{}) {
-		_ = last.Confirm(ctx) // a lost ack repeats a request, which is allowed after a fault
-	}
-}
-
-// ack tells the consumer that the task is done. If it fails, the task is still open.
-func (t *task) ack() error {
-	t.set.mu.Lock()
-	if err := t.receipt.Ack(); err != nil {
-		t.set.mu.Unlock()
-		return err
-	}
-	t.set.lastAck = t.receipt
-	if t.set.rememberAcks {
-		t.set.noteAck(store.RefOf(&t.msg))
-	}
-	t.endAndUnlock(true)
-	return nil
-}
-
-// discard acks a task for which no request is made and nothing is recorded.
-func (t *task) discard() {
-	if t.ack() != nil {
-		t.abandon()
-	}
-}
-
-// nak hands the task's message back, to come again after the delay.
-func (t *task) nak(delay time.Duration) {
-	t.set.mu.Lock()
-	_ = t.receipt.Nak(delay) // otherwise it comes again after AckWait
-	t.endAndUnlock(false)
-}
-
-// abandon ends the task without telling the consumer. Its message comes again after AckWait.
-func (t *task) abandon() {
-	t.set.mu.Lock()
-	t.endAndUnlock(false)
-}
-
-func (t *task) endAndUnlock(acked bool) {
-	if t.set.tasks[t.msg.Sequence] == t {
-		delete(t.set.tasks, t.msg.Sequence)
-	}
-	t.set.mu.Unlock()
-	if t.onEnd != nil {
-		t.onEnd(t, acked)
-	}
-	t.set.open.Done()
+func sortByEvent(tasks []*task) {
+	slices.SortFunc(tasks, func(a, b *task) int { return cmp.Compare(a.event().Sequence, b.event().Sequence) })
 }

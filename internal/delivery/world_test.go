@@ -17,6 +17,7 @@ import (
 	"github.com/nats-io/nats-server/v2/server"
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
+	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 	metricnoop "go.opentelemetry.io/otel/metric/noop"
 	tracenoop "go.opentelemetry.io/otel/trace/noop"
@@ -41,9 +42,11 @@ import (
 type world struct {
 	t   *testing.T
 	ctx context.Context //nolint:containedctx // it is the test's
-	// config and maxUnfinished are used by each replica that is started.
-	config        delivery.Config
-	maxUnfinished int
+	// These five are used by each replica that is started.
+	config                    delivery.Config
+	maxUnfinished, maxStopped int
+	memory                    int64
+	files                     int
 	// adjust, if set, changes each Target that a replica makes.
 	adjust   func(*endpoint.Endpoint, *delivery.Target)
 	receiver *receiver
@@ -71,9 +74,9 @@ func simulate(t *testing.T, test func(w *world)) {
 	runtime.GC()
 	synctest.Test(t, func(t *testing.T) {
 		ctx, cancel := context.WithCancel(t.Context())
-		w := &world{t: t, ctx: ctx, receiver: &receiver{}, config: delivery.Config{
+		w := &world{t: t, ctx: ctx, receiver: &receiver{}, memory: 400 << 20, files: 65536, config: delivery.Config{
 			Schedule: endpoint.Schedule{5 * time.Second, 5 * time.Minute}, Timeout: settings.Duration(30 * time.Second), Concurrency: 64, MaxInFlight: 2048,
-			FailingAfter: settings.Duration(time.Minute), DisableAfter: settings.Duration(120 * time.Hour),
+			FailingAfter: settings.Duration(time.Minute), DisableAfter: settings.Duration(120 * time.Hour), TenantBudget: 256 << 20,
 		}}
 		w.options = &server.Options{DontListen: true, JetStream: true, StoreDir: t.TempDir(), NoLog: true, NoSigs: true}
 		w.startNATS()
@@ -82,6 +85,7 @@ func simulate(t *testing.T, test func(w *world)) {
 			w.receiver.hangUp()
 			for _, r := range w.replicas {
 				r.stop()
+				assert.Zero(t, r.engine.InUse(), "%s has not given back all that it took", r.name)
 			}
 			cancel()
 			stopOperator()
@@ -205,6 +209,7 @@ func (w *world) start() *replica {
 	js, config := w.connect(r.link), w.config
 	deps := delivery.Dependencies{
 		JetStream: js, Registry: endpoint.NewRegistry(js), Replays: replay.NewStore(js), Entries: new(eventlog.Cache),
+		Memory: w.memory, Files: w.files,
 		Transport: &transport{receiver: w.receiver, from: r}, Log: w.logger(r.name), Traces: tracenoop.NewTracerProvider(), Meter: metricnoop.Meter{},
 	}
 	endpoints := delivery.Endpoints{Kind: endpoint.Webhook, Resolve: func(e *endpoint.Endpoint) (*delivery.Target, error) {
@@ -215,7 +220,7 @@ func (w *world) start() *replica {
 		return target, err
 	}}
 	var err error
-	r.engine, err = delivery.New(deps, config, endpoints.WithMaxUnfinished(w.maxUnfinished))
+	r.engine, err = delivery.New(deps, config, endpoints.WithMaxUnfinished(w.maxUnfinished).WithMaxStopped(w.maxStopped))
 	require.NoError(w.t, err)
 	var ctx context.Context
 	ctx, r.cancel = context.WithCancel(w.ctx)

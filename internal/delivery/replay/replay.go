@@ -57,6 +57,8 @@ type Job struct {
 	Missing []byte  `json:"missing,omitempty"`
 	Rate    float64 `json:"rate,omitzero"`
 	Total   uint64  `json:"total"`
+	// ByTenant is set if the tenant started the job, so that it counts against the tenant's budget.
+	ByTenant bool `json:"by_tenant,omitzero"`
 	// Attempts is the last sequence of the attempt log when the job was created.
 	Attempts uint64    `json:"attempts"`
 	State    State     `json:"state"`

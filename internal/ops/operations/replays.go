@@ -73,7 +73,7 @@ func (s *Service) StartReplay(ctx context.Context, scope Scope, request *ReplayR
 	}
 	job := &replay.Job{
 		Endpoint: e.ID, Events: request.Events, Subscription: new(e.Subscription()), OnlyMissing: request.OnlyMissing,
-		Rate: request.Rate, Attempts: attempts.State.LastSeq,
+		Rate: request.Rate, Attempts: attempts.State.LastSeq, ByTenant: scope.Customer,
 	}
 	// A replay includes events that the endpoint was never owed only if the request gives an explicit start.
 	selected, err := s.selectFor(ctx, e, job, span, request.From == 0 && request.Since == "")
