@@ -16,6 +16,8 @@ const (
 	failureBurst = 1024
 	// deposit is set aside for an attempt until the size of its record is known. plainRecord is the size of a record without a response's text.
 	deposit, plainRecord = 2 << 10, 256
+	// costOfKiB is what each whole KiB of the event adds to the cost of an attempt.
+	costOfKiB = 16
 	// leastBudget leaves room for one deposit in the burst.
 	leastBudget = deposit * failureBurst
 	// mostBudget keeps a bucket's arithmetic within 64 bits.
@@ -72,12 +74,15 @@ func (b *budget) settle(t *task, sent bool) {
 	switch {
 	case !sent:
 	case t.record.State != attempt.Delivered:
-		refund -= recordBytes(t.record)
+		refund -= costOf(t)
 	case t.replay != "":
-		b.replays.add(-recordBytes(t.record))
+		b.replays.add(-costOf(t))
 	}
 	b.failures.add(refund)
 }
+
+// costOf is the size of the task's record, with a little for the work of sending a large event.
+func costOf(t *task) int64 { return recordBytes(t.record) + int64(t.size/1024)*costOfKiB }
 
 func recordBytes(record *attempt.Record) int64 {
 	if record.State == attempt.Delivered && record.Answer == "" {

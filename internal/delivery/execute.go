@@ -59,15 +59,17 @@ func (e *executor) start(ctx context.Context, t *task) bool {
 
 // waitForBudget comes before the admission, so that a task that waits here holds up no live event.
 func (e *executor) waitForBudget(ctx context.Context, t *task) bool {
-	if e.budget == nil {
-		return true
+	isCovered := e.budget != nil && e.budget.covers(t, e.isTenantsReplay(ctx, t))
+	return !isCovered || e.budget.reserve(ctx, t, e.overBudget)
+}
+
+// isTenantsReplay reports whether the task belongs to a replay that its tenant has started and not cancelled.
+func (e *executor) isTenantsReplay(ctx context.Context, t *task) bool {
+	if t.replay == "" || e.budget == nil {
+		return false
 	}
-	var byTenant bool
-	if t.replay != "" {
-		job, _ := e.storage.replayJob(ctx, t.replay) // attempt meets the same error, and handles it
-		byTenant = job != nil && job.ByTenant && job.State != replay.Cancelled
-	}
-	return !e.budget.covers(t, byTenant) || e.budget.reserve(ctx, t, e.overBudget)
+	job, _ := e.storage.replayJob(ctx, t.replay) // attempt meets the same error, and handles it
+	return job != nil && job.ByTenant && job.State != replay.Cancelled
 }
 
 // hasSpareSlots reports whether the endpoint is using at most half of its concurrency.
@@ -167,6 +169,7 @@ func (e *executor) load(t *task) (*eventlog.Entry, error) {
 		})
 	}
 	entry, size, err := e.storage.loadEvent(e.ctx, t.retry.Event())
+	t.size = size
 	e.admission.shrink(t, requestBytes(size))
 	switch {
 	case err != nil:

@@ -25,13 +25,11 @@ type liveConsumer struct {
 	targets *targets
 	log     *slog.Logger
 
-	// These four are used only by the pull loop's goroutine.
+	// These three are used only by the pull loop's goroutine.
 	//
 	// attempted has the events that are on record as having left the consumer, although the consumer has forgotten their acks.
 	attempted map[store.Ref]bool
-	// confirmed is a version of the endpoint whose history is final for the log up to confirmedEnd.
-	confirmed    *endpoint.Endpoint
-	confirmedEnd store.Ref
+	confirmed confirmation
 	// window is how many unacked messages the consumer hands out.
 	window int
 
@@ -42,7 +40,7 @@ type liveConsumer struct {
 }
 
 func newLiveConsumer(storage *storage, targets *targets, log *slog.Logger) *liveConsumer {
-	return &liveConsumer{storage: storage, targets: targets, log: log, positionDue: make(chan struct{}, 1)}
+	return &liveConsumer{storage: storage, targets: targets, log: log, confirmed: confirmation{storage: storage, id: targets.id}, positionDue: make(chan struct{}, 1)}
 }
 
 func (l *liveConsumer) open(ctx context.Context) (stream, name string, err error) {
@@ -102,10 +100,10 @@ func (l *liveConsumer) admit(ctx context.Context, t *task) bool {
 	if known, err := l.targets.current(ctx); err == nil && known.endpoint.Owes(t.msg.Sequence, tenant, eventType) {
 		return true
 	}
-	if !l.confirmedEnd.Covers(t.event()) {
+	if !l.confirmed.covers(t.event()) {
 		var deleted bool
 		err := backoff.Until(ctx, l.storage.faults.loading, func() error {
-			err := l.confirm(ctx)
+			err := l.confirmed.read(ctx)
 			deleted = errors.Is(err, store.ErrNotFound)
 			if deleted {
 				return nil
@@ -117,24 +115,9 @@ func (l *liveConsumer) admit(ctx context.Context, t *task) bool {
 			return false
 		}
 	}
-	if l.confirmed.Owes(t.msg.Sequence, tenant, eventType) {
+	if l.confirmed.endpoint.Owes(t.msg.Sequence, tenant, eventType) {
 		return true
 	}
 	t.discard()
 	return false
-}
-
-// confirm reads the endpoint from the leader. Only a history that was read after an event was stored
-// can justify dropping that event. The log's end is read first, so that one read serves the whole backlog.
-func (l *liveConsumer) confirm(ctx context.Context) error {
-	log, err := l.storage.events.Info(ctx)
-	if err != nil {
-		return err
-	}
-	confirmed, err := l.storage.registry.Get(ctx, l.targets.id)
-	if err != nil {
-		return err
-	}
-	l.confirmed, l.confirmedEnd = confirmed, store.NewRef(log.State.LastSeq, log.State.LastTime)
-	return nil
 }

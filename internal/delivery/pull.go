@@ -36,6 +36,7 @@ type pullLoop struct {
 	batching   *batching
 	log        *slog.Logger
 	consumer   consumer
+	screen     *screen
 	dispatcher *dispatcher
 	tasks      *taskSet
 	shares     *shares
@@ -183,6 +184,7 @@ func (l *pullLoop) receive(ctx context.Context, msg store.Pulled) {
 	}
 	switch {
 	case !l.consumer.admit(ctx, t):
+	case !l.screen.admit(ctx, t):
 	case !l.prepare(ctx, t, msg.Size):
 		l.dispatcher.add(t)
 	case l.inOrder != nil && !l.inOrder.tookOver:

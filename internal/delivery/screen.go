@@ -17,13 +17,9 @@ import (
 // the filter leaves out goes straight to the recorder, so it needs no slot, no share of the rate limit and no place
 // in an order. A screen is used only by its pull loop's goroutine.
 type screen struct {
-	storage  *storage
-	targets  *targets
-	recorder *recorder
-
-	// confirmed is a version of the endpoint whose history is final for the log up to confirmedEnd.
-	confirmed    *endpoint.Endpoint
-	confirmedEnd store.Ref
+	storage   *storage
+	executor  *executor
+	confirmed confirmation
 }
 
 // admit reports whether to attempt the task. When it returns false, it has taken over ending the task.
@@ -42,11 +38,17 @@ func (s *screen) admit(ctx context.Context, t *task) bool {
 		}
 		pauses.Wait(ctx) // handing the task back instead would let later events overtake it
 	}
-	if filtered != nil {
-		t.msg.Data, t.record = nil, filtered
-		s.recorder.add(t)
+	if filtered == nil {
+		return true
 	}
-	return filtered == nil
+	// The tenant's budget covers a replay's records also when no request is made for them.
+	if s.executor.isTenantsReplay(ctx, t) && !s.executor.budget.replays.take(ctx, plainRecord, s.executor.overBudget) {
+		return true
+	}
+	t.forgetEvent()
+	t.record = filtered
+	s.executor.recorder.add(t)
+	return false
 }
 
 // judge returns the record that ends the task, or nil if the event is to be sent.
@@ -55,7 +57,7 @@ func (s *screen) judge(ctx context.Context, t *task) (*attempt.Record, error) {
 	if err != nil {
 		return nil, err
 	}
-	stored := all.Records[s.targets.id]
+	stored := all.Records[s.confirmed.id]
 	if stored == nil {
 		return nil, store.ErrNotFound
 	}
@@ -68,37 +70,22 @@ func (s *screen) judge(ctx context.Context, t *task) (*attempt.Record, error) {
 	if err != nil {
 		return nil, err
 	}
-	entry, unreadable := s.storage.entries.Read(&t.msg)
+	entry, unreadable := t.read(s.storage.entries)
 	if unreadable != nil || !isFiltered(stored, entry, t.series(), job) {
 		return nil, nil //nolint:nilerr // the executor sets aside what cannot be read
 	}
 	if t.replay == "" {
-		// Only a history that was read after an event was stored can justify leaving that event out.
-		if err := s.confirm(ctx, t.event()); err != nil {
-			return nil, err
+		if !s.confirmed.covers(t.event()) {
+			if err := s.confirmed.read(ctx); err != nil {
+				return nil, err
+			}
 		}
-		if !s.confirmed.At(entry.Sequence).Filter.Equal(stored.At(entry.Sequence).Filter) && !isFiltered(s.confirmed, entry, t.series(), nil) {
+		final := s.confirmed.endpoint
+		if !final.At(entry.Sequence).Filter.Equal(stored.At(entry.Sequence).Filter) && !isFiltered(final, entry, t.series(), nil) {
 			return nil, nil
 		}
 	}
 	return filteredRecord(stored, attempt.FirstAttempt(entry, t.replay), job), nil
-}
-
-// confirm makes s.confirmed final for the event. The log's end is read first, so that one read serves a whole backlog.
-func (s *screen) confirm(ctx context.Context, event store.Ref) error {
-	if s.confirmedEnd.Covers(event) {
-		return nil
-	}
-	log, err := s.storage.events.Info(ctx)
-	if err != nil {
-		return err
-	}
-	confirmed, err := s.storage.registry.Get(ctx, s.targets.id)
-	if err != nil {
-		return err
-	}
-	s.confirmed, s.confirmedEnd = confirmed, store.NewRef(log.State.LastSeq, log.State.LastTime)
-	return nil
 }
 
 // isFiltered reports whether the endpoint's content filter leaves the event out of a series. A live event is judged

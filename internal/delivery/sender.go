@@ -219,6 +219,7 @@ func (s *sender) newPullLoop(from consumer, start func(context.Context, *task) b
 	return &pullLoop{
 		storage: s.shared.storage, batching: s.shared.batching, log: s.log, consumer: from,
 		dispatcher: newDispatcher(start, s.breaker), tasks: newTaskSet(&s.shares.tracking), sequencer: s.sequencer,
+		screen: &screen{storage: s.shared.storage, executor: s.executor, confirmed: confirmation{storage: s.shared.storage, id: s.id}},
 		shares: s.shares, maxStopped: s.shared.maxStopped, isGlobal: s.id == endpoint.GlobalID,
 	}
 }

@@ -102,7 +102,7 @@ func (s *simulation) changeURL(e *modelEndpoint) {
 }
 
 func (s *simulation) rotate(e *modelEndpoint) {
-	next, err := s.endpoints.Rotate(s.ctx, tenant, e.id)
+	next, err := s.endpoints.Rotate(s.ctx, tenant, e.id, nil)
 	require.NoError(s.t, err)
 	s.change(e, func(t *terms) { t.secret = next }, func() {
 		_, err := s.endpoints.Activate(s.ctx, tenant, e.id, "")

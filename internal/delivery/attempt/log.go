@@ -16,8 +16,8 @@ import (
 	"github.com/ledgerhook/ledgerhook/streams"
 )
 
-// maxMessage keeps a message of records well under the server's default limit of 1 MiB.
-const maxMessage = 512 << 10
+// A message of records has at most maxMessage bytes, and leaves headerRoom below the server's limit, which is 1 MiB by default.
+const maxMessage, headerRoom = 512 << 10, 4 << 10
 
 // A Log is the attempt log: the stream of records. Each of its messages contains many records of one endpoint and
 // state, so that they share a disk sync.
@@ -46,9 +46,10 @@ func (l *Log) Append(ctx context.Context, records []*Record) (uint64, error) {
 		return slices.Index(records, a[len(a)-1]) - slices.Index(records, b[len(b)-1])
 	})
 	var msgs []*nats.Msg
+	limit := min(maxMessage, int(l.js.Conn().MaxPayload())-headerRoom)
 	for _, group := range groups {
 		var err error
-		if msgs, err = appendMessages(msgs, group); err != nil {
+		if msgs, err = appendMessages(msgs, group, limit); err != nil {
 			return 0, err
 		}
 	}
@@ -65,16 +66,16 @@ func (l *Log) Append(ctx context.Context, records []*Record) (uint64, error) {
 	return last, nil
 }
 
-func appendMessages(msgs []*nats.Msg, group []*Record) ([]*nats.Msg, error) {
+func appendMessages(msgs []*nats.Msg, group []*Record, limit int) ([]*nats.Msg, error) {
 	text, err := store.Encode(batch(group))
 	if err != nil {
 		return nil, err
 	}
-	if half := len(group) / 2; len(text) > maxMessage && half > 0 {
-		if msgs, err = appendMessages(msgs, group[:half]); err != nil {
+	if half := len(group) / 2; len(text) > limit && half > 0 {
+		if msgs, err = appendMessages(msgs, group[:half], limit); err != nil {
 			return nil, err
 		}
-		return appendMessages(msgs, group[half:])
+		return appendMessages(msgs, group[half:], limit)
 	}
 	first := group[0]
 	id := fmt.Sprintf("%s.%s.%d.%d.%d.%s", first.Endpoint, first.WebhookID, first.Sequence, first.Time.UnixNano(), first.Number, first.Delivery().Series)
