@@ -2,7 +2,6 @@ package bench
 
 import (
 	"fmt"
-	"net"
 	"net/http"
 	"time"
 
@@ -58,6 +57,7 @@ func cases() []benchCase {
 		{name: "order-by", measure: orderBy},
 		{name: "idle-endpoints", measure: idleEndpoints},
 		{name: "hanging-endpoints", measure: hangingEndpoints},
+		{name: "noisy-neighbour", measure: noisyNeighbour},
 		{name: "slow-receiver", measure: func(t *trial) Result {
 			const delay, concurrency = 100 * time.Millisecond, 64
 			rate, _ := t.drainBacklog(t.config.Events/10, delay, false)
@@ -185,16 +185,10 @@ func hangingEndpoints(t *trial) Result {
 	send, events := t.singly(s.nats), t.config.Events/10
 	backoff.Sleep(t.ctx, endpointStart)
 	alone := t.p99(0, events, send)
-	// This listener acts as a hanging receiver: the operating system accepts its connections, and nothing reads
-	// from them.
-	silent, err := new(net.ListenConfig).Listen(t.ctx, "tcp", "127.0.0.1:0")
-	if !t.check(err) {
-		return Result{}
-	}
-	defer silent.Close()
+	silent := t.silentListener()
 	for range hanging {
 		s.as(event.DefaultTenant, func(api *client.Client) error {
-			_, err := api.CreateEndpoint(t.ctx, client.EndpointSpec{URL: new("http://" + silent.Addr().String())}, "")
+			_, err := api.CreateEndpoint(t.ctx, client.EndpointSpec{URL: &silent}, "")
 			return err
 		})
 	}

@@ -74,7 +74,11 @@ func (r *receiver) expect(events, paths int, delay time.Duration) *round {
 	return next
 }
 
-func (r *receiver) ServeHTTP(_ http.ResponseWriter, request *http.Request) {
+func (r *receiver) ServeHTTP(w http.ResponseWriter, request *http.Request) {
+	if request.Header.Get("X-Ledgerhook-Tenant") == noisyTenant {
+		refuseNoise(w, request)
+		return
+	}
 	r.trial.check(r.take(request))
 }
 

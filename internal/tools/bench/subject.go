@@ -41,7 +41,7 @@ func (t *trial) freeAddresses(n int) []string {
 	return addresses
 }
 
-// serve starts the services, or all if none is named, with settings such as SYNC=2m.
+// serve starts the services, or all if none is named, with settings such as SYNC=2m or GOMEMLIMIT=1GiB.
 func (t *trial) serve(services string, settings ...string) *subject {
 	at := t.freeAddresses(3)
 	s := &subject{trial: t, nats: "nats://" + at[0], api: "http://" + at[1], health: "http://" + at[2], key: rand.Text()}
@@ -52,7 +52,10 @@ func (t *trial) serve(services string, settings ...string) *subject {
 		"ENCRYPTION_KEY=" + base64.StdEncoding.EncodeToString([]byte(strings.Repeat("bench-ke", 4))), // the same for a restart
 		"SIGNING_SECRET=" + signingSecret, "DEFAULT_FORMAT=blnk", "ALLOW_HTTP=true", "ALLOW_NETWORKS=127.0.0.1", "MAX_ENDPOINTS=100", "LOG_LEVEL=error",
 	}, settings...) {
-		cmd.Env = append(cmd.Env, "LEDGERHOOK_"+setting)
+		if !strings.HasPrefix(setting, "GO") {
+			setting = "LEDGERHOOK_" + setting
+		}
+		cmd.Env = append(cmd.Env, setting)
 	}
 	var stderr bytes.Buffer
 	cmd.Stderr = &stderr

@@ -110,16 +110,25 @@ func (t *trial) paced(r *round, gap time.Duration, send sendFunc) {
 
 // p99 sends 500 events a second, and returns the 99th percentile of the time from publish to receipt, in
 // milliseconds. The events are numbered from first, which must be a multiple of events.
-func (t *trial) p99(first, events int, send sendFunc) float64 {
-	t.throughput(first+events, publishers, send) // to open the connections
-	r, latencies := t.receiver.expect(events, 1, 0), make([]time.Duration, events)
+func (t *trial) p99(first, events int, send sendFunc) float64 { return t.p99To(1, first, events, send) }
+
+// p99To is like p99 for events that go to several paths. An event counts as received when it has reached the last.
+func (t *trial) p99To(paths, first, events int, send sendFunc) float64 {
+	warmUp := t.receiver.expect(publishers, paths, 0) // to open the connections
+	t.share(publishers, first+events, publishers, send)
+	t.rate(warmUp)
+	r, latencies := t.receiver.expect(events, paths, 0), make([]time.Duration, events)
 	t.paced(r, 2*time.Millisecond, func(n int) error {
 		latencies[n] = -time.Since(r.began)
 		return send(first + n)
 	})
 	t.rate(r)
 	for n := range latencies {
-		latencies[n] += time.Duration(r.arrived[n].Load())
+		var last int64
+		for path := range paths {
+			last = max(last, r.arrived[path*events+n].Load())
+		}
+		latencies[n] += time.Duration(last)
 	}
 	slices.Sort(latencies)
 	return latencies[events*99/100].Seconds() * 1000
