@@ -36,7 +36,7 @@ type link struct {
 
 // links maps a weak pointer to a connection to its *link. The budgets belong to the connection, which is the client
 // library's type and has no place for them.
-var links sync.Map
+var links sync.Map //nolint:gochecknoglobals // see above
 
 func linkOf(nc *nats.Conn) *link {
 	key := weak.Make(nc)
