@@ -6,11 +6,12 @@ import (
 	"time"
 
 	"github.com/ledgerhook/ledgerhook/internal/delivery/attempt"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 )
 
 const (
-	// freeRetries is how many retries of a live delivery are outside the budget, unless the operator's own schedule has more.
+	// freeRetries is how many retries of a live delivery can be outside the budget, unless the operator's own schedule has more.
 	freeRetries = 10
 	// failureBurst is the part of a day's budget that failed attempts may use at once.
 	failureBurst = 1024
@@ -25,43 +26,66 @@ const (
 )
 
 // A budget bounds the attempts that one tenant can cause beyond those that its events bring with them, by the bytes of
-// their records. The events are the operator's, and each gets its first attempt and freeRetries retries in any case.
+// their records. The events are the operator's, so each gets its first attempt, and the retries of a usual schedule, in any case.
 //
 // Two buckets fill at the same rate. Failures have a small one, since nothing is gained by failing faster. Successful
 // replays have a whole day's, so that a tenant can replay a long outage at full speed.
 // An attempt that succeeds costs the failures nothing, so a receiver that has recovered gets its backlog at full speed.
 type budget struct {
 	failures, replays bucket
-	freeAttempts      int
+	// freeAt has the age of an event at which its first retry, its second and so on are outside the budget.
+	freeAt []time.Duration
 }
 
 func newBudget(config *Config) *budget {
-	b := &budget{freeAttempts: 1 + max(freeRetries, len(config.Schedule))}
+	b := &budget{freeAt: freeAges(config.Schedule)}
 	daily := int64(config.TenantBudget)
 	b.failures.init(daily/failureBurst, daily)
 	b.replays.init(daily, daily)
 	return b
 }
 
-// covers reports whether a task counts against the budget. byTenant says that its replay, if it has one, was started by the tenant.
-func (b *budget) covers(t *task, byTenant bool) bool {
-	switch {
-	case t.replay != "":
-		return byTenant
-	case t.retry == nil:
-		return false
-	default:
-		return t.retry.Cause == attempt.Manual || t.retry.Number > b.freeAttempts
+// freeAges follows the quicker of the operator's schedule and waits of 1, 2, 4 … seconds, which no preset is quicker than until
+// they reach 4 minutes. It allows for a schedule's jitter.
+func freeAges(operators endpoint.Schedule) []time.Duration {
+	ages := make([]time.Duration, max(freeRetries, len(operators)))
+	var doubling, scheduled time.Duration
+	for i := range ages {
+		doubling += time.Second << min(i, 7)
+		ages[i] = doubling
+		if i < len(operators) {
+			scheduled += operators[i]
+			ages[i] = min(doubling, scheduled)
+		}
+		ages[i] -= ages[i] / 10
 	}
+	return ages
 }
 
-// reserve waits until the budget has room for the task, and calls slowed first if it has none now. It reports false if ctx ended first.
-func (b *budget) reserve(ctx context.Context, t *task, slowed func()) bool {
-	if t.replay != "" && !b.replays.take(ctx, 0, slowed) {
-		return false
+// reserve waits until the task may start as far as the budget goes, and calls slowed first if it may not now.
+// byTenant says that the task belongs to a replay that the tenant has started. reserve reports false if ctx ended first.
+func (b *budget) reserve(ctx context.Context, t *task, byTenant bool, slowed func()) bool {
+	waiting := ctx
+	switch {
+	case t.replay != "" && !byTenant:
+		return true
+	case t.replay != "":
+		if !b.replays.take(ctx, 0, slowed) {
+			return false
+		}
+	case t.retry == nil || (t.retry.Cause == "" && t.retry.Number <= 1):
+		return true
+	case t.retry.Cause == "" && t.retry.Number-1 <= len(b.freeAt):
+		free := time.Unix(0, t.retry.Stored).Add(b.freeAt[t.retry.Number-2])
+		if !free.After(time.Now()) {
+			return true
+		}
+		var cancel context.CancelFunc
+		waiting, cancel = context.WithDeadline(ctx, free)
+		defer cancel()
 	}
-	t.budgeted = b.failures.take(ctx, deposit, slowed)
-	return t.budgeted
+	t.budgeted = b.failures.take(waiting, deposit, slowed)
+	return t.budgeted || ctx.Err() == nil
 }
 
 // settle replaces the deposit of a task by what its record costs. Ending a delivery without a request costs nothing.
@@ -85,7 +109,7 @@ func (b *budget) settle(t *task, sent bool) {
 func costOf(t *task) int64 { return recordBytes(t.record) + int64(t.size/1024)*costOfKiB }
 
 func recordBytes(record *attempt.Record) int64 {
-	if record.State == attempt.Delivered && record.Answer == "" {
+	if record.State == attempt.Delivered && record.Answer == "" && len(record.Headers) == 0 {
 		return plainRecord // without the cost of encoding it
 	}
 	text, _ := store.Encode(record) // the recorder reports a record that cannot be encoded

@@ -59,8 +59,7 @@ func (e *executor) start(ctx context.Context, t *task) bool {
 
 // waitForBudget comes before the admission, so that a task that waits here holds up no live event.
 func (e *executor) waitForBudget(ctx context.Context, t *task) bool {
-	isCovered := e.budget != nil && e.budget.covers(t, e.isTenantsReplay(ctx, t))
-	return !isCovered || e.budget.reserve(ctx, t, e.overBudget)
+	return e.budget == nil || e.budget.reserve(ctx, t, e.isTenantsReplay(ctx, t), e.overBudget)
 }
 
 // isTenantsReplay reports whether the task belongs to a replay that its tenant has started and not cancelled.

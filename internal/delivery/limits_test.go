@@ -176,17 +176,71 @@ func TestShortWaitsAndReplaysStoreNoMoreThanTheTenantsBudget(t *testing.T) {
 	})
 }
 
-func TestALiveDeliverysFirstRetriesAreOutsideTheBudgetAndTheRestAreOnlySlowed(t *testing.T) {
+func TestWithoutBudgetQuickRetriesSlowToDoublingWaitsAndUsualOnesAreOnTime(t *testing.T) {
 	simulate(t, func(w *world) {
-		w.config.TenantBudget = 2 << 20
+		w.config.TenantBudget = 2 << 20 // which has room for one failure every 10 seconds
 		w.start()
 		w.receiver.set(always(http.StatusInternalServerError))
-		id := w.create(`"retry_schedule":"` + strings.Repeat("1ms,", 11) + `1ms"`)
-		w.publish(repeat(3, "1")...)
+		quick := w.create(`"url":"https://receiver.example/quick","retry_schedule":"1ms,1ms,1ms,1ms,1ms"`)
+		w.create(`"url":"https://receiver.example/usual","retry_schedule":"bluvo"`)
+		w.publish(repeat(20, "1")...)
 		time.Sleep(5 * time.Second)
-		assert.Len(w.t, w.receiver.all(), 3*11+1, "the smallest budget has room for one failure at a time")
-		w.eventually(2*time.Minute, "the end of the schedule", func() bool { return w.status(id).Failed == 3 })
-		assert.Len(w.t, w.receiver.all(), 3*13)
+		assert.Len(w.t, w.receiver.with("quick"), 20*3, "attempts after 0, 1 and 3 seconds")
+		assert.Len(w.t, w.receiver.with("usual"), 20*3)
+		w.eventually(30*time.Second, "the end of the schedule", func() bool { return w.status(quick).Failed == 20 })
+		assert.Len(w.t, w.receiver.with("quick"), 20*6)
+	})
+}
+
+func TestChangingTheScheduleAgainAndAgainMakesOnlyAFewConsumers(t *testing.T) {
+	simulate(t, func(w *world) {
+		w.start()
+		w.receiver.set(func(r request) reply {
+			if r.attempt == 1 {
+				return reply{status: http.StatusInternalServerError}
+			}
+			return reply{}
+		})
+		id := w.create("")
+		for n := range 40 {
+			w.patch(id, fmt.Sprintf(`"retry_schedule":["%dms"]`, 20_000+n))
+			w.publish("1")
+			w.await(time.Second, n+1)
+		}
+		time.Sleep(time.Second)
+		stream, err := w.js.Stream(w.ctx, streams.Retries)
+		require.NoError(w.t, err)
+		assert.Equal(w.t, 16+1, stream.CachedInfo().State.Consumers)
+		requests := w.await(30*time.Second, 80)
+		for _, r := range requests[40:] {
+			assert.InDelta(w.t, 20, r.at.Sub(requests[r.seq-1].at).Seconds(), 2.5)
+		}
+	})
+}
+
+func TestAPullThatNATSRefusesIsAWarningAndMakesTheEngineNotReady(t *testing.T) {
+	simulate(t, func(w *world) {
+		id := w.create("")
+		first := w.start()
+		time.Sleep(time.Second)
+		first.stop()
+		// Someone else's pulls fill the consumer's list of waiting ones.
+		nc := w.js.Conn()
+		others, err := nc.SubscribeSync(nc.NewInbox())
+		require.NoError(w.t, err)
+		next := "$JS.API.CONSUMER.MSG.NEXT." + streams.Log + "." + streams.LiveConsumerName(id)
+		for range 512 {
+			require.NoError(w.t, nc.PublishRequest(next, others.Subject, []byte(`{"batch":1,"expires":20000000000}`)))
+		}
+		r := w.start()
+		time.Sleep(15 * time.Second)
+		require.ErrorContains(w.t, r.engine.Ready(), "MaxWaiting")
+		assert.Regexp(w.t, `level=WARN.*pull from a consumer.*MaxWaiting`, w.log.String())
+
+		time.Sleep(30 * time.Second)
+		w.publish("1")
+		w.await(5*time.Second, 1)
+		assert.NoError(w.t, r.engine.Ready())
 	})
 }
 

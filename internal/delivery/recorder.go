@@ -42,9 +42,9 @@ type recorder struct {
 	id       string
 	log      *slog.Logger
 
-	// retryStored is told of the queue of each retry, and recorded of each attempt once it is on record.
-	retryStored func(queue time.Duration)
-	recorded    func(record *attempt.Record, disables bool)
+	// openQueue returns the queue for a retry that is meant for the given one. recorded is told of each attempt once it is on record.
+	openQueue func(queue time.Duration) time.Duration
+	recorded  func(record *attempt.Record, disables bool)
 	// lease and hurry are set if the endpoint has an order. hurry reports whether
 	// to write at once, because later events may be waiting for these to be recorded.
 	lease *lease.Lease
@@ -182,9 +182,8 @@ func (r *recorder) storeRetries(ctx context.Context, batch []*task) error {
 	}
 	for _, t := range batch {
 		if t.next != nil {
-			t.next.Term = term
+			t.next.Term, t.next.Queue = term, r.openQueue(t.next.Queue)
 			retries = append(retries, t.next)
-			r.retryStored(t.next.Queue)
 		}
 	}
 	if len(retries) == 0 {

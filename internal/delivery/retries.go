@@ -27,6 +27,9 @@ const (
 	// maxBlockedManual is how many manual retries of an endpoint with an order wait in memory.
 	// A retry that an operator brings forward is in the same queue, and does not have to wait for that many.
 	maxBlockedManual = 10_000
+	// maxExactQueues is how many queues an endpoint has before further waits share the queues of attempt.QueueFor.
+	// Each queue is a consumer, so a tenant must not get one for every wait that it can think of.
+	maxExactQueues = 16
 )
 
 // A retryConsumer is the consumer of one queue of an endpoint's retries.
@@ -109,6 +112,18 @@ func (r *retryConsumer) nakNotDue() {
 		t.nak(time.Until(t.retry.Due))
 	}
 	r.notDue = nil
+}
+
+// openQueue returns the queue in which to store a retry that is meant for the given one, and sees that it is pulled.
+func (s *sender) openQueue(queue time.Duration) time.Duration {
+	isWait := queue != attempt.NowQueue && queue != attempt.BlockedQueue && queue != overflowQueue
+	s.mu.Lock()
+	if isWait && len(s.retryLoops) >= maxExactQueues && s.retryLoops[queue] == nil {
+		queue = attempt.QueueFor(queue)
+	}
+	s.mu.Unlock()
+	s.needRetryLoop(queue)
+	return queue
 }
 
 // needRetryLoop starts the pull loop for a queue, or keeps it open.

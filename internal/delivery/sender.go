@@ -59,7 +59,7 @@ func newSender(ctx context.Context, parts *shared, stored *endpoint.Endpoint) *s
 	slowed := func(reached limit) { parts.slowdowns.report(stored.Tenant, stored.ID, reached) }
 	s.health = newHealthMonitor(parts.storage, s.targets, &parts.config, log)
 	s.recorder = newRecorder(parts.storage, parts.batching, stored.ID, log)
-	s.recorder.retryStored, s.recorder.recorded = s.needRetryLoop, s.health.note
+	s.recorder.openQueue, s.recorder.recorded = s.openQueue, s.health.note
 	s.executor = &executor{
 		storage: parts.storage, requester: parts.requester, workers: parts.workers, targets: s.targets, recorder: s.recorder, log: log,
 		admission: newAdmission(int(parts.config.Concurrency), s.shares, slowed), limiter: newRateLimiter(parts.bookings, stored.ID),

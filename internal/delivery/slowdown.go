@@ -23,7 +23,7 @@ func (l limit) explanation() string {
 	case limitMemory:
 		return "an endpoint has its share of the memory, and waits; GOMEMLIMIT or the container's limit sets the total"
 	default:
-		return "a tenant has used its budget, so its replays, manual retries and late retries are slowed; LEDGERHOOK_TENANT_BUDGET sets it"
+		return "a tenant has used its budget, so its replays, manual retries and quick retries are slowed; LEDGERHOOK_TENANT_BUDGET sets it"
 	}
 }
 
