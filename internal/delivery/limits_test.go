@@ -230,14 +230,14 @@ func TestAPullThatNATSRefusesIsAWarningAndMakesTheEngineNotReady(t *testing.T) {
 		require.NoError(w.t, err)
 		next := "$JS.API.CONSUMER.MSG.NEXT." + streams.Log + "." + streams.LiveConsumerName(id)
 		for range 512 {
-			require.NoError(w.t, nc.PublishRequest(next, others.Subject, []byte(`{"batch":1,"expires":20000000000}`)))
+			require.NoError(w.t, nc.PublishRequest(next, others.Subject, []byte(`{"batch":1,"expires":45000000000}`)))
 		}
 		r := w.start()
-		time.Sleep(15 * time.Second)
+		time.Sleep(40 * time.Second)
 		require.ErrorContains(w.t, r.engine.Ready(), "MaxWaiting")
 		assert.Regexp(w.t, `level=WARN.*pull from a consumer.*MaxWaiting`, w.log.String())
 
-		time.Sleep(30 * time.Second)
+		time.Sleep(10 * time.Second)
 		w.publish("1")
 		w.await(5*time.Second, 1)
 		assert.NoError(w.t, r.engine.Ready())

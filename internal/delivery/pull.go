@@ -45,8 +45,8 @@ type pullLoop struct {
 	isGlobal   bool
 	// overflow is nil unless this is the live consumer of an endpoint without an order.
 	overflow *overflow
-	// wasRefused is set from a pull that NATS has refused until one that it has accepted.
-	wasRefused bool
+	// failure is why pulling last stopped, until a pull has succeeded.
+	failure error
 
 	// sequencer is nil if the endpoint has no order. Otherwise tasks go through it.
 	sequencer *sequencer
@@ -62,12 +62,11 @@ func (l *pullLoop) run(ctx context.Context) {
 	dispatching.Go(func() { l.dispatcher.run(ctx) })
 	for pauses := (backoff.Exponential{}); ctx.Err() == nil; pauses.Wait(ctx) {
 		began := time.Now()
-		err := l.pull(ctx)
-		if errors.Is(err, store.ErrRefused) {
-			l.wasRefused = true
-			l.storage.faults.pulling.Report(err)
+		l.failure = l.pull(ctx)
+		if errors.Is(l.failure, store.ErrRefused) {
+			l.storage.faults.pulling.Report(l.failure)
 		} else if ctx.Err() == nil {
-			l.log.Debug("pulling stopped", "error", err)
+			l.log.Debug("pulling stopped", "error", l.failure)
 		}
 		if time.Since(began) > 2*store.RequestTimeout {
 			pauses = backoff.Exponential{}
@@ -125,18 +124,31 @@ func (l *pullLoop) pullBatches(ctx context.Context, puller *store.Puller) error 
 			return err
 		}
 		bytes := min(size*bytesEach, int(max(l.shares.bodies.room(), bytesEach)))
-		if _, err := puller.Pull(ctx, store.Limit{Messages: size, Bytes: bytes}, func(msg store.Pulled) { l.receive(ctx, msg) }); err != nil {
+		if err := l.pullBatch(ctx, puller, store.Limit{Messages: size, Bytes: bytes}); err != nil {
 			return err
-		}
-		if l.wasRefused {
-			l.wasRefused = false
-			l.storage.faults.pulling.Report(nil)
 		}
 		// Each pull makes NATS write the consumer's state, as each batch of acks does, so the two are equally rare.
 		size = nextBatch(size, time.Since(began), max(batchSpan, l.batching.linger()))
 		// A pull that a full window cannot satisfy would keep the overflow from making room.
 		size = min(size, max(l.mostStopped()/2, minBatch))
 	}
+}
+
+func (l *pullLoop) pullBatch(ctx context.Context, puller *store.Puller, limit store.Limit) error {
+	receive := func(msg store.Pulled) { l.receive(ctx, msg) }
+	if l.failure == nil {
+		_, err := puller.Pull(ctx, limit, receive)
+		return err
+	}
+	// NATS ignores some long pulls in silence, and says why only if the pull is a short one.
+	if _, err := puller.PullWithin(ctx, limit, batchSpan, receive); err != nil {
+		return err
+	}
+	if errors.Is(l.failure, store.ErrRefused) {
+		l.storage.faults.pulling.Report(nil)
+	}
+	l.failure = nil
+	return nil
 }
 
 // waitForRoom returns when the loop may pull: few enough tasks are queued, and the endpoint is within its share of memory.
