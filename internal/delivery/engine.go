@@ -4,8 +4,9 @@
 // The Engine runs one sender for each endpoint. An event that the endpoint is owed passes these parts, in this order:
 //
 //	pull.go       pulls it from the log (live.go), a queue of retries (retries.go) or a replay (replay.go)
+//	screen.go     ends it if the endpoint's content filter leaves it out
 //	sequencer.go  holds it back while an earlier event with the same key is unfinished, if the endpoint has an order
-//	dispatch.go   starts it when the concurrency limit, the circuit breaker and the rate limit allow
+//	dispatch.go   starts it when the circuit breaker, the tenant's budget, the shared pools and the rate limit allow
 //	execute.go    loads the event and the endpoint's current settings
 //	request.go    signs and posts it
 //	decide.go     turns the response into delivered, waiting or failed
