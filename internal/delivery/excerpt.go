@@ -102,8 +102,11 @@ func keepHeaders(header http.Header, names []string, size int, clean func(string
 		case name == "Location" || name == "Content-Location":
 			value = redactURL(header.Get(name))
 		}
-		value = shorten(clean(value), size/2)
-		cost := len(name) + len(value) + strings.Count(value, `"`) + strings.Count(value, `\`) + strings.Count(value, "\t") + len(`"":"",`)
+		value = shorten(clean(value), size*2/5) // it then fits even if all of it is escaped
+		cost := len(name) + len(value) + len(`"":"",`)
+		for _, escaped := range []string{`"`, `\`, "\t", "\r", "\n"} {
+			cost += strings.Count(value, escaped)
+		}
 		if cost <= room {
 			kept[name] = value
 			room -= cost

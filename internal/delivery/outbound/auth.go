@@ -16,15 +16,24 @@ type Auth struct {
 	OAuth2 client.OAuth2 `json:"oauth2,omitzero"`
 }
 
-// With returns the Auth after an update. A nil argument keeps that part, and any other replaces all of it.
+// With returns the Auth after an update. A nil argument keeps that part, and any other replaces it.
+// Because secrets are never shown, an update may leave them out: a certificate without a key keeps the key, and the
+// client secret is kept for as long as the token URL and the client's id stay the same.
 func (a Auth) With(tls *client.TLS, oauth2 *client.OAuth2) Auth {
+	next := a
 	if tls != nil {
-		a.TLS = *tls
+		next.TLS = *tls
 	}
 	if oauth2 != nil {
-		a.OAuth2 = *oauth2
+		next.OAuth2 = *oauth2
 	}
-	return a
+	if next.TLS.Certificate != "" && next.TLS.Key == "" {
+		next.TLS.Key = a.TLS.Key
+	}
+	if next.OAuth2.ClientSecret == "" && next.OAuth2.TokenURL == a.OAuth2.TokenURL && next.OAuth2.ClientID == a.OAuth2.ClientID {
+		next.OAuth2.ClientSecret = a.OAuth2.ClientSecret
+	}
+	return next
 }
 
 // Check validates an Auth that is about to be stored, and returns an error that names the field at fault.

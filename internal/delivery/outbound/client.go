@@ -21,8 +21,6 @@ import (
 	"time"
 
 	"golang.org/x/net/http/httpproxy"
-
-	"github.com/ledgerhook/ledgerhook/internal/platform/resources"
 )
 
 // A Client keeps connections and tokens between requests. It is safe for concurrent use.
@@ -38,6 +36,8 @@ type Client struct {
 	tokens cache[digest, *tokenSource]
 	// fallbacks has, for a host and port, the Unix time until which it is sent to in the fallback mode.
 	fallbacks cache[string, *atomic.Int64]
+	// decoders has an element for each Brotli or zstd body that is being decompressed.
+	decoders chan struct{}
 }
 
 // NewClient returns a Client. The guard is nil for the operator's own URLs.
@@ -46,10 +46,11 @@ func NewClient(config Config, guard *Guard) *Client { return newClient(config, g
 func newClient(config Config, guard *Guard, resolver *net.Resolver) *Client {
 	c := &Client{
 		guard:     guard,
-		dialer:    newDialer(guard, resolver, config.CAs.pool, keptConnections(resources.Files())),
+		dialer:    newDialer(guard, resolver, config.CAs.pool),
 		pools:     cache[poolKey, *pool]{limit: maxPools, maxIdle: maxPoolIdle, dropped: func(p *pool) { go p.close() }},
 		tokens:    cache[digest, *tokenSource]{limit: maxTokens, maxIdle: maxTokenIdle},
 		fallbacks: cache[string, *atomic.Int64]{limit: maxFallbacks, maxIdle: fallbackFor},
+		decoders:  make(chan struct{}, maxDecoders),
 	}
 	if proxy, fromEnv := config.Proxy.Get(), httpproxy.FromEnvironment(); proxy != nil {
 		c.proxyFor = func(*url.URL) (*url.URL, error) { return proxy, nil }

@@ -4,12 +4,17 @@ import (
 	"bufio"
 	"io"
 	"net"
+	"sync"
 	"sync/atomic"
 	"time"
 )
 
-// maxUnframedWait is how long a body is read when its headers were too flawed to say where it ends.
-const maxUnframedWait = time.Second
+const (
+	// maxUnframedWait is how long a body is read when its headers were too flawed to say where it ends.
+	maxUnframedWait = time.Second
+	// maxFarewellWait is how long a failed write waits for what the receiver sent before it hung up to be read.
+	maxFarewellWait = 250 * time.Millisecond
+)
 
 // An http1Conn stands between net/http and a receiver that speaks HTTP/1. net/http refuses a whole response for
 // one flawed header, so http1Conn gives it each response's head in a repaired form.
@@ -19,6 +24,8 @@ type http1Conn struct {
 	net.Conn
 	// awaiting is the exchange whose response comes next. It is set before the request is written.
 	awaiting atomic.Pointer[exchange]
+	closed   chan struct{}
+	closing  sync.Once
 
 	// Only net/http's one reading goroutine uses the other fields.
 	in *bufio.Reader
@@ -30,7 +37,25 @@ type http1Conn struct {
 }
 
 func newHTTP1Conn(conn net.Conn) *http1Conn {
-	return &http1Conn{Conn: conn, in: bufio.NewReaderSize(conn, maxHeaderLine)}
+	return &http1Conn{Conn: conn, closed: make(chan struct{}), in: bufio.NewReaderSize(conn, maxHeaderLine)}
+}
+
+// Write holds an error back. A receiver may respond 413 or send a TLS alert and hang up without reading the request,
+// and net/http would report "broken pipe" in place of that.
+func (c *http1Conn) Write(p []byte) (int, error) {
+	n, err := c.Conn.Write(p)
+	if err != nil {
+		select {
+		case <-c.closed:
+		case <-time.After(maxFarewellWait):
+		}
+	}
+	return n, err
+}
+
+func (c *http1Conn) Close() error {
+	c.closing.Do(func() { close(c.closed) })
+	return c.Conn.Close()
 }
 
 func (c *http1Conn) Read(p []byte) (int, error) {
@@ -64,7 +89,7 @@ func (c *http1Conn) readHead(x *exchange) error {
 		return err
 	}
 	c.unread, c.bodyLeft = h.text, h.length
-	if h.flawedLength && h.length == unknownLength && !h.chunked {
+	if (h.flawedLength || h.flawedCoding) && h.length == unknownLength && !h.chunked {
 		_ = c.SetReadDeadline(time.Now().Add(maxUnframedWait)) // it fails only if the connection is closed
 	}
 	return nil

@@ -5,6 +5,7 @@ import (
 	"compress/flate"
 	"compress/gzip"
 	"compress/zlib"
+	"context"
 	"errors"
 	"io"
 	"slices"
@@ -19,11 +20,13 @@ const (
 	maxCodings = 3
 	// maxZstdWindow is the most that HTTP allows a zstd stream to ask for.
 	maxZstdWindow = 8 << 20
+	// maxDecoders bounds the Brotli and zstd decoders that run at once, because a tiny body can make one take 16 MiB.
+	maxDecoders = 2
 )
 
 // decompress undoes the body's Content-Encoding. No request asks for one, but some servers compress regardless.
 // Each step stops at MaxResponse bytes, so a small body cannot expand into a large one.
-func (r *Response) decompress() {
+func (r *Response) decompress(ctx context.Context, decoders chan struct{}) {
 	var codings []string
 	for _, value := range r.Header["Content-Encoding"] {
 		for coding := range strings.FieldsFuncSeq(strings.ToLower(value), func(r rune) bool { return r == ',' || r == ' ' }) {
@@ -38,6 +41,15 @@ func (r *Response) decompress() {
 	if len(r.Body) == 0 || len(codings) > maxCodings {
 		r.Encoded = len(r.Body) > 0
 		return
+	}
+	if slices.Contains(codings, "br") || slices.Contains(codings, "zstd") {
+		select {
+		case decoders <- struct{}{}:
+			defer func() { <-decoders }()
+		case <-ctx.Done():
+			r.Encoded = true
+			return
+		}
 	}
 	for _, coding := range slices.Backward(codings) {
 		plain, err := decode(coding, r.Body)

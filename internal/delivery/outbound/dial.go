@@ -8,14 +8,16 @@ import (
 	"net"
 	"sync"
 	"time"
+
+	"github.com/ledgerhook/ledgerhook/internal/platform/resources"
 )
 
 // maxDial bounds connecting, with any proxy's and TLS's handshakes.
 const maxDial = 30 * time.Second
 
-// keptConnections returns how many connections one Client may keep for reuse. A process has up to three Clients,
-// whose idle connections may take a quarter of its files.
-func keptConnections(files int) int { return min(max(files/4/3, 1), 8192) }
+// keptConnections has an element for each connection that may be reused. Only those can be idle, so idle connections
+// take at most a quarter of the process's files.
+var keptConnections = make(chan struct{}, min(resources.Files()/4, 8192)) //nolint:gochecknoglobals // the limit on files is the whole process's
 
 // errNoRoom makes a request use a connection that is not kept. It is never reported.
 var errNoRoom = errors.New("no more connections may be kept open")
@@ -31,13 +33,13 @@ type dialer struct {
 	guarded, open net.Dialer
 	// roots are the usual authorities, or nil for the system's.
 	roots *x509.CertPool
-	// kept has an element for each open connection that may be reused.
+	// kept is keptConnections, except in tests.
 	kept chan struct{}
 }
 
-func newDialer(guard *Guard, resolver *net.Resolver, roots *x509.CertPool, kept int) *dialer {
+func newDialer(guard *Guard, resolver *net.Resolver, roots *x509.CertPool) *dialer {
 	open := net.Dialer{KeepAlive: 15 * time.Second, Resolver: resolver}
-	d := &dialer{guarded: open, open: open, roots: roots, kept: make(chan struct{}, kept)}
+	d := &dialer{guarded: open, open: open, roots: roots, kept: keptConnections}
 	if guard != nil {
 		d.guarded.Control = guard.control
 	}

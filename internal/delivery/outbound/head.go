@@ -42,8 +42,8 @@ type head struct {
 	// length is that of the body, or unknownLength.
 	length  int64
 	chunked bool
-	// flawedLength is set if Content-Length or Transfer-Encoding could not be taken at its word.
-	flawedLength bool
+	// flawedLength and flawedCoding are set if Content-Length and Transfer-Encoding cannot be taken as they are.
+	flawedLength, flawedCoding bool
 	// brokeOff is set if the connection ended before the empty line.
 	brokeOff bool
 	// foldable is set if the last line is in text, so that a continuation line can be added to it.
@@ -186,11 +186,11 @@ func (h *head) readCodings(value []byte) {
 	for part := range bytes.SplitSeq(value, []byte(",")) {
 		coding := trimBlanks(part)
 		if equalFold(coding, "chunked") {
-			h.flawedLength = h.flawedLength || h.chunked
+			h.flawedCoding = h.flawedCoding || h.chunked
 			h.chunked = true
 			continue
 		}
-		h.flawedLength = true
+		h.flawedCoding = true
 		if isToken(coding) && !equalFold(coding, "identity") && len(h.text) < 2*maxKeptHead {
 			h.text = append(h.text, "Content-Encoding: "...)
 			h.appendValue(coding)
@@ -200,7 +200,7 @@ func (h *head) readCodings(value []byte) {
 
 // finish writes the one header that says where the body ends, and the empty line.
 func (h *head) finish() {
-	closes := h.flawedLength
+	closes := h.flawedLength || h.flawedCoding
 	switch {
 	case h.brokeOff || h.status == http.StatusNoContent || h.status == http.StatusNotModified:
 		// Such a response has no body, but a server that announces one will send it.

@@ -17,17 +17,15 @@ import (
 	"golang.org/x/oauth2/clientcredentials"
 )
 
-const (
-	// maxTokenWait bounds a fetch, which also ends with the timeout of the attempt that began it.
-	maxTokenWait = 30 * time.Second
-	maxTokenSize = 16 << 10
-)
+const maxTokenSize = 16 << 10
 
 // postWithToken sends a request with a bearer token. After a 401 it sends the request once more, with a new token.
 // A failure of the token URL gives a Response with no status, so it is never taken for the receiver's own.
 func (c *Client) postWithToken(ctx context.Context, r Request) Response {
 	source := c.tokens.get(r.Credentials.grant.digest, func() *tokenSource { return &tokenSource{} })
-	fetch := func(style *oauth2.AuthStyle) (*oauth2.Token, error) { return c.fetchToken(ctx, r.Credentials, style) }
+	fetch := func(style *oauth2.AuthStyle, timeout time.Duration) (*oauth2.Token, error) {
+		return c.fetchToken(ctx, r.Credentials, style, timeout)
+	}
 	var refused *token
 	var used []string
 	for {
@@ -67,10 +65,8 @@ func (e *tokenURLError) Error() string { return e.text }
 // fetchToken asks the token URL for a token. Servers want the client's secret either in a header or in the form, so
 // it tries both, and leaves the one that worked in style. x/oauth2 could do that too, but it also repeats a request
 // that timed out or got a 503, and it forgets the first error.
-func (c *Client) fetchToken(ctx context.Context, credentials *Credentials, style *oauth2.AuthStyle) (*oauth2.Token, error) {
+func (c *Client) fetchToken(ctx context.Context, credentials *Credentials, style *oauth2.AuthStyle, timeout time.Duration) (*oauth2.Token, error) {
 	// Other requests may be waiting for this token, so the fetch outlives a caller that has gone away.
-	deadline, _ := ctx.Deadline()
-	timeout := min(time.Until(deadline), maxTokenWait)
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), timeout)
 	defer cancel()
 	call := &tokenCall{client: c, pool: c.poolFor(credentials.identity, forTokenURL), grant: credentials.grant, timeout: timeout}

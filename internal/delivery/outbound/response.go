@@ -1,6 +1,7 @@
 package outbound
 
 import (
+	"context"
 	"io"
 	"mime"
 	"net/http"
@@ -83,14 +84,14 @@ func trimLastRune(text []byte) []byte {
 }
 
 // readResponse reads and closes the body. brokeOff says that the connection ended before the body could begin.
-func readResponse(response *http.Response, brokeOff bool) Response {
+func (c *Client) readResponse(ctx context.Context, response *http.Response, brokeOff bool) Response {
 	defer response.Body.Close()
 	result := Response{Status: response.StatusCode, Header: response.Header, Cut: brokeOff}
 	if response.ContentLength != 0 && response.StatusCode != http.StatusSwitchingProtocols {
 		// The status has decided the attempt, so a body that breaks off changes nothing.
 		body, err := io.ReadAll(io.LimitReader(response.Body, MaxResponse))
 		result.Body, result.Cut = body, brokeOff || err != nil || len(body) == MaxResponse
-		result.decompress()
+		result.decompress(ctx, c.decoders)
 	}
 	if !result.Success() {
 		result.RetryAfter = retryAfter(response.Header, time.Now())

@@ -38,7 +38,7 @@ func (c *Client) send(ctx context.Context, p *pool, r Request) Response {
 	m := mode{fallback: fellBackBefore}
 	for {
 		x := &exchange{mode: m, deadline: deadline, forwarder: forwarder, tunnel: tunnel}
-		response, err := x.roundTrip(ctx, p.transports[m], r) //nolint:bodyclose // every path below closes it
+		response, err := x.roundTrip(ctx, p.transports[m], r)
 		switch {
 		case err != nil && !time.Now().Before(deadline):
 			return Response{Err: fmt.Errorf("no answer within %s", r.Timeout.Round(time.Millisecond))}
@@ -51,10 +51,11 @@ func (c *Client) send(ctx context.Context, p *pool, r Request) Response {
 		case err != nil:
 			return Response{Err: explain(err, x, p)}
 		default:
-			if m.fallback && !fellBackBefore {
+			// Only a success counts, because a server that needs HTTP/2 also responds to HTTP/1.1, with an error.
+			if m.fallback && !fellBackBefore && response.StatusCode/100 == 2 {
 				c.fallbacks.get(r.URL.Host, func() *atomic.Int64 { return new(atomic.Int64) }).Store(time.Now().Add(fallbackFor).Unix())
 			}
-			return readResponse(response, x.brokeOff.Load())
+			return c.readResponse(ctx, response, x.brokeOff.Load())
 		}
 		if response != nil {
 			_ = response.Body.Close()
@@ -93,14 +94,15 @@ func exchangeIn(ctx context.Context) *exchange { return ctx.Value(exchangeKey{})
 
 func (x *exchange) roundTrip(ctx context.Context, transport *http.Transport, r Request) (*http.Response, error) {
 	x.trace.GotConn = x.gotConn
+	body := r.Body
 	newBody := func() (io.ReadCloser, error) {
-		if len(r.Body) == 0 {
+		if len(body) == 0 {
 			return http.NoBody, nil // net/http would send any other empty body as chunks
 		}
-		return io.NopCloser(bytes.NewReader(r.Body)), nil
+		return io.NopCloser(bytes.NewReader(body)), nil
 	}
 	request := (&http.Request{
-		Method: http.MethodPost, URL: r.URL, Header: r.Header, ContentLength: int64(len(r.Body)), GetBody: newBody,
+		Method: http.MethodPost, URL: r.URL, Header: r.Header, ContentLength: int64(len(body)), GetBody: newBody,
 	}).WithContext(httptrace.WithClientTrace(context.WithValue(ctx, exchangeKey{}, x), &x.trace))
 	request.Body, _ = newBody()
 	return transport.RoundTrip(request)

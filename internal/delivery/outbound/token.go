@@ -13,6 +13,8 @@ const (
 	// maxTokens bounds the tokens that a Client keeps, and maxTokenIdle is how long it keeps one that is not used.
 	maxTokens    = 10_000
 	maxTokenIdle = 24 * time.Hour
+	// maxTokenWait bounds a fetch, which also ends with the timeout of the attempt that began it.
+	maxTokenWait = 30 * time.Second
 	// renewAhead is how long before it expires a token is replaced, so that it does not expire on its way.
 	renewAhead = 30 * time.Second
 	// assumedLifetime is for a token that came without expires_in.
@@ -43,6 +45,9 @@ type tokenSource struct {
 	style oauth2.AuthStyle
 }
 
+// A fetchFunc asks the token URL for a token, and may change style.
+type fetchFunc func(style *oauth2.AuthStyle, timeout time.Duration) (*oauth2.Token, error)
+
 // A tokenFetch is one fetch, whose result all the requests that waited for it share.
 type tokenFetch struct {
 	done  chan struct{}
@@ -52,7 +57,8 @@ type tokenFetch struct {
 
 // get returns a token other than refused, which is nil unless a receiver has responded 401 to it.
 // Concurrent calls share one call of fetch. A failure is not cached, so the next attempt asks again.
-func (s *tokenSource) get(ctx context.Context, refused *token, fetch func(*oauth2.AuthStyle) (*oauth2.Token, error)) (*token, error) {
+// ctx must have a deadline.
+func (s *tokenSource) get(ctx context.Context, refused *token, fetch fetchFunc) (*token, error) {
 	s.mu.Lock()
 	if s.current == refused {
 		s.current = nil
@@ -66,7 +72,12 @@ func (s *tokenSource) get(ctx context.Context, refused *token, fetch func(*oauth
 		f = &tokenFetch{done: make(chan struct{}), err: errors.New("the request for it was interrupted")}
 		s.fetching = f
 		s.mu.Unlock()
-		s.run(f, fetch)
+		deadline, _ := ctx.Deadline()
+		timeout := min(time.Until(deadline), maxTokenWait)
+		if current != nil && time.Now().Before(current.expires) {
+			timeout /= 2 // if the renewal hangs, there is still time to send with the current token
+		}
+		s.run(f, fetch, timeout)
 	} else {
 		s.mu.Unlock()
 		select {
@@ -81,7 +92,7 @@ func (s *tokenSource) get(ctx context.Context, refused *token, fetch func(*oauth
 	return f.token, f.err
 }
 
-func (s *tokenSource) run(f *tokenFetch, fetch func(*oauth2.AuthStyle) (*oauth2.Token, error)) {
+func (s *tokenSource) run(f *tokenFetch, fetch fetchFunc, timeout time.Duration) {
 	defer func() {
 		s.mu.Lock()
 		defer s.mu.Unlock()
@@ -92,7 +103,7 @@ func (s *tokenSource) run(f *tokenFetch, fetch func(*oauth2.AuthStyle) (*oauth2.
 		close(f.done)
 	}()
 	began := time.Now()
-	fetched, err := fetch(&s.style)
+	fetched, err := fetch(&s.style, timeout)
 	if err == nil {
 		f.token = newToken(fetched, began)
 	}
