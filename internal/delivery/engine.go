@@ -35,6 +35,7 @@ type Engine struct {
 	log       *slog.Logger
 	shared    *shared
 	announcer *announcer
+	expiry    *expiryWatcher
 
 	// started is set once the registry has been read.
 	started atomic.Bool
@@ -58,8 +59,12 @@ func New(deps Dependencies, config Config, endpoints Endpoints) (*Engine, error)
 	if err != nil {
 		return nil, err
 	}
+	expiry, err := newExpiryWatcher(deps, endpoints.Kind)
+	if err != nil {
+		return nil, err
+	}
 	return &Engine{
-		kind: endpoints.Kind, log: deps.Log, shared: parts, announcer: notices,
+		kind: endpoints.Kind, log: deps.Log, shared: parts, announcer: notices, expiry: expiry,
 		sweepNow: make(chan struct{}, 1), senders: map[string]*sender{},
 	}, nil
 }
@@ -71,6 +76,7 @@ func (e *Engine) Run(ctx context.Context) {
 	e.running.Go(func() { e.findReplays(ctx) })
 	e.running.Go(func() { e.sweep(ctx) })
 	e.running.Go(func() { e.announcer.run(ctx) })
+	e.running.Go(func() { e.expiry.run(ctx) })
 	e.followRegistry(ctx)
 	e.running.Wait()
 	e.shared.workers.close()

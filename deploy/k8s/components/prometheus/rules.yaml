@@ -27,6 +27,13 @@ spec:
           annotations:
             summary: Deliveries to the global webhook or a hook have run out of attempts.
             runbook_url: https://github.com/ledgerhook/ledgerhook/blob/main/docs/runbook.md#a-bad-release-of-a-receiver
+        - alert: LedgerhookCertificateExpiring
+          expr: min by (kind) (ledgerhook_certificate_left_seconds{kind!="endpoint"}) < 14 * 86400
+          for: 5m
+          labels: {severity: warning}
+          annotations:
+            summary: A client certificate or CA of the global webhook or a hook expires within 14 days.
+            runbook_url: https://github.com/ledgerhook/ledgerhook/blob/main/docs/runbook.md#a-certificate-is-expiring
         - alert: LedgerhookNothingIsSent
           expr: max by (kind) (ledgerhook_backlog{held="false"}) > 1000 unless sum by (kind) (rate(ledgerhook_attempts_total[30m])) > 0
           for: 10m
