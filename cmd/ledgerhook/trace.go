@@ -10,6 +10,7 @@ import (
 
 	"github.com/ledgerhook/ledgerhook/internal/ops/operations"
 	"github.com/ledgerhook/ledgerhook/internal/tools/terminal"
+	"github.com/ledgerhook/ledgerhook/pkg/client"
 )
 
 func newTrace() *cobra.Command {
@@ -26,8 +27,14 @@ func newTrace() *cobra.Command {
 
 func printTrace(o *operator, trace operations.Trace) {
 	line := func(format string, args ...any) { fmt.Fprintln(o.out, terminal.Clean(fmt.Sprintf(format, args...))) }
+	headers := func(indent string, a client.Attempt) {
+		for _, header := range a.ResponseHeaders.Lines() {
+			line("%s%s", indent, header)
+		}
+	}
 	for _, check := range trace.Checks {
 		line("Checked by %s at %s: %s", check.Endpoint, terminal.Cell(check.Time), describeAttempt(check))
+		headers("  ", check)
 	}
 	for i, e := range trace.Events {
 		if i+len(trace.Checks) > 0 {
@@ -59,6 +66,7 @@ func printTrace(o *operator, trace operations.Trace) {
 					line("    %s  %s", terminal.Cell(a.Time), a.Error)
 				} else {
 					line("    %s  %s %d: %s", terminal.Cell(a.Time), cmp.Or(a.Cause, "attempt"), a.Number, describeAttempt(a))
+					headers("      ", a)
 				}
 			}
 		}
