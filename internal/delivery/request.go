@@ -13,13 +13,13 @@ import (
 
 	"go.opentelemetry.io/otel/attribute"
 	"go.opentelemetry.io/otel/codes"
-	"go.opentelemetry.io/otel/propagation"
 	"go.opentelemetry.io/otel/trace"
 
 	"github.com/ledgerhook/ledgerhook/internal/delivery/attempt"
 	"github.com/ledgerhook/ledgerhook/internal/delivery/outbound"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
 	"github.com/ledgerhook/ledgerhook/internal/events/eventlog"
+	"github.com/ledgerhook/ledgerhook/internal/platform/telemetry"
 )
 
 // A Transport makes the requests. *outbound.Client is the real one, and the simulation has another.
@@ -36,6 +36,7 @@ type requester struct {
 	tracer    trace.Tracer
 	metrics   *metrics
 	log       *slog.Logger
+	shared    sharedIDs
 }
 
 // A plan says which attempt a request is, and what follows if it fails.
@@ -79,6 +80,7 @@ func (r *requester) send(ctx context.Context, target *resolved, entry *eventlog.
 		record.Next = time.Now().Add(v.wait).UTC()
 	}
 	r.metrics.attempted(ctx, record, entry)
+	r.shared.check(r.log, target.endpoint, entry)
 	describe(span, target.Target, record)
 	return Result{Record: record, Response: response, span: span.SpanContext(), verdict: v}
 }
@@ -115,7 +117,7 @@ func requestHeader(ctx context.Context, target *Target, entry *eventlog.Entry, p
 	case attempt.Test:
 		header["X-Ledgerhook-Test"] = []string{"true"}
 	}
-	propagation.TraceContext{}.Inject(ctx, propagation.HeaderCarrier(header))
+	telemetry.Inject(ctx, header)
 	return header
 }
 

@@ -4,9 +4,8 @@ import (
 	"encoding/json"
 	"net/http"
 
-	"go.opentelemetry.io/otel/propagation"
-
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/hook"
+	"github.com/ledgerhook/ledgerhook/internal/platform/telemetry"
 	"github.com/ledgerhook/ledgerhook/pkg/client"
 	"github.com/ledgerhook/ledgerhook/pkg/publisher"
 )
@@ -52,7 +51,7 @@ func hookRoutes(r *router, hooks *hook.Store, pub *publisher.Publisher) {
 		if err != nil {
 			return client.Decision{}, err
 		}
-		decision, err := tenant.Check(propagation.TraceContext{}.Extract(c.Context(), propagation.HeaderCarrier(c.Header)), *transaction)
+		decision, err := tenant.Check(telemetry.Extract(c.Context(), c.Header), *transaction)
 		if err != nil {
 			return decision, refuse(http.StatusServiceUnavailable, "%v", err)
 		}
