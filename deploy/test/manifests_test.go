@@ -107,7 +107,7 @@ func TestEachWorkloadGetsOnlyItsSecretsAndProdCommitsNone(t *testing.T) {
 		got[strings.TrimPrefix(name, "ledgerhook-")] = strings.Join(slices.Compact(secrets), " ")
 	}
 	assert.Equal(t, map[string]string{
-		"api": "api encryption nats", "global-webhook": "nats signing", "transaction-hooks": "nats signing",
+		"api": "api encryption nats", "global-webhook": "nats signing", "transaction-hooks": "encryption nats signing",
 		"endpoint-webhooks": "encryption nats", "balance-monitor": "nats", "streams": "nats", "nats": "nats nats-passwords",
 		"ledger-source": "databases nats",
 	}, got)

@@ -95,7 +95,7 @@ func newHandler(p *process.Process, config *Config, v *vault.Vault, ops *operati
 		Ops: ops, Catalogue: types, Endpoints: tenantendpoint.NewStore(config.Endpoints, p.JetStream, p.Registry, v, types),
 		Monitors: monitor.NewStore(p.JetStream), Balances: balance.NewStore(p.JetStream),
 	}
-	hookRoutes(r, hook.NewStore(p.Registry), in.log.publisher)
+	hookRoutes(r, hook.NewStore(p.Registry, v), in.log.publisher)
 	monitorRoutes(r, shared.Monitors)
 	importRoutes(r, hook.NewImporter(p.Registry, p.Replays), shared.Monitors)
 	balanceRoutes(r, shared.Balances)

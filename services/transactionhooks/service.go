@@ -12,6 +12,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/delivery/outbound"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/hook"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/vault"
 	"github.com/ledgerhook/ledgerhook/internal/platform/process"
 	"github.com/ledgerhook/ledgerhook/internal/platform/settings"
 	"github.com/ledgerhook/ledgerhook/pkg/signature"
@@ -20,7 +21,9 @@ import (
 
 // Config is the service's settings.
 type Config struct {
-	Secret   settings.Secret `env:"SIGNING_SECRET"`
+	Secret settings.Secret `env:"SIGNING_SECRET"`
+	// Vault is optional, because only hooks with tls or oauth2 need a key.
+	Vault    vault.Config
 	Delivery delivery.Config
 	// SecretLost is not a setting. If it is not nil, it says why Secret is not the one that the receivers have, and
 	// the service sends nothing.
@@ -32,7 +35,16 @@ func (c *Config) Validate() error {
 	if c.Secret == "" {
 		return settings.Invalid("SIGNING_SECRET", "is required: a hook is never called unsigned")
 	}
-	return c.Delivery.Validate()
+	_, err := c.openVault()
+	return cmp.Or(err, c.Delivery.Validate())
+}
+
+// openVault returns nil if no key is set.
+func (c *Config) openVault() (*vault.Vault, error) {
+	if c.Vault.Key == "" {
+		return nil, nil
+	}
+	return vault.New(c.Vault)
 }
 
 // Run works until ctx ends, and finishes the requests and checks in progress.
@@ -41,8 +53,12 @@ func Run(ctx context.Context, p *process.Process, config *Config) error {
 	if err != nil {
 		return fmt.Errorf("LEDGERHOOK_SIGNING_SECRET: %w", err)
 	}
+	v, err := config.openVault()
+	if err != nil {
+		return err
+	}
 	engine, err := delivery.New(delivery.DependenciesOf(p, config.Delivery.Outbound, nil), config.Delivery, delivery.Endpoints{
-		Kind: endpoint.Hook, Resolve: func(e *endpoint.Endpoint) (*delivery.Target, error) { return newTarget(e, config, signer) },
+		Kind: endpoint.Hook, Resolve: func(e *endpoint.Endpoint) (*delivery.Target, error) { return newTarget(e, config, signer, v) },
 	})
 	if err != nil || !p.WaitForStreams(ctx) {
 		return err
@@ -54,7 +70,7 @@ func Run(ctx context.Context, p *process.Process, config *Config) error {
 	})
 }
 
-func newTarget(e *endpoint.Endpoint, config *Config, signer *signature.Signer) (*delivery.Target, error) {
+func newTarget(e *endpoint.Endpoint, config *Config, signer *signature.Signer, v *vault.Vault) (*delivery.Target, error) {
 	if config.SecretLost != nil {
 		// A check's caller sees this error, so it leaves the details to the log and /readyz.
 		return nil, errors.New("the server has lost its signing secret; its /readyz says what to do")
@@ -63,12 +79,23 @@ func newTarget(e *endpoint.Endpoint, config *Config, signer *signature.Signer) (
 	if err != nil {
 		return nil, fmt.Errorf("url: %w", err)
 	}
+	if v == nil && len(e.SealedKeys()) > 0 {
+		return nil, errors.New("its tls or oauth2 settings are encrypted; give the transaction-hooks service the API's LEDGERHOOK_ENCRYPTION_KEY")
+	}
+	credentials, err := e.Credentials(v)
+	if errors.Is(err, vault.ErrKeyLost) {
+		err = vault.ErrKeyLost // the rest of the message is for the operator
+	}
+	if err != nil {
+		return nil, err
+	}
 	return &delivery.Target{
-		URL:      url,
-		Render:   e.Render,
-		Signer:   signer,
-		Timeout:  hook.Timeout(e.Hook),
-		Schedule: config.Delivery.Schedule.Resize(e.Hook.RetryCount),
-		Secrets:  []string{string(config.Secret)},
+		URL:         url,
+		Credentials: credentials,
+		Render:      e.Render,
+		Signer:      signer,
+		Timeout:     hook.Timeout(e.Hook),
+		Schedule:    config.Delivery.Schedule.Resize(e.Hook.RetryCount),
+		Secrets:     []string{string(config.Secret)},
 	}, nil
 }

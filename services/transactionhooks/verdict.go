@@ -33,7 +33,7 @@ func judge(result delivery.Result) (verdict, error) {
 	}
 	body, err := textfile.Decode(response.Body)
 	if err != nil {
-		body = bytes.ToValidUTF8(response.Body, []byte("\uFFFD"))
+		body = bytes.ToValidUTF8([]byte(response.Text()), []byte("\uFFFD"))
 	}
 	// A plain text response allows the transaction. A malformed response that may have been meant as a refusal
 	// must not allow it.

@@ -17,6 +17,12 @@ spec:
             - name: LEDGERHOOK_SIGNING_SECRET
               valueFrom:
                 secretKeyRef: {name: ledgerhook-signing, key: secret}
+            - name: LEDGERHOOK_ENCRYPTION_KEY
+              valueFrom:
+                secretKeyRef: {name: ledgerhook-encryption, key: key}
+            - name: LEDGERHOOK_DECRYPTION_KEYS
+              valueFrom:
+                secretKeyRef: {name: ledgerhook-encryption, key: other-keys, optional: true}
 ---
 apiVersion: policy/v1
 kind: PodDisruptionBudget

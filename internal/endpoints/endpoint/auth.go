@@ -3,11 +3,13 @@ package endpoint
 import (
 	"errors"
 	"fmt"
+	"strings"
 
 	"github.com/go-json-experiment/json"
 
 	"github.com/ledgerhook/ledgerhook/internal/delivery/outbound"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/vault"
+	"github.com/ledgerhook/ledgerhook/internal/platform/field"
 	"github.com/ledgerhook/ledgerhook/pkg/client"
 )
 
@@ -21,14 +23,15 @@ type Auth struct {
 }
 
 // ChangeAuth validates and stores new TLS and OAuth2 settings. A nil argument keeps that part, and an empty one
-// removes it. The guard is nil for the operator's own URLs. e.ID must be set.
+// removes it: see outbound.Auth.With. The guard is nil for the operator's own URLs. e.ID must be set.
 func (e *Endpoint) ChangeAuth(v *vault.Vault, tls *client.TLS, oauth2 *client.OAuth2, guard *outbound.Guard) error {
 	if tls == nil && oauth2 == nil {
 		return nil
 	}
 	var auth outbound.Auth
 	// What is replaced is not decrypted, so that settings whose key is lost can be given again.
-	if (tls == nil && e.Auth.TLS != nil) || (oauth2 == nil && e.Auth.OAuth2 != nil) {
+	keepsTLS := e.Auth.TLS != nil && (tls == nil || (tls.Certificate != "" && tls.Key == ""))
+	if keepsTLS || e.keepsOAuth2(oauth2) {
 		kept, err := e.OpenAuth(v)
 		if err != nil {
 			return err
@@ -57,6 +60,30 @@ func (e *Endpoint) ChangeAuth(v *vault.Vault, tls *client.TLS, oauth2 *client.OA
 	}
 	e.Auth = stored
 	return nil
+}
+
+// keepsOAuth2 reports whether an update leaves the stored OAuth2 client in use without giving its secret.
+func (e *Endpoint) keepsOAuth2(update *client.OAuth2) bool {
+	stored := e.Auth.OAuth2
+	return stored != nil && (update == nil || (update.ClientSecret == "" && update.TokenURL == stored.TokenURL && update.ClientID == stored.ClientID))
+}
+
+// CheckNewURL refuses an update that would send tokens to another host for a caller who may not know the client
+// secret. Call it before ChangeAuth, with the update's oauth2.
+func (e *Endpoint) CheckNewURL(oldURL, newURL string, oauth2 *client.OAuth2) error {
+	if !e.keepsOAuth2(oauth2) || strings.EqualFold(hostOf(oldURL), hostOf(newURL)) {
+		return nil
+	}
+	return field.Invalid("url", "is on another host, which would be sent the OAuth2 tokens; "+
+		"give oauth2 again with its client_secret, or remove it with {}")
+}
+
+func hostOf(text string) string {
+	parsed, err := outbound.ParseURL(text)
+	if err != nil {
+		return ""
+	}
+	return parsed.Hostname()
 }
 
 // Credentials decrypts the endpoint's TLS and OAuth2 settings. It returns nil if there are none, and v may then be nil.

@@ -10,6 +10,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/delivery/outbound"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
 	"github.com/ledgerhook/ledgerhook/internal/platform/field"
+	"github.com/ledgerhook/ledgerhook/pkg/client"
 )
 
 // The types of hook.
@@ -29,7 +30,7 @@ const (
 )
 
 // A Spec is a hook as a caller gives it. An update replaces all the fields that Blnk also has. Ledgerhook's own
-// fields (Events, Blocking and FailOpen) keep their values if they are left out, so that a client which knows only
+// fields (Events, Blocking, FailOpen, TLS and OAuth2) keep their values if they are left out, so that a client which knows only
 // Blnk's fields cannot turn a blocking hook into one that lets everything through.
 type Spec struct {
 	Name       string `json:"name,omitzero"`
@@ -42,6 +43,9 @@ type Spec struct {
 	Events   *endpoint.Patterns `json:"events,omitzero" doc:"Other transaction.* types than those that go with the hook's type."`
 	Blocking *bool              `json:"blocking,omitzero"`
 	FailOpen *bool              `json:"fail_open,omitzero"`
+
+	TLS    *TLSSpec    `json:"tls,omitzero" doc:"A client certificate or a private CA. {} removes them."`
+	OAuth2 *OAuth2Spec `json:"oauth2,omitzero" doc:"Client credentials for a bearer token. {} removes them."`
 }
 
 // settings applies the spec to a hook's earlier settings, and validates the result.
@@ -57,6 +61,20 @@ func (s *Spec) settings(earlier endpoint.HookSettings) (*endpoint.HookSettings, 
 		Events: *cmp.Or(s.Events, &earlier.Events), Blocking: *cmp.Or(s.Blocking, &earlier.Blocking), FailOpen: *cmp.Or(s.FailOpen, &earlier.FailOpen),
 	}
 	return h, validate(h)
+}
+
+// update applies all of the spec but TLS and OAuth2 to a stored hook.
+func (s *Spec) update(e *endpoint.Endpoint) error {
+	settings, err := s.settings(*e.Hook)
+	if err != nil {
+		return err
+	}
+	if err := e.CheckNewURL(e.Hook.URL, settings.URL, s.OAuth2.change()); err != nil {
+		return err
+	}
+	e.Hook = settings
+	e.Subscribe(subscription(settings))
+	return nil
 }
 
 func validate(h *endpoint.HookSettings) error {
@@ -113,7 +131,9 @@ type View struct {
 	ID     string `json:"id"`
 	HookID string `json:"hook_id"`
 	endpoint.HookSettings
-	Created     time.Time `json:"created_at"`
-	LastRun     time.Time `json:"last_run"`
-	LastSuccess bool      `json:"last_success"`
+	TLS         *client.TLSInfo    `json:"tls,omitzero"`
+	OAuth2      *client.OAuth2Info `json:"oauth2,omitzero"`
+	Created     time.Time          `json:"created_at"`
+	LastRun     time.Time          `json:"last_run"`
+	LastSuccess bool               `json:"last_success"`
 }

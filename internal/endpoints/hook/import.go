@@ -121,18 +121,13 @@ func (i *Importer) create(ctx context.Context, e *endpoint.Endpoint, options imp
 
 func (i *Importer) overwrite(ctx context.Context, existing *endpoint.Endpoint, request *ImportRequest) error {
 	if request.DryRun {
-		_, err := request.spec().settings(*existing.Hook)
-		return err
+		return request.spec().update(new(*existing))
 	}
-	_, err := i.registry.Update(ctx, existing.ID, func(e *endpoint.Endpoint) (err error) {
+	_, err := i.registry.Update(ctx, existing.ID, func(e *endpoint.Endpoint) error {
 		if e.Tenant != existing.Tenant {
 			return imported.ErrIDTaken
 		}
-		e.Hook, err = request.spec().settings(*e.Hook)
-		if err == nil {
-			e.Subscribe(subscription(e.Hook))
-		}
-		return err
+		return request.spec().update(e)
 	})
 	return err
 }

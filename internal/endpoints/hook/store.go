@@ -7,16 +7,22 @@ import (
 	"github.com/google/uuid"
 
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/vault"
 	"github.com/ledgerhook/ledgerhook/internal/platform/field"
 )
 
 const maxPerTenant = 100
 
 // A Store keeps hooks in the registry. Its methods return store.ErrNotFound for a hook of another tenant.
-type Store struct{ registry *endpoint.Registry }
+type Store struct {
+	registry *endpoint.Registry
+	vault    *vault.Vault
+}
 
-// NewStore returns a handle on the hooks.
-func NewStore(registry *endpoint.Registry) *Store { return &Store{registry: registry} }
+// NewStore returns a handle on the hooks. The vault encrypts their TLS and OAuth2 settings.
+func NewStore(registry *endpoint.Registry, v *vault.Vault) *Store {
+	return &Store{registry: registry, vault: v}
+}
 
 // Create stores a hook, which is owed what is published from now on.
 func (s *Store) Create(ctx context.Context, tenant string, spec *Spec) (View, error) {
@@ -25,6 +31,9 @@ func (s *Store) Create(ctx context.Context, tenant string, spec *Spec) (View, er
 		return View{}, err
 	}
 	e := &endpoint.Endpoint{ID: "hook_" + uuid.NewString(), Kind: endpoint.Hook, Tenant: tenant, Hook: settings}
+	if err := e.ChangeAuth(s.vault, spec.TLS.change(), spec.OAuth2.change(), nil); err != nil {
+		return View{}, err
+	}
 	err = s.registry.Create(ctx, e, endpoint.Creation{Subscription: subscription(settings), Limit: maxPerTenant})
 	if errors.As(err, new(*endpoint.LimitError)) {
 		err = field.Invalid("", "%w hooks", err)
@@ -38,13 +47,12 @@ func (s *Store) Update(ctx context.Context, tenant, id string, spec *Spec) (View
 	if _, err := s.registry.Find(ctx, endpoint.Hook, tenant, id); err != nil {
 		return View{}, err
 	}
-	e, err := s.registry.Update(ctx, id, func(e *endpoint.Endpoint) (err error) {
-		e.Hook, err = spec.settings(*e.Hook)
-		if err == nil {
-			e.Subscribe(subscription(e.Hook))
-			e.Resume()
+	e, err := s.registry.Update(ctx, id, func(e *endpoint.Endpoint) error {
+		if err := spec.update(e); err != nil {
+			return err
 		}
-		return err
+		e.Resume()
+		return e.ChangeAuth(s.vault, spec.TLS.change(), spec.OAuth2.change(), nil)
 	})
 	if err != nil {
 		return View{}, err
@@ -97,5 +105,8 @@ func (s *Store) view(ctx context.Context, e *endpoint.Endpoint) (View, error) {
 }
 
 func view(e *endpoint.Endpoint, last endpoint.Run) View {
-	return View{ID: e.ID, HookID: e.ID, HookSettings: *e.Hook, Created: e.Created, LastRun: last.Time, LastSuccess: last.Success}
+	return View{
+		ID: e.ID, HookID: e.ID, HookSettings: *e.Hook, TLS: e.Auth.TLS, OAuth2: e.Auth.OAuth2,
+		Created: e.Created, LastRun: last.Time, LastSuccess: last.Success,
+	}
 }
