@@ -42,17 +42,34 @@ type Ack struct {
 // Nats-Msg-Id. Only a resent message can be stored out of order.
 func Append(ctx context.Context, js jetstream.JetStream, msgs []*nats.Msg) ([]Ack, error) {
 	acks := make([]Ack, len(msgs))
+	return acks, appendChunks(ctx, js, msgs, acks, MaxAtomic)
+}
+
+// appendChunks stores the messages in atomic batches of up to most.
+func appendChunks(ctx context.Context, js jetstream.JetStream, msgs []*nats.Msg, acks []Ack, most int) error {
 	for start := 0; start < len(msgs); {
 		end, size := start, 0
-		for ; end < len(msgs) && end-start < MaxAtomic && size < maxChunkBytes; end++ {
+		for ; end < len(msgs) && end-start < most && size < maxChunkBytes; end++ {
 			size += len(msgs[end].Data)
 		}
 		if err := appendChunk(ctx, js, msgs[start:end], acks[start:end]); err != nil {
-			return acks, err
+			return err
 		}
 		start = end
 	}
-	return acks, nil
+	return nil
+}
+
+// AtomicLimit returns the server's limit on the messages of an atomic batch, if err is its refusal of a larger batch.
+// Otherwise it returns 0.
+func AtomicLimit(err error) int {
+	refusal, ok := errors.AsType[*jetstream.APIError](err)
+	if !ok || refusal.ErrorCode != codeBatchTooLarge {
+		return 0
+	}
+	_, digits, _ := strings.Cut(refusal.Description, ": ")
+	most, _ := strconv.Atoi(digits) // it is 0 if the server does not say
+	return most
 }
 
 func appendChunk(ctx context.Context, js jetstream.JetStream, msgs []*nats.Msg, acks []Ack) error {
@@ -62,9 +79,13 @@ func appendChunk(ctx context.Context, js jetstream.JetStream, msgs []*nats.Msg, 
 	// The server refuses a whole batch if one message is a duplicate. Sending the messages one by one then finds
 	// out which message it was, and is also the fallback for every other failure of the batch.
 	if len(msgs) >= MinAtomic {
-		if stored, err := AppendAtomic(ctx, js, msgs); err == nil {
+		stored, err := AppendAtomic(ctx, js, msgs)
+		if err == nil {
 			copy(acks, stored)
 			return nil
+		}
+		if most := AtomicLimit(err); most >= MinAtomic && most < len(msgs) {
+			return appendChunks(ctx, js, msgs, acks, most)
 		}
 	}
 	for pause := 20 * time.Millisecond; ; pause = min(2*pause, time.Second) {

@@ -28,13 +28,57 @@ type Change struct {
 	Differences []Difference
 
 	config jetstream.StreamConfig
+	// existing is nil for a stream that is to be created.
+	existing *jetstream.StreamInfo
+	// stored is how many bytes of messages the stream has, or is about to be given from a backup.
+	stored int64
+	// overlap names another stream that takes some of the subjects.
+	overlap string
+	limits  *limits
+}
+
+func (c Change) isPending() bool { return c.Create || len(c.Differences) > 0 }
+
+// compare brings Differences up to date with the wanted configuration.
+func (c *Change) compare() {
+	if c.existing != nil {
+		c.Differences = differences(c.existing, c.config)
+	}
 }
 
 // A Plan has a Change for every stream.
 type Plan []Change
 
-// NewPlan compares the server's streams with the settings, and changes nothing.
+// NewPlan compares the server's streams with the settings, and changes nothing. The plan stays within the limits of
+// the server and the account as far as it can, and Fits says where it cannot. NewPlan fails if a stream that is not
+// Ledgerhook's has one of the names.
 func NewPlan(ctx context.Context, js jetstream.JetStream, settings Settings) (Plan, error) {
+	l, err := readLimits(ctx, js)
+	if err != nil {
+		return nil, err
+	}
+	for tries := 1; ; tries++ {
+		plan, err := planStreams(ctx, js, settings, l)
+		if err != nil {
+			return nil, err
+		}
+		plan.fit(ctx, js, l, settings)
+		if !l.tier().Limits.MaxBytesRequired || !slices.ContainsFunc(plan, Change.isPending) || tries > len(plan) {
+			return plan, nil
+		}
+		// The sizes are right only if no other process has created a stream since the account's room was read.
+		before := l.account.Streams
+		l, err = readLimits(ctx, js)
+		if err != nil {
+			return nil, err
+		}
+		if l.account.Streams == before {
+			return plan, nil
+		}
+	}
+}
+
+func planStreams(ctx context.Context, js jetstream.JetStream, settings Settings, l *limits) (Plan, error) {
 	var plan Plan
 	// Read the event log last. A replica that starts at the same time creates the log before any other stream, so
 	// if the log is missing after another stream was found, the log has been lost.
@@ -43,6 +87,7 @@ func NewPlan(ctx context.Context, js jetstream.JetStream, settings Settings) (Pl
 		if err != nil {
 			return nil, err
 		}
+		change.limits = l
 		plan = slices.Insert(plan, 0, change)
 	}
 	if i := slices.IndexFunc(plan, func(c Change) bool { return !c.Create }); i > 0 {
@@ -63,6 +108,9 @@ func planStream(ctx context.Context, js jetstream.JetStream, settings Settings, 
 		return Change{}, fmt.Errorf("read stream %s: %w", name, err)
 	}
 	info := stream.CachedInfo()
+	if !IsOurs(info.Config) {
+		return Change{}, notOurs(info.Config)
+	}
 	if info.Config.Metadata[RestoreKey] != "" {
 		return Change{}, fmt.Errorf("%w: %s is from a restore that has not finished; wait for `ledgerhook restore`, or run it again if it was interrupted",
 			ErrIncompatible, name)
@@ -75,7 +123,8 @@ func planStream(ctx context.Context, js jetstream.JetStream, settings Settings, 
 	want.Metadata = map[string]string{}
 	maps.Copy(want.Metadata, info.Config.Metadata)
 	maps.Copy(want.Metadata, definition.Metadata)
-	change := Change{Stream: name, Differences: differences(info, want), config: want}
+	change := Change{Stream: name, config: want, existing: info, stored: int64(info.State.Bytes)} //nolint:gosec // no stream is that large
+	change.compare()
 	for _, d := range change.Differences {
 		if d.fixed {
 			return Change{}, fmt.Errorf("%w: %s has %s %s and needs %s, which NATS cannot change; move that stream away",
@@ -98,8 +147,11 @@ func (p Plan) Check() error {
 	return nil
 }
 
-// Apply carries out the plan. Unless force is set, it changes nothing if Check fails.
+// Apply carries out the plan. It changes nothing if Fits fails or, unless force is set, if Check fails.
 func (p Plan) Apply(ctx context.Context, js jetstream.JetStream, force bool) error {
+	if err := p.Fits(); err != nil {
+		return err
+	}
 	if err := p.Check(); err != nil && !force {
 		return err
 	}
@@ -110,7 +162,7 @@ func (p Plan) Apply(ctx context.Context, js jetstream.JetStream, force bool) err
 			}
 		} else if len(change.Differences) > 0 {
 			if _, err := js.UpdateStream(ctx, change.config); err != nil {
-				return fmt.Errorf("update stream %s: %w", change.Stream, classify(err))
+				return fmt.Errorf("update stream %s: %w", change.Stream, classify(err, change.config))
 			}
 		}
 	}
@@ -118,14 +170,17 @@ func (p Plan) Apply(ctx context.Context, js jetstream.JetStream, force bool) err
 }
 
 // Ensure creates the streams that are missing, and never changes an existing one. It returns the changes that it
-// did not make, and fails if a stream's current configuration could lose events. Any number of processes may call
-// it at once.
+// did not make, and fails if a stream's current configuration could lose events, or if the server is too old or its
+// limits too low. Any number of processes may call it at once.
 func Ensure(ctx context.Context, js jetstream.JetStream, settings Settings) (left Plan, err error) {
 	plan, err := NewPlan(ctx, js, settings)
 	if err != nil {
 		return nil, err
 	}
-	var missing Plan
+	missing := slices.DeleteFunc(slices.Clone(plan), func(c Change) bool { return !c.Create })
+	if err := plan.log().limits.check(missing); err != nil {
+		return nil, err
+	}
 	for _, change := range plan {
 		for _, d := range change.Differences {
 			if d.unsafe {
@@ -133,9 +188,7 @@ func Ensure(ctx context.Context, js jetstream.JetStream, settings Settings) (lef
 					ErrIncompatible, change.Stream, d.Setting, d.Have, d.Want)
 			}
 		}
-		if change.Create {
-			missing = append(missing, change)
-		} else if len(change.Differences) > 0 {
+		if len(change.Differences) > 0 {
 			left = append(left, change)
 		}
 	}
@@ -145,13 +198,13 @@ func Ensure(ctx context.Context, js jetstream.JetStream, settings Settings) (lef
 func create(ctx context.Context, js jetstream.JetStream, config jetstream.StreamConfig) error {
 	_, err := js.CreateStream(ctx, config)
 	if err != nil && !errors.Is(err, jetstream.ErrStreamNameAlreadyInUse) {
-		return fmt.Errorf("create stream %s: %w", config.Name, classify(err))
+		return fmt.Errorf("create stream %s: %w", config.Name, classify(err, config))
 	}
 	return nil
 }
 
 // classify marks the server's refusals of a configuration as ErrIncompatible.
-func classify(err error) error {
+func classify(err error, config jetstream.StreamConfig) error {
 	refusal, ok := errors.AsType[*jetstream.APIError](err)
 	if !ok {
 		return err
@@ -160,8 +213,9 @@ func classify(err error) error {
 	case codeNotClustered:
 		return fmt.Errorf("%w: more than one replica (LEDGERHOOK_REPLICAS) needs a NATS cluster: %w", ErrIncompatible, err)
 	case codeNoStorage:
-		return fmt.Errorf("%w: the server has less room than LEDGERHOOK_MAX_BYTES asks for: %w", ErrIncompatible, err)
-	case codeInvalidConfig, codeSubjectsOverlap:
+		return fmt.Errorf("%w: the server has less room than LEDGERHOOK_MAX_BYTES asks for, or than the stream needs, which is %d bytes; "+
+			"raise the server's max_file_store or lower the setting: %w", ErrIncompatible, max(config.MaxBytes, 1), err)
+	case codeInvalidConfig, codeSubjectsOverlap, codeTooManyConsumers, codeTooManyStreams, codeSizeRequired, codeNoTier, codeStreamTooLarge:
 		return fmt.Errorf("%w: %w", ErrIncompatible, err)
 	default:
 		return err

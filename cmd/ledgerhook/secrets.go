@@ -87,7 +87,7 @@ func (f *folderSecrets) decide(ctx context.Context, p *process.Process, s *datad
 	if !s.IsLost() && s.Key != datadir.EncryptionKey {
 		return f.save(s, true)
 	}
-	if !p.WaitForStreams(ctx) {
+	if !p.WaitToCheck(ctx) {
 		return ctx.Err()
 	}
 	// The wait has a bound, because the streams may be damaged too, and the API is needed to deal with that.

@@ -11,6 +11,7 @@ import (
 	"github.com/spf13/cobra"
 	"go.opentelemetry.io/otel"
 
+	"github.com/ledgerhook/ledgerhook/internal/platform/broker"
 	"github.com/ledgerhook/ledgerhook/internal/platform/datadir"
 	"github.com/ledgerhook/ledgerhook/internal/platform/process"
 	"github.com/ledgerhook/ledgerhook/internal/platform/settings"
@@ -32,33 +33,33 @@ type service struct {
 
 func allServices() []service {
 	return []service{
-		newService("api", api.Run, func(c *api.Config, check secretCheck) {
+		newService(process.Service{Name: "api", MayRefuse: true}, api.Run, func(c *api.Config, check secretCheck) {
 			c.KeyLost, c.Vault.Lost = check(datadir.APIKey), check(datadir.EncryptionKey)
 			_ = check(datadir.SigningSecret) // the API signs nothing, but it generates the secret for services that do
 		}),
-		newService("global-webhook", globalwebhook.Run, func(c *globalwebhook.Config, check secretCheck) {
+		newService(process.Service{Name: "global-webhook"}, globalwebhook.Run, func(c *globalwebhook.Config, check secretCheck) {
 			c.SecretLost = check(datadir.SigningSecret)
 		}),
-		newService("transaction-hooks", transactionhooks.Run, func(c *transactionhooks.Config, check secretCheck) {
+		newService(process.Service{Name: "transaction-hooks"}, transactionhooks.Run, func(c *transactionhooks.Config, check secretCheck) {
 			c.SecretLost = check(datadir.SigningSecret)
 		}),
-		newService("endpoint-webhooks", endpointwebhooks.Run, func(c *endpointwebhooks.Config, check secretCheck) {
+		newService(process.Service{Name: "endpoint-webhooks", MayRefuse: true}, endpointwebhooks.Run, func(c *endpointwebhooks.Config, check secretCheck) {
 			c.Vault.Lost = check(datadir.EncryptionKey)
 		}),
-		newService("balance-monitor", balancemonitor.Run, nil),
-		newService("ledger-source", ledgersource.Run, nil),
+		newService(process.Service{Name: "balance-monitor", MinCommit: broker.MinCommit}, balancemonitor.Run, nil),
+		newService(process.Service{Name: "ledger-source"}, ledgersource.Run, nil),
 	}
 }
 
 // A secretCheck returns an error if the generated secret of a setting is lost.
 type secretCheck func(key string) error
 
-// newService describes a service. If the service reads a generated secret, markLost must check that secret and
-// put the result in the configuration.
-func newService[C any](name string, run func(context.Context, *process.Process, *C) error, markLost func(*C, secretCheck)) service {
+// newService completes described with run. If the service reads a generated secret, markLost must check that secret
+// and put the result in the configuration.
+func newService[C any](described process.Service, run func(context.Context, *process.Process, *C) error, markLost func(*C, secretCheck)) service {
 	var config C
 	configure := func(ctx context.Context, source *settings.Source, secrets *folderSecrets) (process.Service, error) {
-		return process.Service{Name: name, Run: func(ctx context.Context, p *process.Process) error {
+		described.Run = func(ctx context.Context, p *process.Process) error {
 			if markLost != nil {
 				markLost(&config, func(key string) error {
 					lost := secrets.check(ctx, p, key)
@@ -69,9 +70,10 @@ func newService[C any](name string, run func(context.Context, *process.Process, 
 				})
 			}
 			return run(ctx, p, &config)
-		}}, source.Load(ctx, &config)
+		}
+		return described, source.Load(ctx, &config)
 	}
-	return service{name: name, keys: settings.Keys(config), configure: configure}
+	return service{name: described.Name, keys: settings.Keys(config), configure: configure}
 }
 
 // allKeys lists every setting that any command reads.

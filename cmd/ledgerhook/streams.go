@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"slices"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -18,7 +19,8 @@ func newStreams() *cobra.Command {
 		Use:   "apply",
 		Short: "Create or update the streams and buckets",
 		Long: "Brings the streams in line with LEDGERHOOK_REPLICAS, _RETENTION, _DUPLICATE_WINDOW and _MAX_BYTES.\n" +
-			"One that is not set leaves an existing stream as it is. A change that would drop data is refused.",
+			"One that is not set leaves an existing stream as it is. A change that would drop data is refused.\n" +
+			"It fits the streams to the limits of the NATS account, and never touches another application's stream.",
 		Args: cobra.NoArgs,
 		RunE: func(command *cobra.Command, _ []string) error {
 			return withNATS(command.Context(), alwaysEmbed, func(nats *broker.Broker, config *broker.Config) error {
@@ -26,7 +28,7 @@ func newStreams() *cobra.Command {
 			})
 		},
 	}
-	apply.Flags().BoolVar(&dryRun, "dry-run", false, "show the changes, and make none")
+	apply.Flags().BoolVar(&dryRun, "dry-run", false, "show the changes and the server's limits, and make no change")
 	apply.Flags().BoolVar(&force, "force", false, "make the changes even if they drop data, such as a shorter retention")
 	return newGroup("streams", "Manage the streams and buckets", apply)
 }
@@ -37,6 +39,12 @@ func applyStreams(ctx context.Context, nats *broker.Broker, wanted streams.Setti
 	plan, err := streams.NewPlan(ctx, nats.JetStream, wanted)
 	if err != nil {
 		return err
+	}
+	if dryRun && !nats.IsEmbedded() {
+		printLimits(out, nats.Limits(ctx, plan))
+	}
+	if err := plan.Fits(); err != nil {
+		return fmt.Errorf("%w\nnothing was changed", err)
 	}
 	if err := plan.Check(); err != nil && !force {
 		return fmt.Errorf("%w\nnothing was changed; add --force if that is what you want", err)
@@ -58,5 +66,18 @@ func applyStreams(ctx context.Context, nats *broker.Broker, wanted streams.Setti
 			fmt.Fprintf(out, "%-12s %s %s\n", update, change.Stream, change.Differences)
 		}
 	}
+	if !dryRun && !nats.IsEmbedded() {
+		printLimits(out, slices.DeleteFunc(nats.Limits(ctx, plan), func(l streams.Limit) bool { return l.Effect == "" }))
+	}
 	return nil
+}
+
+func printLimits(out io.Writer, limits []streams.Limit) {
+	for _, limit := range limits {
+		line := fmt.Sprintf("%-12s %s %s", "limit", limit.Name, limit.Value)
+		if limit.Effect != "" {
+			line += ": " + limit.Effect
+		}
+		fmt.Fprintln(out, line)
+	}
 }

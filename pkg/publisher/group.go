@@ -138,15 +138,17 @@ func (g *grouper) flush() {
 
 // store sends the messages of a group, and returns an Ack for each. If the server refuses an atomic batch, store
 // leaves the retries to the callers, so that one caller's duplicate does not cost the other callers a disk sync
-// for each event.
+// for each event. A batch that is only too large for the server is split instead.
 func (g *grouper) store(msgs []*nats.Msg) []streams.Ack {
 	ctx, cancel := context.WithTimeout(context.Background(), groupTimeout)
 	defer cancel()
-	try := streams.Append
 	if len(msgs) >= streams.MinAtomic {
-		try = streams.AppendAtomic
+		acks, err := streams.AppendAtomic(ctx, g.js, msgs)
+		if streams.AtomicLimit(err) == 0 {
+			return acks
+		}
 	}
-	acks, _ := try(ctx, g.js, msgs) // grouper.append resends the messages that have no ack
+	acks, _ := streams.Append(ctx, g.js, msgs) // grouper.append resends the messages that have no ack
 	return acks
 }
 

@@ -26,6 +26,10 @@ import (
 // They are not retried, and no older event is removed for them.
 var ErrFull = streams.ErrFull
 
+// ErrAboveMaxPayload is wrapped by the error for an event that, with its headers, is larger than the NATS server's
+// max_payload. Nothing of the call is stored, and calling again does not help.
+var ErrAboveMaxPayload = nats.ErrMaxPayload
+
 // Config sets up a Publisher. Its zero value is ready to use.
 type Config struct {
 	// Tenant owns the events. The default is event.DefaultTenant.
@@ -59,6 +63,7 @@ type Receipt struct {
 
 // New returns a Publisher on the connection, which stays the caller's to close.
 // Connect with nats.MaxReconnects(-1), or the client gives up during a long outage.
+// It needs no JetStream domain, because it uses only the subjects of events, which cross leaf nodes as they are.
 func New(nc *nats.Conn, config Config) (*Publisher, error) {
 	js, err := jetstream.New(nc)
 	if err != nil {
@@ -94,8 +99,8 @@ func (p *Publisher) Publish(ctx context.Context, e event.Event) (Receipt, error)
 	return receipts[0], err
 }
 
-// PublishBatch stores events in order, with far fewer disk syncs than Publish would need. If one event is invalid,
-// none is sent. It returns a Receipt for each event even when it returns an error. In that case, the events whose
+// PublishBatch stores events in order, with far fewer disk syncs than Publish would need. If one event is invalid
+// or too large, none is sent. It returns a Receipt for each event even when it returns an error. In that case, the events whose
 // Receipt has a Sequence are known to be stored.
 func (p *Publisher) PublishBatch(ctx context.Context, events []event.Event) ([]Receipt, error) {
 	ctx, span := p.tracer.Start(ctx, "publish", trace.WithSpanKind(trace.SpanKindProducer))
@@ -121,16 +126,14 @@ func (p *Publisher) PublishBatch(ctx context.Context, events []event.Event) ([]R
 func (p *Publisher) publish(ctx context.Context, events []event.Event, receipts []Receipt) error {
 	msgs := make([]*nats.Msg, len(events))
 	for i, e := range events {
-		body, err := e.MarshalJSON()
+		msg, err := p.message(ctx, e)
 		if err != nil {
 			if len(events) > 1 {
 				err = fmt.Errorf("events[%d]: %w", i, err)
 			}
 			return err
 		}
-		header := traceHeader(ctx)
-		header.Set(jetstream.MsgIDHeader, e.WebhookID(p.tenant))
-		msgs[i] = &nats.Msg{Subject: streams.EventSubject(p.tenant, e.Type), Header: header, Data: body}
+		msgs[i] = msg
 	}
 
 	ctx, cancel := context.WithTimeout(ctx, p.timeout)
@@ -143,6 +146,23 @@ func (p *Publisher) publish(ctx context.Context, events []event.Event, receipts 
 		return fmt.Errorf("publish: %w", err)
 	}
 	return nil
+}
+
+// message returns the message for an event, or an error if the event is invalid or too large for the server.
+func (p *Publisher) message(ctx context.Context, e event.Event) (*nats.Msg, error) {
+	body, err := e.MarshalJSON()
+	if err != nil {
+		return nil, err
+	}
+	header := traceHeader(ctx)
+	header.Set(jetstream.MsgIDHeader, e.WebhookID(p.tenant))
+	msg := &nats.Msg{Subject: streams.EventSubject(p.tenant, e.Type), Header: header, Data: body}
+	// The limit is 0 until the connection has reached a server.
+	size, limit := int64(msg.Size()-len(msg.Subject)), p.js.Conn().MaxPayload()
+	if limit > 0 && size > limit {
+		return nil, fmt.Errorf("%w: the event has %d bytes with its headers, and the NATS server's max_payload is %d", ErrAboveMaxPayload, size, limit)
+	}
+	return msg, nil
 }
 
 // traceHeader returns a new header with the trace context of ctx, if it has any.

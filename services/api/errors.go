@@ -7,6 +7,8 @@ import (
 	"fmt"
 	"net/http"
 
+	"github.com/nats-io/nats.go"
+
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/tenantendpoint"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/vault"
@@ -68,6 +70,10 @@ func (r *router) explain(err error, op *operation) *problem {
 	switch {
 	case errors.Is(err, store.ErrNotFound):
 		return refuse(http.StatusNotFound, "%s", cmp.Or(op.missing, "not found"))
+	case errors.Is(err, nats.ErrMaxPayload):
+		return refuse(http.StatusRequestEntityTooLarge, "the request is too large for the NATS server, whose max_payload is %d", r.process.JetStream.Conn().MaxPayload())
+	case errors.Is(err, endpoint.ErrNoRoom):
+		return refuse(http.StatusInsufficientStorage, "%v", endpoint.ErrNoRoom)
 	case errors.Is(err, endpoint.ErrHistoryFull):
 		return refuse(http.StatusConflict, "%v", endpoint.ErrHistoryFull)
 	case errors.Is(err, tenantendpoint.ErrKeyReused), errors.Is(err, tenantendpoint.ErrNothingPending), errors.As(err, new(*operations.ConflictError)):

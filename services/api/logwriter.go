@@ -106,6 +106,9 @@ func (l *logWriter) publish(ctx context.Context, header http.Header, tenant stri
 		return nil, err
 	}
 	receipts, err := pub.PublishBatch(ctx, events)
+	if errors.Is(err, publisher.ErrAboveMaxPayload) {
+		return receipts, refuse(http.StatusRequestEntityTooLarge, "%v; nothing was stored", err)
+	}
 	if ctx.Err() == nil {
 		l.fault.Report(err)
 	}

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"sync"
 	"time"
 
 	"github.com/ledgerhook/ledgerhook/internal/delivery"
@@ -54,7 +55,11 @@ func Run(ctx context.Context, p *process.Process, config *Config) error {
 	p.Log.Info("sending the global webhook", "to", outbound.Origin(target.URL), "format", config.Format, "events", config.Events)
 	p.SetReadiness(engine.Ready)
 
+	agreement := newAgreement(p.JetStream, p.Log, config)
 	return engine.RunWith(ctx, func(ctx context.Context) error {
+		var comparing sync.WaitGroup
+		defer comparing.Wait()
+		comparing.Go(func() { agreement.watch(ctx) })
 		// NATS may restart without its data. The global webhook is then registered again.
 		for backoff.Sleep(ctx, time.Second) {
 			if known, err := p.Registry.Since(ctx, time.Now().Add(-time.Second)); err == nil && known.Records[endpoint.GlobalID] == nil {

@@ -9,6 +9,7 @@ import (
 
 	"github.com/nats-io/nats.go/jetstream"
 
+	"github.com/ledgerhook/ledgerhook/internal/platform/broker"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 	"github.com/ledgerhook/ledgerhook/streams"
 )
@@ -131,7 +132,7 @@ func (e *Endpoint) consumer(position Position) jetstream.ConsumerConfig {
 }
 
 func matches(have *jetstream.ConsumerInfo, want jetstream.ConsumerConfig) bool {
-	return slices.Equal(FiltersOf(have), want.FilterSubjects) && have.Config.MaxAckPending == want.MaxAckPending
+	return slices.Equal(FiltersOf(have), want.FilterSubjects) && broker.WindowOf(have) == want.MaxAckPending
 }
 
 // FiltersOf returns a consumer's filters, whether the server reports them in FilterSubject or in FilterSubjects.

@@ -106,7 +106,7 @@ type Creation struct {
 	Exists func(*Endpoint) bool
 }
 
-// Create stores a new endpoint, or returns ErrExists or a *LimitError.
+// Create stores a new endpoint, or returns ErrExists, ErrNoRoom or a *LimitError.
 func (r *Registry) Create(ctx context.Context, e *Endpoint, terms Creation) error {
 	// Concurrent creations conflict with each other, so within one process they run one at a time.
 	select {
@@ -132,6 +132,9 @@ func (r *Registry) Create(ctx context.Context, e *Endpoint, terms Creation) erro
 			return ErrExists
 		case terms.Limit > 0 && len(filter(all, e.Kind, e.Tenant)) >= terms.Limit:
 			return &LimitError{Limit: terms.Limit}
+		}
+		if err := r.checkRoom(ctx, e, info, len(all.Records)); err != nil {
+			return err
 		}
 		e.Created, e.History = time.Now().UTC(), []Period{first}
 		return r.endpoints.PutAfter(ctx, e.ID, *e, all)

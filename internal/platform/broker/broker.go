@@ -4,17 +4,15 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"log/slog"
 	"net"
+	"slices"
 	"time"
 
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
-	"golang.org/x/time/rate"
 
 	"github.com/ledgerhook/ledgerhook/internal/platform/filestore"
-	"github.com/ledgerhook/ledgerhook/streams"
 )
 
 // ErrUnreachable is wrapped by the error for a server that does not respond.
@@ -22,11 +20,13 @@ var ErrUnreachable = errors.New("cannot reach NATS")
 
 // A Broker is a connection to NATS, with the embedded server if there is one.
 type Broker struct {
-	Conn      *nats.Conn
+	Conn *nats.Conn
+	// JetStream follows the domain, and fits the consumers that it creates to the server's limits.
 	JetStream jetstream.JetStream
 
 	address  string // without any password
 	embedded *embedded
+	account  *account
 }
 
 // Open returns the Broker for a service. It starts the embedded server, or connects to the server at config.URL.
@@ -80,8 +80,9 @@ func Dial(config *Config, log *slog.Logger, extra ...nats.Option) (*Broker, erro
 		}
 		url = "nats://" + net.JoinHostPort(host, fmt.Sprint(port))
 	}
-	options := append(append(connectionOptions(log), credentialOptions(config)...), extra...)
-	nc, err := nats.Connect(url, options...)
+	troubles := newTroubles(log)
+	nc, err := nats.Connect(url, slices.Concat(connectionOptions(), troubles.options(config), credentialOptions(config), extra)...)
+	err = explainHandshake(config, err)
 	switch {
 	case isUnreachable(err):
 		return nil, fmt.Errorf("%w at %s: %w", ErrUnreachable, address, err)
@@ -89,63 +90,13 @@ func Dial(config *Config, log *slog.Logger, extra ...nats.Option) (*Broker, erro
 		return nil, fmt.Errorf("connect to NATS at %s: %w; check LEDGERHOOK_NATS_URL, and LEDGERHOOK_NATS_USER, "+
 			"_PASSWORD, _CREDS, _CA, _CERT and _KEY", address, err)
 	}
-	js, err := jetstream.New(nc)
+	troubles.connected(nc)
+	js, err := newAccount(nc, config.Domain, troubles)
 	if err != nil {
 		nc.Close()
 		return nil, fmt.Errorf("open JetStream: %w", err)
 	}
-	return &Broker{Conn: nc, JetStream: js, address: address}, nil
-}
-
-// isUnreachable reports whether err means that the server could not be reached, as opposed to the server rejecting
-// us.
-func isUnreachable(err error) bool {
-	if failure, ok := errors.AsType[*net.OpError](err); ok {
-		return failure.Op != "remote error" // a TLS alert
-	}
-	return errors.Is(err, nats.ErrNoServers) || errors.Is(err, io.EOF) || errors.Is(err, context.DeadlineExceeded)
-}
-
-func connectionOptions(log *slog.Logger) []nats.Option {
-	errorLogLimit := &rate.Sometimes{Interval: 10 * time.Second}
-	return []nats.Option{
-		nats.Name("ledgerhook"),
-		nats.MaxReconnects(-1),
-		nats.ReconnectWait(500 * time.Millisecond),
-		nats.IgnoreAuthErrorAbort(),
-		// Without a reconnect buffer, a write during an outage fails at once. A buffered write would arrive late,
-		// after its caller had been told that it failed.
-		nats.ReconnectBufSize(-1),
-		// With these pings, the client disconnects within about 9s from a server that hangs or is cut off.
-		nats.PingInterval(3 * time.Second),
-		nats.MaxPingsOutstanding(2),
-		nats.FlusherTimeout(10 * time.Second),
-		nats.Timeout(10 * time.Second),
-		// Each batched read allocates a queue of this length, and gets up to 1,001 responses.
-		nats.SyncQueueLen(2048),
-		nats.NoCallbacksAfterClientClose(),
-		nats.DisconnectErrHandler(func(_ *nats.Conn, err error) { log.Warn("lost the connection to NATS", "error", err) }),
-		nats.ReconnectHandler(func(nc *nats.Conn) { log.Info("connected to NATS", "server", nc.ConnectedAddr()) }),
-		nats.ErrorHandler(func(_ *nats.Conn, _ *nats.Subscription, err error) {
-			errorLogLimit.Do(func() { log.Warn("NATS reports an error", "error", err) })
-		}),
-	}
-}
-
-func credentialOptions(config *Config) (options []nats.Option) {
-	if config.User != "" {
-		options = append(options, nats.UserInfo(config.User, string(config.Password)))
-	}
-	if config.Creds != "" {
-		options = append(options, nats.UserCredentials(config.Creds))
-	}
-	if config.CA != "" {
-		options = append(options, nats.RootCAs(config.CA))
-	}
-	if config.Cert != "" {
-		options = append(options, nats.ClientCert(config.Cert, config.Key))
-	}
-	return options
+	return &Broker{Conn: nc, JetStream: js, address: address, account: js}, nil
 }
 
 // Probe returns nil if JetStream responds within 2 seconds. A cluster that has no leader yet never responds to the
@@ -153,10 +104,16 @@ func credentialOptions(config *Config) (options []nats.Option) {
 func (b *Broker) Probe(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, 2*time.Second)
 	defer cancel()
-	if _, err := b.JetStream.AccountInfo(ctx); err != nil {
-		return fmt.Errorf("%w; LEDGERHOOK_NATS_URL must name a server with JetStream on, or a cluster with most nodes up", err)
+	_, err := b.JetStream.AccountInfo(ctx)
+	switch domain := b.JetStream.Options().Domain; {
+	case err == nil:
+		return nil
+	case domain != "":
+		return fmt.Errorf("%w; LEDGERHOOK_NATS_DOMAIN is %q, and must name a JetStream domain that this server is connected to", err, domain)
+	default:
+		return fmt.Errorf("%w; LEDGERHOOK_NATS_URL must name a server with JetStream on, or a cluster with most nodes up; "+
+			"through a leaf node, set LEDGERHOOK_NATS_DOMAIN", err)
 	}
-	return nil
 }
 
 // IsEmbedded reports whether the server runs in this process.
@@ -187,14 +144,9 @@ func (b *Broker) Writable() error {
 	return errorIn(&b.embedded.unwritable)
 }
 
-// MaxCommit returns how many messages an atomic batch may have. An external server does not report its limit, so
-// it is assumed to have the default.
-func (b *Broker) MaxCommit() int {
-	if b.embedded == nil {
-		return streams.MaxAtomic
-	}
-	return embeddedMaxCommit
-}
+// Trouble returns an error for a while after the server has dropped the connection or messages for it, or has
+// refused something because of a limit.
+func (b *Broker) Trouble() error { return b.account.troubles.current() }
 
 // Alive returns an error if only a restart of the process can bring NATS back.
 func (b *Broker) Alive() error {

@@ -15,6 +15,8 @@ import (
 	"github.com/ledgerhook/ledgerhook/streams"
 )
 
+const needsURL = "applies to another server, so set LEDGERHOOK_NATS_URL too"
+
 // Config says which NATS to use, and what its streams should be.
 type Config struct {
 	// URL may contain a password, and may list several servers separated by commas.
@@ -22,10 +24,15 @@ type Config struct {
 	// User and Password are also the ones that the embedded server demands.
 	User     string          `env:"NATS_USER"`
 	Password settings.Secret `env:"NATS_PASSWORD"`
-	Creds    string          `env:"NATS_CREDS"`
-	CA       string          `env:"NATS_CA"`
-	Cert     string          `env:"NATS_CERT"`
-	Key      string          `env:"NATS_KEY"`
+	// Creds is the path of a credentials file or of an nkey seed, or the seed itself.
+	Creds string `env:"NATS_CREDS"`
+	CA    string `env:"NATS_CA"`
+	Cert  string `env:"NATS_CERT"`
+	Key   string `env:"NATS_KEY"`
+	// TLSFirst makes the TLS handshake before the server's greeting.
+	TLSFirst settings.Switch `env:"NATS_TLS_FIRST"`
+	// Domain is the JetStream domain that has the streams.
+	Domain string `env:"NATS_DOMAIN"`
 
 	Listen  settings.Address `env:"NATS_LISTEN, default=127.0.0.1:4222"`
 	DataDir datadir.Dir      `env:"DATA_DIR, default=./data"`
@@ -90,6 +97,12 @@ func (c *Config) Validate() error {
 		return settings.Invalid("NATS_KEY", "is required with LEDGERHOOK_NATS_CERT")
 	case c.Cert == "" && c.Key != "":
 		return settings.Invalid("NATS_CERT", "is required with LEDGERHOOK_NATS_KEY")
+	case c.Embedded() && bool(c.TLSFirst):
+		return settings.Invalid("NATS_TLS_FIRST", needsURL)
+	case c.Embedded() && c.Domain != "":
+		return settings.Invalid("NATS_DOMAIN", needsURL)
+	case strings.ContainsFunc(c.Domain, func(r rune) bool { return r <= ' ' || strings.ContainsRune(".*>", r) }):
+		return settings.Invalid("NATS_DOMAIN", "%.40q is not the name of a domain, which has no dots, spaces or wildcards", c.Domain)
 	case c.Embedded() && c.User == "" && !settings.IsLoopback(host):
 		return settings.Invalid("NATS_LISTEN", "%s is beyond loopback, so set LEDGERHOOK_NATS_USER and LEDGERHOOK_NATS_PASSWORD", c.Listen)
 	}
@@ -107,7 +120,10 @@ func (c *Config) validateFiles() error {
 			continue
 		}
 		if c.Embedded() {
-			return settings.Invalid(key, "applies to another server, so set LEDGERHOOK_NATS_URL too")
+			return settings.Invalid(key, needsURL)
+		}
+		if key == "NATS_CREDS" && userKey([]byte(path)) != nil {
+			continue
 		}
 		// The error does not quote the value, which may be the key itself, given by mistake instead of its path.
 		if info, err := os.Stat(path); err != nil || info.IsDir() {

@@ -20,6 +20,8 @@ type health struct {
 
 	// started is closed once every service has set its check.
 	started chan struct{}
+	// startOf has a channel for each service, which is closed once that service has set its check.
+	startOf map[string]chan struct{}
 
 	mu       sync.Mutex
 	starting map[string]bool
@@ -29,7 +31,9 @@ type health struct {
 
 func newHealth(stopping <-chan struct{}, alive, nats func() error, services []Service) *health {
 	h := &health{stopping: stopping, alive: alive, started: make(chan struct{}), starting: map[string]bool{}, checks: map[string]func() error{"nats": nats}}
+	h.startOf = map[string]chan struct{}{}
 	for _, service := range services {
+		h.startOf[service.Name] = make(chan struct{})
 		h.starting[service.Name], h.checks[service.Name] = true, func() error { return errStarting }
 	}
 	return h
@@ -41,6 +45,7 @@ func (h *health) set(service string, check func() error) {
 	h.checks[service] = check
 	if h.starting[service] {
 		delete(h.starting, service)
+		close(h.startOf[service])
 		if len(h.starting) == 0 {
 			close(h.started)
 		}

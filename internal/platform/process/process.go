@@ -48,6 +48,12 @@ func (c *Config) Validate() error { return errors.Join(c.NATS.Validate(), c.Log.
 type Service struct {
 	Name string
 	Run  func(ctx context.Context, p *Process) error
+	// MayRefuse marks a service that checks the settings against what is stored, or takes a port, before it calls
+	// SetReadiness. WaitForStreams keeps the other services waiting until then, so that a process that is refused has
+	// sent and changed nothing. Such services start in the order in which they are listed.
+	MayRefuse bool
+	// MinCommit is the fewest messages that the service must be able to store in one atomic batch.
+	MinCommit int
 }
 
 // A Process gives a service the connections, stores and telemetry that the services of one process share.
@@ -62,32 +68,55 @@ type Process struct {
 	Meter     metric.Meter
 	// DataDir is the embedded server's, and empty without one.
 	DataDir string
-	// MaxCommit is how many messages an atomic batch may have.
+	// MaxCommit is how many messages an atomic batch may have. Read it only after WaitForStreams has returned true.
 	MaxCommit int
 
 	service string
 	streams *streamKeeper
 	health  *health
+	// after has the services that must have started before this one uses the streams.
+	after []string
 }
 
-// WaitForStreams returns true once the streams exist and are safe to use, or false if ctx ends first.
+// WaitForStreams returns true once the streams exist and are safe to use, and no other service can still refuse to
+// start. It returns false if ctx ends first.
 func (p *Process) WaitForStreams(ctx context.Context) bool {
+	for _, service := range p.after {
+		if !await(ctx, p.health.startOf[service]) {
+			return false
+		}
+	}
+	return p.WaitToCheck(ctx)
+}
+
+// WaitToCheck is WaitForStreams for a check that the start of other services depends on, and so does not wait for them.
+func (p *Process) WaitToCheck(ctx context.Context) bool { return await(ctx, p.streams.prepared) }
+
+func await(ctx context.Context, done <-chan struct{}) bool {
 	select {
-	case <-p.streams.prepared:
+	case <-done:
 		return true
 	case <-ctx.Done():
 		return false
 	}
 }
 
+// startsAfter returns the names of the services that must have started before services[i] uses the streams.
+func startsAfter(services []Service, i int) (names []string) {
+	if services[i].MayRefuse {
+		services = services[:i]
+	}
+	for _, service := range services {
+		if service.MayRefuse {
+			names = append(names, service.Name)
+		}
+	}
+	return names
+}
+
 // WaitForServices is WaitForStreams, and also waits until every service of the process has called SetReadiness.
 func (p *Process) WaitForServices(ctx context.Context) bool {
-	select {
-	case <-p.health.started:
-		return p.WaitForStreams(ctx)
-	case <-ctx.Done():
-		return false
-	}
+	return await(ctx, p.health.started) && p.WaitForStreams(ctx)
 }
 
 // Runs reports whether the named service is one of this process's.
@@ -181,12 +210,8 @@ func Run(ctx context.Context, config *Config, log *slog.Logger, version string, 
 	log.Info("starting", "version", version, "health", server.Address)
 
 	group.Go(func() error {
-		for _, started := range []chan struct{}{keeper.prepared, checks.started} {
-			select {
-			case <-started:
-			case <-ctx.Done():
-				return nil
-			}
+		if !await(ctx, keeper.prepared) || !await(ctx, checks.started) {
+			return nil
 		}
 		address, err := nats.Listen()
 		if err == nil {
@@ -195,7 +220,6 @@ func Run(ctx context.Context, config *Config, log *slog.Logger, version string, 
 		}
 		return err
 	})
-	group.Go(func() error { return keeper.run(ctx) })
 	if config.NATS.Embedded() {
 		group.Go(func() error { tuneGC(ctx); return nil })
 	}
@@ -206,13 +230,15 @@ func Run(ctx context.Context, config *Config, log *slog.Logger, version string, 
 	}
 	registry, replays, entries := endpoint.NewRegistry(nats.JetStream), replay.NewStore(nats.JetStream), new(eventlog.Cache)
 	dataDir, _ := nats.Storage()
-	for _, service := range services {
+	processes := make([]*Process, len(services))
+	for i, service := range services {
 		p := &Process{
 			Log: log.With("service", service.Name), JetStream: nats.JetStream, Registry: registry, Replays: replays, Entries: entries,
-			Damage: keeper.watcher, DataDir: dataDir, MaxCommit: nats.MaxCommit(),
+			Damage: keeper.watcher, DataDir: dataDir,
 			Traces: signals.Traces, Meter: signals.Meter,
-			service: service.Name, streams: keeper, health: checks,
+			service: service.Name, streams: keeper, health: checks, after: startsAfter(services, i),
 		}
+		processes[i] = p
 		group.Go(func() error {
 			if err := service.Run(ctx, p); err != nil {
 				return fmt.Errorf("%s: %w", service.Name, err)
@@ -220,6 +246,17 @@ func Run(ctx context.Context, config *Config, log *slog.Logger, version string, 
 			return nil
 		})
 	}
+	group.Go(func() error {
+		return keeper.run(ctx, func(maxCommit int) error {
+			for i, service := range services {
+				if err := broker.CheckCommit(maxCommit, service.MinCommit, service.Name); err != nil {
+					return err
+				}
+				processes[i].MaxCommit = maxCommit
+			}
+			return nil
+		})
+	})
 	<-ctx.Done()
 	log.Info("stopping")
 	err = waitAtMost(shutdownDeadline, group.Wait)

@@ -54,8 +54,9 @@ func newStreamKeeper(nats *broker.Broker, settings streams.Settings, log *slog.L
 
 // run creates the missing streams, and then keeps checking them until ctx ends. It returns an error only if the
 // streams are unusable at start-up. If they become unusable later, the process only fails readiness, because
-// stopping would not fix them.
-func (k *streamKeeper) run(ctx context.Context) error {
+// stopping would not fix them. Before any service uses the streams, run calls useCommit with the server's limit on an
+// atomic batch, and returns its error.
+func (k *streamKeeper) run(ctx context.Context, useCommit func(maxCommit int) error) error {
 	var left streams.Plan
 	var fatal error
 	interrupted := backoff.Until(ctx, k.fault, func() (err error) {
@@ -74,6 +75,10 @@ func (k *streamKeeper) run(ctx context.Context) error {
 		k.log.Warn("a stream differs from the settings and was left as it is; `ledgerhook streams apply` changes it",
 			"stream", change.Stream, "differences", fmt.Sprint(change.Differences))
 	}
+	if err := useCommit(k.nats.MaxCommit(ctx)); err != nil {
+		return err
+	}
+	k.reportLimits(ctx)
 	k.checkForDamage(ctx)
 	close(k.prepared)
 
@@ -93,6 +98,24 @@ func (k *streamKeeper) run(ctx context.Context) error {
 		}
 	}
 	return nil
+}
+
+// reportLimits logs each limit of an external server that changes what Ledgerhook does.
+func (k *streamKeeper) reportLimits(ctx context.Context) {
+	if k.nats.IsEmbedded() {
+		return
+	}
+	ctx, cancel := context.WithTimeout(ctx, 2*store.RequestTimeout)
+	defer cancel()
+	plan, err := streams.NewPlan(ctx, k.nats.JetStream, k.settings)
+	if err != nil {
+		return // the next check of the streams reports it, if it lasts
+	}
+	for _, limit := range k.nats.Limits(ctx, plan) {
+		if limit.Effect != "" {
+			k.log.Warn("NATS has a limit below what Ledgerhook would use", "limit", limit.Name, "value", limit.Value, "effect", limit.Effect)
+		}
+	}
 }
 
 // checkForDamage comes before any service starts, so that none uses a stream that must be stopped. A check that
@@ -185,5 +208,5 @@ func (k *streamKeeper) available() error {
 }
 
 func (k *streamKeeper) ready() error {
-	return cmp.Or(k.nats.Writable(), k.fault.Err(), k.available())
+	return cmp.Or(k.nats.Writable(), k.fault.Err(), k.available(), k.nats.Trouble())
 }

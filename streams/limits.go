@@ -1,0 +1,90 @@
+package streams
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/nats-io/nats.go/jetstream"
+)
+
+const (
+	// serverVersionKey is where a server puts its version in the metadata of a stream that it describes.
+	serverVersionKey = "_nats.ver"
+	// probeTimeout bounds a request whose response is useful but not needed. A server does not respond at all to a
+	// user who lacks the permission.
+	probeTimeout = 2 * time.Second
+)
+
+// limits is what a NATS server and account allow.
+type limits struct {
+	// version is that of the server that has the streams. It is empty if that is not known, as behind a leaf node.
+	version string
+	payload int64
+	// duplicateWindow is 0 if the server has no limit, or was not asked.
+	duplicateWindow time.Duration
+	account         *jetstream.AccountInfo
+	// replicas is the event log's number of replicas, which selects the tier of an account that has tiers.
+	replicas int
+}
+
+func readLimits(ctx context.Context, js jetstream.JetStream) (*limits, error) {
+	account, err := js.AccountInfo(ctx)
+	if err != nil {
+		return nil, fmt.Errorf("read the NATS account's limits: %w", err)
+	}
+	nc := js.Conn()
+	l := &limits{account: account, payload: nc.MaxPayload()}
+	// A leaf node's version says nothing about the server that it passes the requests to.
+	if hasJetStream, _ := nc.ConnectedServerJetStream(); hasJetStream && nc.ConnectedDomain() == account.Domain {
+		l.version = nc.ConnectedServerVersion()
+	}
+	return l, nil
+}
+
+func tierName(replicas int) string { return "R" + strconv.Itoa(max(replicas, 1)) }
+
+func (l *limits) hasTiers() bool { return len(l.account.Tiers) > 0 }
+
+// lacksTier reports whether the account allows nothing with that number of replicas.
+func (l *limits) lacksTier(replicas int) bool {
+	return l.hasTiers() && l.account.Tiers[tierName(replicas)].Limits == jetstream.AccountLimits{}
+}
+
+// tier returns the limits that apply to the streams, and what the account has used of them.
+func (l *limits) tier() jetstream.Tier {
+	if l.hasTiers() {
+		return l.account.Tiers[tierName(l.replicas)]
+	}
+	return l.account.Tier
+}
+
+// probeDuplicateWindow returns the server's limit on a duplicate window, or 0. A server tells it only in a refusal,
+// so this asks for a stream with too long a window. No server creates that stream, because it both allows rollups
+// and denies purges, which is checked after the window.
+func probeDuplicateWindow(ctx context.Context, js jetstream.JetStream) time.Duration {
+	ctx, cancel := context.WithTimeout(ctx, probeTimeout)
+	defer cancel()
+	const century = 100 * 365 * 24 * time.Hour
+	_, err := js.CreateStream(ctx, jetstream.StreamConfig{Name: Log, Duplicates: century, AllowRollup: true, DenyPurge: true})
+	refusal, ok := errors.AsType[*jetstream.APIError](err)
+	if !ok {
+		return 0
+	}
+	_, text, _ := strings.Cut(refusal.Description, "server limit of ")
+	window, _ := time.ParseDuration(text) // it is 0 for any other refusal
+	return window
+}
+
+// isTooOld reports whether the server lacks atomic batches, or has them as 2.12.0 does. An older server accepts a
+// stream with allow_atomic, and then stores each message of a batch by itself.
+func (l *limits) isTooOld() bool {
+	const atomicLevel = 2 // the JetStream API level of 2.12
+	return l.account.API.Level < atomicLevel || l.version == "2.12.0" || strings.HasPrefix(l.version, "2.12.0-")
+}
+
+// fixesMaxConsumers reports whether the server may refuse to change a stream's max_consumers, as 2.12.1 does.
+func (l *limits) fixesMaxConsumers() bool { return l.account.API.Level <= 2 }
