@@ -3,6 +3,7 @@ package streams
 import (
 	"cmp"
 	"context"
+	"maps"
 	"math"
 	"slices"
 
@@ -10,6 +11,9 @@ import (
 )
 
 const (
+	// sizedKey is in the metadata of a stream whose max_bytes is our choice, and not the operator's.
+	sizedKey = "ledgerhook.sized"
+
 	mebibyte = 1 << 20
 	// logShare is the log's size in the units of shareOf.
 	logShare = 64
@@ -54,10 +58,13 @@ func Fit(ctx context.Context, js jetstream.JetStream, saved []Saved) (map[string
 	var plan Plan
 	for _, s := range saved {
 		change := Change{Stream: s.Config.Name, Create: true, config: s.Config, stored: s.Bytes, limits: l}
+		change.config.Metadata = map[string]string{}
+		maps.Copy(change.config.Metadata, s.Config.Metadata)
 		if i := slices.IndexFunc(known, func(d jetstream.StreamConfig) bool { return d.Name == change.Stream }); i >= 0 {
 			change.config.MaxConsumers = max(change.config.MaxConsumers, known[i].MaxConsumers)
-			if change.Stream != Log {
+			if s.Config.Metadata[sizedKey] != "" {
 				change.config.MaxBytes = known[i].MaxBytes
+				delete(change.config.Metadata, sizedKey)
 			}
 		}
 		plan = append(plan, change)
@@ -80,6 +87,7 @@ func (p Plan) fit(ctx context.Context, js jetstream.JetStream, l *limits, settin
 	}
 	for i := range p {
 		p[i].fitConsumers()
+		p[i].liftSize()
 		p[i].compare()
 	}
 	if !slices.ContainsFunc(p, Change.isPending) {
@@ -122,6 +130,14 @@ func (c *Change) fitConsumers() {
 	}
 	if c.existing != nil && c.limits.fixesMaxConsumers() {
 		c.config.MaxConsumers = c.existing.Config.MaxConsumers
+	}
+}
+
+// liftSize takes away a size that was chosen only because the account required one, once it no longer does.
+func (c *Change) liftSize() {
+	if c.config.Metadata[sizedKey] != "" && c.Stream != "KV_"+Sessions && !c.limits.tier().Limits.MaxBytesRequired {
+		c.config.MaxBytes = -1
+		delete(c.config.Metadata, sizedKey)
 	}
 }
 
@@ -217,6 +233,7 @@ func (p Plan) shareOutRoom(l *limits) {
 			size = min(size, c.config.MaxBytes)
 		}
 		c.config.MaxBytes = max(size, c.leastSize())
+		c.config.Metadata[sizedKey] = "true"
 	}
 }
 

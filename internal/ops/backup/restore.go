@@ -34,10 +34,13 @@ type Restore struct {
 	progress Progress
 	// id is the value of streams.RestoreKey, which tells restores apart.
 	id string
+	// configs has, by name, the configuration that each stream has after Commit. Load sets it.
+	configs map[string]jetstream.StreamConfig
 }
 
 // NewRestore returns a Restore that has done nothing yet. Of the settings, it uses Replicas, MaxBytes, and Retention
-// if that is longer than the backup's. Everything else is as it was when the backup was taken.
+// if that is longer than the backup's. Everything else is as it was when the backup was taken, as far as the account's
+// limits allow.
 func NewRestore(file *File, settings streams.Settings, progress Progress) *Restore {
 	return &Restore{file: file, settings: settings, progress: progress, id: rand.Text()}
 }
@@ -64,14 +67,17 @@ func (r *Restore) logLast() (sections []*Section) {
 // Load creates the streams with their messages. It changes nothing if NATS has any stream of Ledgerhook's, other
 // than those of an unfinished restore.
 func (r *Restore) Load(ctx context.Context, js jetstream.JetStream) error {
-	if err := r.checkFits(js); err != nil {
+	if err := r.checkFits(ctx, js); err != nil {
 		return err
 	}
-	if err := removeUnfinished(ctx, js); err != nil {
+	if err := removeUnfinished(ctx, js, &r.file.Manifest); err != nil {
+		return err
+	}
+	if err := r.fitToAccount(ctx, js); err != nil {
 		return err
 	}
 	for _, s := range r.logLast() {
-		if err := r.upload(ctx, js, s, r.unfinishedConfig(s, js)); err != nil {
+		if err := r.upload(ctx, js, s, r.unfinishedConfig(s)); err != nil {
 			return unfinished(fmt.Errorf("restore %s: %w", s.Config.Name, err))
 		}
 	}
@@ -83,12 +89,12 @@ func unfinished(err error) error {
 }
 
 // checkFits refuses, before anything is changed, a backup that the server or the settings cannot take.
-func (r *Restore) checkFits(js jetstream.JetStream) error {
+func (r *Restore) checkFits(ctx context.Context, js jetstream.JetStream) error {
 	nc := js.Conn()
-	if err := checkVersion(nc.ConnectedServerVersion()); err != nil {
+	if err := checkServer(ctx, js); err != nil {
 		return err
 	}
-	if r.settings.Replicas > 1 && nc.ConnectedClusterName() == "" {
+	if r.settings.Replicas > 1 && isSingleServer(js) {
 		return fmt.Errorf("LEDGERHOOK_REPLICAS is %d, and more than one replica needs a NATS cluster", r.settings.Replicas)
 	}
 	if size := r.file.Section(streams.Log).Bytes; r.settings.MaxBytes > 0 && r.settings.MaxBytes < size {
@@ -102,11 +108,23 @@ func (r *Restore) checkFits(js jetstream.JetStream) error {
 	return nil
 }
 
-// config returns the configuration that a stream has after Commit.
+// fitToAccount sets r.configs, or returns an error that names the account's limits that are too low.
+func (r *Restore) fitToAccount(ctx context.Context, js jetstream.JetStream) (err error) {
+	var saved []streams.Saved
+	for _, s := range r.logLast() {
+		saved = append(saved, streams.Saved{Config: r.config(s, js), Bytes: s.Bytes})
+	}
+	ctx, cancel := context.WithTimeout(ctx, outageLimit)
+	defer cancel()
+	r.configs, err = streams.Fit(ctx, js, saved)
+	return err
+}
+
+// config returns the configuration that a stream is to have in an account without limits.
 func (r *Restore) config(s *Section, js jetstream.JetStream) jetstream.StreamConfig {
 	config := s.Config
 	config.Placement = nil // it names the servers that the backup came from
-	if js.Conn().ConnectedClusterName() == "" {
+	if isSingleServer(js) {
 		config.Replicas = 1
 	}
 	config.Replicas = cmp.Or(r.settings.Replicas, config.Replicas)
@@ -128,11 +146,10 @@ func (r *Restore) config(s *Section, js jetstream.JetStream) jetstream.StreamCon
 }
 
 // unfinishedConfig returns the configuration that a stream has until Commit.
-func (r *Restore) unfinishedConfig(s *Section, js jetstream.JetStream) jetstream.StreamConfig {
-	config := r.config(s, js)
+func (r *Restore) unfinishedConfig(s *Section) jetstream.StreamConfig {
+	config := r.configs[s.Config.Name]
 	config.Sources, config.RePublish = nil, nil
-	config.Metadata = map[string]string{}
-	maps.Copy(config.Metadata, s.Config.Metadata)
+	config.Metadata = maps.Clone(config.Metadata)
 	config.Metadata[streams.RestoreKey] = r.id
 	if config.Name == streams.Log {
 		config.Subjects, config.Metadata[formatKey] = []string{unfinishedSubject}, unfinishedFormat
@@ -154,7 +171,7 @@ func (r *Restore) Commit(ctx context.Context, js jetstream.JetStream) error {
 		}
 	}
 	for _, s := range r.logLast() {
-		config := r.config(s, js)
+		config := r.configs[s.Config.Name]
 		_, err := outlast(ctx, func() (jetstream.Stream, error) {
 			ctx, cancel := context.WithTimeout(ctx, store.RequestTimeout)
 			defer cancel()

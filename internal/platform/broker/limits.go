@@ -63,7 +63,7 @@ func (b *Broker) probeCommit(ctx context.Context) int {
 	// The expectation keeps a server that knows no batches from storing the message. The retries are for a stream
 	// that is so new that its subjects have not reached the server that we are connected to.
 	_, err := b.JetStream.PublishMsg(ctx, msg, jetstream.WithExpectLastSequence(math.MaxInt64),
-		jetstream.WithRetryAttempts(-1), jetstream.WithRetryWait(100*time.Millisecond))
+		jetstream.WithRetryAttempts(20), jetstream.WithRetryWait(100*time.Millisecond))
 	return streams.AtomicLimit(err)
 }
 
