@@ -39,6 +39,8 @@ type schema struct {
 	Items      *schema
 	Properties map[string]*schema
 	Required   []string
+	// AnyOf lists alternatives. The first counts as the type, so that others may be added after a released one.
+	AnyOf []*schema
 	// AdditionalProperties is the schema of a map's values, or else a boolean.
 	AdditionalProperties json.RawMessage
 }
@@ -56,6 +58,8 @@ func (s *schema) typeText() string {
 	switch {
 	case s != nil && s.Ref != "":
 		return path.Base(s.Ref)
+	case s != nil && len(s.AnyOf) > 0:
+		return s.AnyOf[0].typeText()
 	case s == nil || s.Type == nil:
 		return "any"
 	}
@@ -133,6 +137,14 @@ func addMembers(f facts, owner, at string, s *schema) {
 	if s == nil {
 		return
 	}
+	for i, alternative := range s.AnyOf {
+		place := at
+		if i > 0 {
+			place += " or " + alternative.typeText()
+			f.add(owner, strings.TrimSpace(place), "")
+		}
+		addMembers(f, owner, place, alternative)
+	}
 	for _, value := range s.Enum {
 		f.add(owner, strings.TrimSpace(fmt.Sprintf("%s value %q", at, fmt.Sprint(value))), "")
 	}
@@ -158,6 +170,9 @@ func (r *apiReader) addRequired(f facts, kind, verb, place string, s *schema) {
 			r.addRequired(f, kind, verb, name, r.Components.Schemas[name])
 		}
 		return
+	}
+	for _, alternative := range s.AnyOf {
+		r.addRequired(f, kind, verb, place, alternative)
 	}
 	if len(s.Properties) > 0 {
 		f[kind+place] = ""

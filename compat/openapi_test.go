@@ -17,7 +17,8 @@ const releasedAPI = `{
 	},
 	"components": {"schemas": {
 		"KeySpec": {"type": "object", "required": ["name"], "properties": {
-			"name": {"type": "string"}, "note": {"type": "string"}, "limit": {"$ref": "#/components/schemas/Limit"}
+			"name": {"type": "string"}, "note": {"type": "string"}, "wait": {"anyOf": [{"type": "string"}, {"type": "null"}]},
+			"limit": {"$ref": "#/components/schemas/Limit"}
 		}},
 		"Limit": {"type": "object", "properties": {"rate": {"type": "integer"}}},
 		"Key": {"type": "object", "required": ["id"], "properties": {
@@ -61,7 +62,10 @@ func TestTheAPIMayOnlyGrow(t *testing.T) {
 		{old: `["name"]`, with: `["name", "note"]`, want: "request KeySpec: requires note"},
 		{old: `"properties": {"rate"`, with: `"required": ["rate"], "properties": {"rate"`, want: "request Limit: requires rate"},
 		{old: `["id"]`, with: "[]", want: "response Key: always has id is gone"},
+		{old: `, {"type": "null"}`, with: "", want: "schema KeySpec: field wait or null is gone"},
+		{old: `"note": {"type": "string"}`, with: `"note": {"anyOf": [{"type": "number"}, {"type": "null"}]}`, want: "changed from [string] to [number]"},
 
+		{old: `{"$ref": "#/components/schemas/KeySpec"}`, with: `{"anyOf": [{"$ref": "#/components/schemas/KeySpec"}, {"type": "array"}]}`},
 		{old: `["name"]`, with: "[]"},
 		{old: `["id"]`, with: `["id", "made"]`},
 		{old: `"revoked"`, with: `"revoked", "expired"`},

@@ -11,6 +11,11 @@ import (
 	"github.com/ledgerhook/ledgerhook/pkg/publisher"
 )
 
+const (
+	publishRoute = "POST /v1/events"
+	blnkRoute    = "POST /ingest/blnk"
+)
+
 // ingest is the two routes by which events come in.
 type ingest struct {
 	log        *logWriter
@@ -43,11 +48,13 @@ type shortEvent struct {
 
 func (in *ingest) routes(r *router) {
 	addRaw[shortEvent, publisher.Receipt](r, operation{
-		route: "POST /v1/events", status: http.StatusAccepted, access: master,
+		route: publishRoute, status: http.StatusAccepted, access: master,
 		summary: "Publish this short form, a CloudEvent, or an array of either",
+		headers: []string{"ce-specversion", "ce-id", "ce-source", "ce-type", "ce-subject", "ce-time", "ce-dataschema", "traceparent", "tracestate"},
 	}, in.events)
 	addRaw[shortEvent, blnkReceipt](r, operation{
-		route: "POST /ingest/blnk", access: open, summary: "Take the global webhook or a hook of a stock Blnk",
+		route: blnkRoute, access: open, summary: "Take the global webhook or a hook of a stock Blnk",
+		headers: []string{"X-Blnk-Timestamp", "X-Blnk-Signature"},
 	}, in.blnk.serve)
 }
 

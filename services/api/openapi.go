@@ -30,11 +30,17 @@ func serveOpenAPI(r *router, config *Config) error {
 	if public := config.PublicURL.Get(); public != nil {
 		document.Servers = []*huma.Server{{URL: strings.TrimSuffix(public.String(), "/")}}
 	}
+	completed := map[reflect.Type]bool{}
 	for _, op := range r.operations {
-		document.AddOperation(describe(op, schemas))
+		described := describe(op, schemas)
+		addOtherBodies(op.route, described, schemas)
+		addOtherValues(op.in, schemas, completed)
+		document.AddOperation(described)
 	}
 	for _, schema := range schemas.Map() {
-		schema.AdditionalProperties = nil // a later release may add fields
+		if schema.AdditionalProperties == false {
+			schema.AdditionalProperties = nil // a later release may add fields
+		}
 		for _, property := range schema.Properties {
 			if property.Type == huma.TypeInteger {
 				property.Format = "" // an amount can be beyond 64 bits
@@ -52,9 +58,9 @@ func serveOpenAPI(r *router, config *Config) error {
 }
 
 func describe(op operation, schemas huma.Registry) *huma.Operation {
-	method, route, _ := strings.Cut(op.route, " ")
+	method, route, _ := strings.Cut(strings.ReplaceAll(op.route, "...}", "}"), " ")
 	content := func(t reflect.Type) map[string]*huma.MediaType {
-		return map[string]*huma.MediaType{"application/json": {Schema: schemas.Schema(t, true, "")}}
+		return map[string]*huma.MediaType{jsonMedia: {Schema: schemas.Schema(t, true, "")}}
 	}
 	failure := reflect.TypeFor[problem]()
 	if op.blnk != nil {
@@ -73,7 +79,7 @@ func describe(op operation, schemas huma.Registry) *huma.Operation {
 		described.RequestBody = &huma.RequestBody{Content: content(op.in)}
 	}
 	parameter := func(name, in string) {
-		described.Parameters = append(described.Parameters, &huma.Param{Name: name, In: in, Required: in == "path", Schema: &huma.Schema{Type: huma.TypeString}})
+		described.Parameters = append(described.Parameters, &huma.Param{Name: name, In: in, Required: in == "path", Schema: parameterSchema(name)})
 	}
 	for _, match := range regexp.MustCompile(`\{(\w+)\}`).FindAllStringSubmatch(route, -1) {
 		parameter(match[1], "path")
@@ -100,9 +106,7 @@ func describe(op operation, schemas huma.Registry) *huma.Operation {
 
 // schemaName puts the package before a name that means nothing alone, such as View.
 func schemaName(t reflect.Type, hint string) string {
-	for t.Kind() == reflect.Pointer {
-		t = t.Elem()
-	}
+	t = pointedTo(t)
 	name := huma.DefaultSchemaNamer(t, hint)
 	switch owner := path.Base(t.PkgPath()); name {
 	case "View", "Spec", "Progress", "Report", "Account", "Standing", "Incident":
