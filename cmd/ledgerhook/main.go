@@ -13,6 +13,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/ledgerhook/ledgerhook/internal/platform/telemetry"
 	"github.com/ledgerhook/ledgerhook/internal/tools/terminal"
 )
 
@@ -36,6 +37,9 @@ func run() int {
 	defer stop()
 	// Stop catching signals after the first one, so that a second signal ends the process at once.
 	context.AfterFunc(ctx, stop)
+
+	// What libraries log is redacted in every command. serve replaces this logger with the one that its settings describe.
+	telemetry.NewLogger(telemetry.LogConfig{Format: "text"}, os.Stderr)
 
 	started := false
 	root := newRoot()
