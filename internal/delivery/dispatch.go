@@ -5,6 +5,7 @@ import (
 	"maps"
 	"math/rand/v2"
 	"slices"
+	"sort"
 	"sync"
 	"time"
 )
@@ -45,6 +46,18 @@ func (d *dispatcher) add(t *task) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.queue = append(d.queue, t)
+	d.load.queuedBytes += t.size
+	signal(d.added)
+}
+
+// addReleased is add for a task that its order has held back. It goes ahead of the later events, since others may be
+// waiting for it in turn. Otherwise a busy key would fall behind by a whole queue with each of its events.
+func (d *dispatcher) addReleased(t *task) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	sequence := t.event().Sequence
+	i := sort.Search(len(d.queue), func(i int) bool { return d.queue[i].event().Sequence > sequence })
+	d.queue = slices.Insert(d.queue, i, t)
 	d.load.queuedBytes += t.size
 	signal(d.added)
 }

@@ -218,3 +218,24 @@ func TestAnOwnerThatIsCutOffSendsNothingOnceAnotherHasTakenOver(t *testing.T) {
 		assert.Equal(w.t, figures{owed: 3, delivered: 3}, w.audit(id))
 	})
 }
+
+func TestABusyKeyKeepsPaceWithTheOthers(t *testing.T) {
+	simulate(t, func(w *world) {
+		w.config.Concurrency = 4
+		w.receiver.set(func(request) reply { return reply{after: 5 * time.Millisecond} })
+		w.create(byAccount)
+		var events []string
+		for n := range 1000 {
+			account := fmt.Sprint("once-", n)
+			if n%20 == 0 {
+				account = "busy"
+			}
+			events = append(events, pay(account, ""))
+		}
+		w.publish(events...)
+		w.start()
+		for position, r := range w.await(5*time.Second, len(events)) {
+			require.InDelta(w.t, r.seq, position, 40, "%v has fallen behind", r)
+		}
+	})
+}

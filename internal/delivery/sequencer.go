@@ -202,9 +202,14 @@ func (s *sequencer) startIfAllowed(deliveries []*scheduled) {
 		switch hasTask := len(d.Value.tasks) > 0; {
 		case !hasTask && d.Value.parked == nil:
 		case !s.closed && !s.isBeyondHorizon(d) && s.scheduler(d.Value.series).Start(d):
+			_, wasBlocked := s.blocked[d]
 			t := s.takeTask(d)
 			t.sequenced.started = true
-			t.dispatcher.add(t)
+			if wasBlocked {
+				t.dispatcher.addReleased(t)
+			} else {
+				t.dispatcher.add(t)
+			}
 		case hasTask:
 			s.blocked[d] = struct{}{}
 		}

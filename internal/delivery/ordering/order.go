@@ -94,7 +94,7 @@ func (o Order) Keys(e *event.Event) []Key {
 	if o.Total {
 		return []Key{0}
 	}
-	var keys []Key
+	keys := make([]Key, 0, len(o.Paths))
 	add := func(text string) {
 		if text != "" {
 			keys = append(keys, Key(maphash.String(keySeed, text)))
@@ -108,12 +108,46 @@ func (o Order) Keys(e *event.Event) []Key {
 			add(e.Source)
 		case "type":
 			add(e.Type)
-		default:
-			eachValue(e.Data, strings.TrimPrefix(path, "data"), add)
 		}
 	}
+	o.eachDataValue(e.Data, add)
 	slices.Sort(keys)
 	return slices.Compact(keys)
+}
+
+// eachDataValue passes on the text of each value at the paths into data. An object is read once for all the paths.
+func (o Order) eachDataValue(data []byte, found func(string)) {
+	// Each search has come as far as value, and has the rest of its path to go.
+	type search struct {
+		name, rest string
+		value      []byte
+	}
+	searches := make([]search, 0, maxPaths)
+	for _, path := range o.Paths {
+		rest, isData := strings.CutPrefix(path, "data")
+		switch {
+		case !isData:
+		case rest == "" || !rawjson.IsObject(data):
+			eachValue(data, rest, found)
+		default:
+			name, _, _ := strings.Cut(rest[1:], ".")
+			searches = append(searches, search{name: name, rest: rest[1+len(name):]})
+		}
+	}
+	if len(searches) == 0 {
+		return
+	}
+	for quoted, value := range rawjson.Members(data) {
+		name := rawjson.Name(quoted)
+		for i := range searches {
+			if searches[i].name == string(name) {
+				searches[i].value = value
+			}
+		}
+	}
+	for _, s := range searches {
+		eachValue(s.value, s.rest, found)
+	}
 }
 
 // eachValue passes on the text of each value at a path such as ".payer.id". An array stands for all its items.

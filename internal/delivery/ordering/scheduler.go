@@ -43,6 +43,13 @@ type queue[T any] struct {
 }
 
 func (q *queue[T]) find(sequence uint64) int {
+	// Deliveries are nearly always added last and finished first.
+	switch {
+	case len(q.deliveries) == 0 || q.deliveries[0].Sequence >= sequence:
+		return 0
+	case q.deliveries[len(q.deliveries)-1].Sequence < sequence:
+		return len(q.deliveries)
+	}
 	i, _ := slices.BinarySearchFunc(q.deliveries, sequence, func(d *Delivery[T], sequence uint64) int { return cmp.Compare(d.Sequence, sequence) })
 	return i
 }
