@@ -12,6 +12,7 @@ import (
 func addPortal(r *router, config *Config, shared portal.Services) (*portal.Portal, error) {
 	shared.Sessions = session.NewStore(r.process.JetStream, r.keys, string(config.Key))
 	shared.IsMasterKey, shared.Available = r.isMaster, r.process.Available
+	shared.Admit = r.portalTurn
 	shared.Explain = func(err error) (int, string) {
 		p := r.explain(err, &operation{route: "the portal", missing: "it does not exist, or has been deleted"})
 		return p.status, p.Message

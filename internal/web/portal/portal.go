@@ -32,7 +32,8 @@ const (
 	mount  = "/portal"
 	policy = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; " +
 		"form-action 'self'; base-uri 'none'; frame-ancestors 'none'"
-	maxForm = 128 << 10
+	// maxForm bounds the form of a visitor who is signed in, and maxOpenForm that of anyone else.
+	maxForm, maxOpenForm = 128 << 10, 16 << 10
 )
 
 // Services are what the portal shares with the API.
@@ -47,6 +48,9 @@ type Services struct {
 	IsMasterKey func(string) bool
 	// Available returns an error while NATS is unavailable.
 	Available func() error
+	// Admit calls resume to look up the session that has the token, and waits until that session's budget has room
+	// for the request. done gives the room back.
+	Admit func(w http.ResponseWriter, r *http.Request, token string, resume func() (session.Grant, error)) (done func(), err error)
 	// Explain returns the HTTP status for an error, and a message that is safe to show to the visitor.
 	Explain func(error) (status int, message string)
 }

@@ -55,24 +55,43 @@ type visit struct {
 	status   int
 }
 
-// open serves a route that needs no session.
-func (p *Portal) open(handle func(*visit) error) http.Handler {
+// serve returns a handler that shows a page for any error of handle.
+func (p *Portal) serve(handle func(*visit) error) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		v := &visit{Request: r, w: w, portal: p, status: http.StatusOK, problems: map[string]string{}}
-		var err error = errBadForm
-		if r.ParseForm() == nil {
-			err = handle(v)
-		}
-		if err != nil {
+		if err := handle(v); err != nil {
 			v.fail(err)
 		}
 	})
 }
 
+// open serves a route that needs no session.
+func (p *Portal) open(handle func(*visit) error) http.Handler {
+	return http.MaxBytesHandler(p.serve(func(v *visit) error {
+		if v.ParseForm() != nil {
+			return errBadForm
+		}
+		return handle(v)
+	}), maxOpenForm)
+}
+
+// signedIn reads the form only once the session's budget has room for it.
 func (p *Portal) signedIn(who audience, handle func(*visit) error) http.Handler {
-	return p.open(func(v *visit) error {
-		if err := v.resume(); err != nil {
+	return p.serve(func(v *visit) error {
+		cookie, err := v.Cookie(cookieName)
+		if err != nil {
+			return errSignedOut
+		}
+		done, err := p.Admit(v.w, v.Request, cookie.Value, func() (session.Grant, error) {
+			err := v.resume()
+			return v.grant, err
+		})
+		if err != nil {
 			return err
+		}
+		defer done()
+		if v.ParseForm() != nil {
+			return errBadForm
 		}
 		// Besides forged forms, the form token stops a form that was loaded before the same browser opened another
 		// tenant's link.
