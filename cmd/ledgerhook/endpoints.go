@@ -114,6 +114,11 @@ func listEndpoints(ctx context.Context, o *operator) error {
 			table.Row(e.ID, e.State, e.Format, cmp.Or(strings.Join(e.Events, ","), "all"), e.URL)
 		}
 		table.Flush()
+		for _, e := range endpoints {
+			for _, warning := range e.Warnings {
+				o.warn([]string{e.ID + ": " + warning})
+			}
+		}
 	})
 }
 
@@ -123,7 +128,7 @@ func (o *operator) showEndpoint(e client.Endpoint, err error) error {
 	}
 	return o.show(e, func() {
 		o.warn(e.Warnings)
-		table := terminal.NewTable(o.out)
+		table, tls, oauth2 := terminal.NewTable(o.out), cmp.Or(e.TLS, &client.TLSInfo{}), cmp.Or(e.OAuth2, &client.OAuth2Info{})
 		for _, row := range [][2]any{
 			{"id", e.ID},
 			{"tenant", e.Tenant},
@@ -137,6 +142,14 @@ func (o *operator) showEndpoint(e client.Endpoint, err error) error {
 			{"signing", e.Signing},
 			{"public key", e.PublicKey},
 			{"headers", strings.Join(e.HeaderNames, ", ")},
+			{"certificate", tls.Subject},
+			{"certificate expires", tls.Expires},
+			{"ca", tls.CASubject},
+			{"ca expires", tls.CAExpires},
+			{"token url", oauth2.TokenURL},
+			{"client id", oauth2.ClientID},
+			{"scopes", strings.Join(oauth2.Scopes, " ")},
+			{"audience", oauth2.Audience},
 			{"timeout", e.Timeout},
 			{"retry schedule", e.RetrySchedule},
 			{"rate limit", e.RateLimit},
@@ -166,7 +179,12 @@ func testEndpoint(ctx context.Context, o *operator, eventType string) error {
 	if err != nil {
 		return err
 	}
-	err = o.show(a, func() { fmt.Fprintln(o.out, terminal.Clean(a.Type+": "+describeAttempt(a))) })
+	err = o.show(a, func() {
+		fmt.Fprintln(o.out, terminal.Clean(a.Type+": "+describeAttempt(a)))
+		for _, line := range a.ResponseHeaders.Lines() {
+			fmt.Fprintln(o.out, "  "+terminal.Clean(line))
+		}
+	})
 	if !a.Success {
 		return errors.New("the endpoint did not take the test event")
 	}

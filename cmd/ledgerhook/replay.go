@@ -111,13 +111,13 @@ func watchReplay(ctx context.Context, o *operator, id string) error {
 			bar = progressbar.NewOptions64(max(int64(job.Total), 1), progressbar.OptionSetWriter(barOut), //nolint:gosec // far below 2^63
 				progressbar.OptionShowCount(), progressbar.OptionShowIts(), progressbar.OptionSetItsString("events"), progressbar.OptionClearOnFinish())
 		}
-		_ = bar.Set64(int64(job.Sent)) //nolint:gosec // as above; and a bar that cannot be drawn does not matter
+		_ = bar.Set64(int64(job.Sent + job.Filtered)) //nolint:gosec // as above; and a bar that cannot be drawn does not matter
 		if job.State != replay.Running && job.State != "" && !job.CountsBehind {
 			_ = bar.Finish()
 			return o.finishReplay(job)
 		}
-		if job.Sent != sent {
-			sent, moved = job.Sent, time.Now()
+		if job.Sent+job.Filtered != sent {
+			sent, moved = job.Sent+job.Filtered, time.Now()
 		} else if time.Since(moved) > time.Minute {
 			note := "Nothing has been sent for a minute. Is the endpoint paused, or its service stopped? See 'ledgerhook status'."
 			if job.CountsBehind {
@@ -139,8 +139,8 @@ func (o *operator) finishReplay(job operations.Replay) error {
 	if job.State == replay.Cancelled || job.Failed > 0 {
 		return fmt.Errorf("not every event of the replay %s was delivered", job.ID)
 	}
-	if job.Sent < job.Total {
-		return fmt.Errorf("%d of the replay's events were not sent: they cannot be read, or retention has removed them", job.Total-job.Sent)
+	if job.Sent+job.Filtered < job.Total {
+		return fmt.Errorf("%d of the replay's events were not sent: they cannot be read, or retention has removed them", job.Total-job.Sent-job.Filtered)
 	}
 	return nil
 }
@@ -153,6 +153,9 @@ func (o *operator) showReplay(job operations.Replay) error {
 		}
 		fmt.Fprintf(o.out, "Replay %s is %s: %d of %d sent, %d delivered, %d being retried, %d failed.\n",
 			job.ID, job.State, job.Sent, job.Total, job.Delivered, job.Sent-min(job.Delivered+job.Failed, job.Sent), job.Failed)
+		if job.Filtered > 0 {
+			fmt.Fprintf(o.out, "The endpoint's filter left out %d.\n", job.Filtered)
+		}
 	})
 }
 

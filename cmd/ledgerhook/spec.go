@@ -16,6 +16,7 @@ import (
 // specFlags are the flags for an endpoint's settings. Only the flags that the user gives are sent to the API.
 type specFlags struct {
 	set *pflag.FlagSet
+	auth authFlags
 
 	url, format, description, schedule string
 	events, headers, orderBy           []string
@@ -39,6 +40,7 @@ func (f *specFlags) register(set *pflag.FlagSet) {
 	set.StringSliceVar(&f.orderBy, "order-by", nil, "send events that share a value at these paths in order, such as data.source,data.destination; \"\" turns it off")
 	set.StringVar(&f.filter, "filter", "", `send only events that match this JSON, such as {"data":{"amount":{"$gte":100}}}; {} removes it`)
 	set.StringVar(&f.signing, "signing", "", "hmac, or ed25519 for a public key")
+	f.auth.register(set)
 }
 
 func (f *specFlags) spec() (client.EndpointSpec, error) {
@@ -55,12 +57,21 @@ func (f *specFlags) spec() (client.EndpointSpec, error) {
 	if err != nil {
 		return client.EndpointSpec{}, err
 	}
+	tls, err := f.auth.tlsSpec(f.set)
+	if err != nil {
+		return client.EndpointSpec{}, err
+	}
+	oauth2, err := f.auth.oauth2Spec(f.set)
+	if err != nil {
+		return client.EndpointSpec{}, err
+	}
 	return client.EndpointSpec{
 		URL: given(f.set, "url", f.url), Events: given(f.set, "events", append([]string{}, f.events...)), Format: given(f.set, "format", f.format),
 		Description: given(f.set, "description", f.description), Headers: given(f.set, "header", headers),
 		Timeout: given(f.set, "timeout", client.Seconds(f.timeout)), RetrySchedule: given(f.set, "retry-schedule", client.Schedule(f.schedule)),
 		RateLimit: given(f.set, "rate-limit", f.rate), Ordered: given(f.set, "ordered", f.ordered),
 		OrderBy: given(f.set, "order-by", append([]string{}, f.orderBy...)), Filter: given(f.set, "filter", filter), Signing: given(f.set, "signing", f.signing),
+		TLS: tls, OAuth2: oauth2,
 	}, nil
 }
 
@@ -70,7 +81,7 @@ type secretFlag struct{ name, text, file string }
 func (f *secretFlag) register(set *pflag.FlagSet, name, usage string) {
 	f.name = name
 	set.StringVar(&f.text, name, "", usage)
-	set.StringVar(&f.file, name+"-file", "", "a file that contains the value of --"+name)
+	set.StringVar(&f.file, name+"-file", "", "a `file` that contains the value of --"+name)
 }
 
 // value returns nil if neither flag is given.

@@ -87,6 +87,9 @@ func printStatus(o *operator, status operations.Status, clearFirst bool) {
 		if e.Blocked > 0 {
 			fmt.Fprintf(o.out, "%s: %d events wait for an earlier one with the same key; 'ledgerhook skip' gives up on one that is stuck.\n", e.ID, e.Blocked)
 		}
+		if e.Warning != "" {
+			fmt.Fprintf(o.out, "%s: %s.\n", e.ID, e.Warning)
+		}
 		if e.Reason != "" {
 			fmt.Fprintln(o.out, terminal.Clean(fmt.Sprintf("%s is %s: %s", e.ID, e.State, e.Reason)))
 		}

@@ -40,6 +40,10 @@ func TenantTarget(e *endpoint.Endpoint, v *vault.Vault, defaults *Config) (*Targ
 	if target.URL, err = outbound.ParseURL(w.URL); err != nil {
 		return nil, fmt.Errorf("url: %w", err)
 	}
+	target.Credentials, err = e.Credentials(v)
+	if err != nil {
+		return nil, err
+	}
 	if w.Schedule != "" {
 		err = target.Schedule.EnvDecode(w.Schedule)
 	}

@@ -42,6 +42,10 @@ type EndpointSpec struct {
 	// Secret is the caller's own signing secret, or for "ed25519" a "whsk_" private key. It is taken only on creation:
 	// see RotateSecretTo.
 	Secret *string `json:"secret,omitempty"`
+	// TLS and OAuth2 each replace all of the earlier settings, and an empty one removes them. A stored key is kept
+	// if a certificate comes without one, and a stored client secret if the token URL and the client's id stay the same.
+	TLS *TLS `json:"tls,omitempty"`
+	OAuth2 *OAuth2 `json:"oauth2,omitempty"`
 	// Active pauses the endpoint if it is false. True resumes a paused endpoint, and also enables a disabled one.
 	Active *bool `json:"active,omitempty"`
 }
@@ -64,6 +68,8 @@ type Endpoint struct {
 	Signing       string          `json:"signing" enum:"hmac,ed25519"`
 	// PublicKey verifies the requests if Signing is "ed25519".
 	PublicKey string `json:"public_key,omitempty"`
+	TLS *TLSInfo `json:"tls,omitempty"`
+	OAuth2 *OAuth2Info `json:"oauth2,omitempty"`
 	// Active is false in the states paused and disabled, in which the endpoint's events wait instead of being
 	// sent.
 	Active bool   `json:"active"`
@@ -76,8 +82,8 @@ type Endpoint struct {
 	LastEventAt *time.Time `json:"last_event_at"`
 	CreatedAt   time.Time  `json:"created_at"`
 	UpdatedAt   time.Time  `json:"updated_at"`
-	// Warnings are set in the response to a creation or a change. They name event types that are not in the
-	// catalogue.
+	// Warnings name a certificate that expires within 30 days. In the response to a change, they also name event types
+	// that are not in the catalogue.
 	Warnings []string `json:"warnings,omitempty"`
 }
 

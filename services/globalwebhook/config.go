@@ -13,10 +13,10 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/delivery"
 	"github.com/ledgerhook/ledgerhook/internal/delivery/format"
 	"github.com/ledgerhook/ledgerhook/internal/delivery/outbound"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/contentfilter"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
 	"github.com/ledgerhook/ledgerhook/internal/events/source"
 	"github.com/ledgerhook/ledgerhook/internal/platform/settings"
-	"github.com/ledgerhook/ledgerhook/pkg/signature"
 )
 
 // Config is the service's settings.
@@ -28,6 +28,12 @@ type Config struct {
 	// Start is read once, when the global webhook is first turned on.
 	Start    string          `env:"WEBHOOK_START, default=first"`
 	Secret   settings.Secret `env:"SIGNING_SECRET"`
+	// OwnSecrets replaces Secret, which the hooks use too. Spaces separate several secrets, each of which signs.
+	OwnSecrets settings.Secret `env:"WEBHOOK_SECRET"`
+	// Signing, if it is set, must agree with the first secret.
+	Signing string `env:"WEBHOOK_SIGNING"`
+	Filter contentfilter.Setting `env:"WEBHOOK_FILTER"`
+	Auth AuthConfig
 	Delivery delivery.Config
 	// SecretLost is not a setting. If it is not nil, it says why Secret is not the one that the receivers have, and
 	// the service sends nothing.
@@ -49,11 +55,11 @@ func (c *Config) Validate() error {
 	if err := c.Delivery.Validate(); err != nil || c.URL.Get() == nil {
 		return err
 	}
-	if c.Secret == "" {
-		return settings.Invalid("SIGNING_SECRET", "is required: the global webhook is never sent unsigned")
+	if err := c.validateSigning(); err != nil {
+		return err
 	}
-	if _, err := signature.NewSigner(c.Format.Scheme(), string(c.Secret)); err != nil {
-		return settings.Invalid("SIGNING_SECRET", "%v", err)
+	if _, err := c.Auth.credentials(); err != nil {
+		return err
 	}
 	if c.isOwnIngest(c.URL.Get()) {
 		return settings.Invalid("WEBHOOK_URL", "is Ledgerhook's own ingest address, so events would go round for ever; "+

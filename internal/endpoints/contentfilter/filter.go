@@ -53,6 +53,20 @@ func (f *Filter) UnmarshalJSON(text []byte) error {
 	return err
 }
 
+// A Setting is a Filter in the environment. The zero Setting takes every event.
+type Setting struct{ filter *Filter }
+
+// EnvDecode implements envconfig.Decoder.
+func (s *Setting) EnvDecode(text string) (err error) {
+	if text != "" {
+		s.filter, err = Parse([]byte(text))
+	}
+	return err
+}
+
+// Get returns the Filter, which may be nil.
+func (s Setting) Get() *Filter { return s.filter }
+
 // A value is the part of an event that a condition is about: the whole event, or else JSON that is empty if the
 // event has nothing at that place.
 type value struct {

@@ -118,6 +118,18 @@ func (e *Endpoint) Describe() (address, description string) {
 	}
 }
 
+// PublicKey returns the key that verifies the endpoint's requests, or "" if they are signed with a shared secret.
+func (e *Endpoint) PublicKey() string {
+	switch {
+	case e.Webhook != nil:
+		return e.Webhook.PublicKey
+	case e.Global != nil:
+		return e.Global.PublicKey
+	default:
+		return ""
+	}
+}
+
 // CheckRate validates a rate limit in requests a second. A rate of 0 means no limit.
 func CheckRate(rate float64) error {
 	const least, most = 0.01, 10_000

@@ -3,6 +3,7 @@ package tenantendpoint
 import (
 	"context"
 	"errors"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -61,11 +62,13 @@ func checkEndpointKeys(ctx context.Context, registry *endpoint.Registry, v *vaul
 		return err
 	}
 	for _, e := range all.Records {
-		if e.Webhook != nil && err == nil {
-			err = v.Has(e.Webhook.Secrets.Key)
+		for _, key := range e.SealedKeys() {
+			if err := v.Has(key); err != nil {
+				return err
+			}
 		}
 	}
-	return err
+	return nil
 }
 
 // Resealed is the result of Reseal.
@@ -73,8 +76,8 @@ type Resealed struct {
 	Endpoints int64 `json:"resealed"`
 }
 
-// Reseal re-encrypts, with the current key, every secret that another key has encrypted. Afterwards no other key
-// is needed. If Reseal is interrupted, calling it again continues the work.
+// Reseal re-encrypts, with the current key, every secret that another key has encrypted, including those of hooks.
+// Afterwards no other key is needed. If Reseal is interrupted, calling it again continues the work.
 func (s *Store) Reseal(ctx context.Context) (Resealed, error) {
 	all, err := s.registry.Since(ctx, time.Now())
 	if err != nil {
@@ -84,11 +87,12 @@ func (s *Store) Reseal(ctx context.Context) (Resealed, error) {
 	var group errgroup.Group
 	group.SetLimit(64) // most of an update is waiting out the lease
 	for id, e := range all.Records {
-		if e.Webhook == nil || s.vault.IsCurrent(e.Webhook.Secrets) || ctx.Err() != nil {
+		isOld := func(key string) bool { return !s.vault.IsCurrent(vault.Sealed{Key: key}) }
+		if !slices.ContainsFunc(e.SealedKeys(), isOld) || ctx.Err() != nil {
 			continue
 		}
 		group.Go(func() error {
-			_, err := s.change(ctx, e.Tenant, id, func(*endpoint.Endpoint, *Secrets) error { return nil })
+			_, err := s.registry.Update(ctx, id, s.reseal)
 			if err == nil {
 				count.Add(1)
 			} else if !errors.Is(err, store.ErrNotFound) {
@@ -101,4 +105,15 @@ func (s *Store) Reseal(ctx context.Context) (Resealed, error) {
 		return Resealed{}, err
 	}
 	return Resealed{Endpoints: count.Load()}, s.vault.Enrol(ctx, s.js, true)
+}
+
+func (s *Store) reseal(e *endpoint.Endpoint) error {
+	if err := e.ResealAuth(s.vault); err != nil || e.Webhook == nil {
+		return err
+	}
+	secrets, err := Open(s.vault, e)
+	if err != nil {
+		return err
+	}
+	return s.seal(e, secrets)
 }

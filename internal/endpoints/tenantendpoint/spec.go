@@ -22,7 +22,7 @@ const (
 
 // apply makes the changes that a spec asks for, and returns the subscription that results.
 func (s *Store) apply(spec *client.EndpointSpec, e *endpoint.Endpoint, secrets *Secrets, sub endpoint.Subscription) (endpoint.Subscription, error) {
-	w := e.Webhook
+	w, oldURL := e.Webhook, e.Webhook.URL
 	if spec.URL != nil && w.URL != "" && *spec.URL != w.URL {
 		e.Health.Since = time.Now().UTC() // responses from the old URL, even late ones, say nothing about the new URL
 	}
@@ -56,12 +56,29 @@ func (s *Store) apply(spec *client.EndpointSpec, e *endpoint.Endpoint, secrets *
 	if err := applySigning(spec, w, secrets); err != nil {
 		return sub, err
 	}
+	if err := s.applyAuth(spec, e, oldURL, secrets.Headers); err != nil {
+		return sub, err
+	}
 	if spec.Active != nil && *spec.Active {
 		e.Resume()
 	} else if spec.Active != nil {
 		w.Paused = true
 	}
 	return sub, nil
+}
+
+// applyAuth applies the fields tls and oauth2, after the URL and the headers.
+func (s *Store) applyAuth(spec *client.EndpointSpec, e *endpoint.Endpoint, oldURL string, headers outbound.Headers) error {
+	if err := e.CheckNewURL(oldURL, e.Webhook.URL, spec.OAuth2); err != nil {
+		return err
+	}
+	if err := e.ChangeAuth(s.vault, spec.TLS, spec.OAuth2, &s.config.Guard); err != nil {
+		return err
+	}
+	if custom, _ := headers.Split(); e.Auth.OAuth2 != nil && custom["Authorization"] != nil {
+		return field.Invalid("headers", "cannot have Authorization together with oauth2, whose token goes there; remove one of the two")
+	}
+	return nil
 }
 
 // applyOrder applies the fields ordered and order_by. Turning either one on replaces the other. A false ordered or

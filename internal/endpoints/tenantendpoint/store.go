@@ -78,6 +78,7 @@ func (s *Store) Create(ctx context.Context, tenant string, spec *client.Endpoint
 	if created.Warnings, err = s.warnings(ctx, spec); err != nil {
 		return client.CreatedEndpoint{}, err
 	}
+	created.Warnings = append(created.Warnings, expiryWarnings(e)...)
 
 	terms, same := endpoint.Creation{Subscription: sub, Limit: int(s.config.Max)}, true
 	if idempotencyKey != "" {
@@ -129,7 +130,7 @@ func (s *Store) Update(ctx context.Context, tenant, id string, spec *client.Endp
 		return client.Endpoint{}, err
 	}
 	view, err := s.view(ctx, e)
-	view.Warnings = warnings
+	view.Warnings = append(warnings, view.Warnings...)
 	return view, err
 }
 
@@ -171,6 +172,13 @@ func (s *Store) warnings(ctx context.Context, spec *client.EndpointSpec) ([]stri
 	return types.Warnings(*spec.Events), nil
 }
 
+func expiryWarnings(e *endpoint.Endpoint) []string {
+	if warning := e.Auth.TLS.Warning(time.Now()); warning != "" {
+		return []string{warning}
+	}
+	return nil
+}
+
 func (s *Store) view(ctx context.Context, e *endpoint.Endpoint) (client.Endpoint, error) {
 	w, sub := e.Webhook, e.Subscription()
 	view := client.Endpoint{
@@ -178,6 +186,7 @@ func (s *Store) view(ctx context.Context, e *endpoint.Endpoint) (client.Endpoint
 		HeaderNames: w.HeaderNames, Timeout: client.Seconds(w.Timeout), RetrySchedule: client.Schedule(w.Schedule), RateLimit: w.RateLimit,
 		Ordered: e.Order().Total, OrderBy: e.Order().Paths,
 		Signing: string(cmp.Or(w.Signing, endpoint.HMAC)), PublicKey: w.PublicKey,
+		TLS: e.Auth.TLS, OAuth2: e.Auth.OAuth2, Warnings: expiryWarnings(e),
 		Active: !e.Held(), State: string(e.State()), Reason: e.Health.Reason, CreatedAt: e.Created, UpdatedAt: w.Updated,
 	}
 	if sub.Filter != nil {

@@ -39,11 +39,13 @@ type Replay struct {
 	Total       uint64            `json:"total"`
 	// Sent counts the events that have had their first attempt. Those that are neither Delivered nor Failed are
 	// being retried.
-	Sent      uint64    `json:"sent"`
-	Delivered uint64    `json:"delivered"`
-	Failed    uint64    `json:"failed"`
-	Created   time.Time `json:"created_at,omitzero"`
-	Ended     time.Time `json:"ended_at,omitzero"`
+	Sent      uint64 `json:"sent"`
+	Delivered uint64 `json:"delivered"`
+	Failed    uint64 `json:"failed"`
+	// Filtered counts the events of the Total that the endpoint's content filter has left out. They are not Sent.
+	Filtered uint64    `json:"filtered,omitzero"`
+	Created  time.Time `json:"created_at,omitzero"`
+	Ended    time.Time `json:"ended_at,omitzero"`
 	// CountsBehind is set while the index is catching up, so that the counts may be too low.
 	CountsBehind bool `json:"counts_behind,omitzero"`
 }
@@ -108,6 +110,10 @@ func (s *Service) selectFor(ctx context.Context, e *endpoint.Endpoint, job *repl
 			return selected, nil
 		}
 	}
+	// With an explicit start, an event that an earlier filter left out gets another chance, like one that was never owed.
+	if job.OnlyMissing && !owedOnly {
+		return s.auditor.SelectUnsent(ctx, e, span, wanted)
+	}
 	return s.auditor.Select(ctx, e, span, job.OnlyMissing, wanted)
 }
 
@@ -151,6 +157,7 @@ func replayOf(j *replay.Job, p index.Progress) Replay {
 		Sent:        count(p.Sent),
 		Delivered:   count(p.Delivered),
 		Failed:      count(p.Failed),
+		Filtered:    count(p.Filtered),
 		Created:     j.Created,
 		Ended:       j.Ended,
 	}
@@ -262,7 +269,7 @@ func (s *Service) withProgress(ctx context.Context, jobs ...*replay.Job) ([]Repl
 			return nil, err
 		}
 		views[i] = replayOf(job, progress)
-		views[i].CountsBehind = behind && views[i].Delivered+views[i].Failed < job.Total
+		views[i].CountsBehind = behind && views[i].Delivered+views[i].Failed+views[i].Filtered < job.Total
 	}
 	return views, nil
 }

@@ -63,6 +63,12 @@ type EndpointStatus struct {
 	Blocked uint64 `json:"blocked,omitzero"`
 	// Manual counts the retries that an operator has asked for and that have not been made yet.
 	Manual uint64 `json:"manual,omitzero"`
+	// CertificateExpires is when the endpoint's client certificate or private CA expires, whichever is first. Warning
+	// says so from 30 days before.
+	CertificateExpires time.Time `json:"certificate_expires_at,omitzero"`
+	Warning string `json:"warning,omitzero"`
+	// PublicKey verifies the requests if they are signed with Ed25519.
+	PublicKey string `json:"public_key,omitzero"`
 }
 
 // Status reports on the endpoint with the id, or on all that the scope sees if id is empty. It succeeds even while
@@ -92,6 +98,7 @@ func (s *Service) Status(ctx context.Context, scope Scope, id string) (status St
 			ID: e.ID, Kind: e.Kind, Tenant: e.Tenant, State: e.State(), Reason: e.Health.Reason,
 			Backlog: standing.Waiting, Oldest: standing.Oldest, Failed: standing.Failed,
 			Manual: queues[e.ID][attempt.NowQueue], Blocked: queues[e.ID][attempt.BlockedQueue],
+			CertificateExpires: e.Auth.TLS.FirstExpiry(), Warning: e.Auth.TLS.Warning(time.Now()), PublicKey: e.PublicKey(),
 		}
 		view.URL, view.Description = e.Describe()
 		if e.Hook != nil && !e.Hook.Active {

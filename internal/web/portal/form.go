@@ -7,22 +7,30 @@ import (
 	"time"
 
 	"github.com/ledgerhook/ledgerhook/internal/delivery/format"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
+	"github.com/ledgerhook/ledgerhook/internal/ops/operations"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/tenantendpoint"
 	"github.com/ledgerhook/ledgerhook/internal/platform/field"
 	"github.com/ledgerhook/ledgerhook/pkg/client"
 	"github.com/ledgerhook/ledgerhook/pkg/event"
 )
 
+// triedEvents is how many events the form tries a filter on.
+const triedEvents = 20
+
 type endpointForm struct {
 	// Existing is the endpoint that is being edited. It is nil on the form that adds an endpoint.
 	Existing *client.Endpoint
 	Formats  []string
 	Families []family
-	// Advanced is true if the section with the rarely needed settings starts expanded.
-	Advanced bool
+	// Advanced and Security are true if those sections of rarely needed settings start expanded.
+	Advanced, Security bool
+	// Trial is set after the user has tried the filter.
+	Trial *client.FilterResult
 }
 
-func (p *Portal) showForm(v *visit, existing *client.Endpoint) error {
+// showForm renders the form. trial is the result of trying its filter, or nil.
+func (p *Portal) showForm(v *visit, existing *client.Endpoint, trial *client.FilterResult) error {
 	types, err := p.types(v)
 	if err != nil {
 		return err
@@ -30,10 +38,16 @@ func (p *Portal) showForm(v *visit, existing *client.Endpoint) error {
 	if v.Form == nil {
 		v.Form = inputOf(existing, types)
 	}
-	form, title := endpointForm{Existing: existing, Formats: format.Names(), Families: families(types)}, "Add an endpoint"
+	form, title := endpointForm{Existing: existing, Formats: format.Names(), Families: families(types), Trial: trial}, "Add an endpoint"
 	for _, name := range []string{"headers", "timeout", "retry_schedule", "rate_limit", "ordered"} {
 		form.Advanced = form.Advanced || v.value(name) != "" || v.problems[name] != ""
 	}
+	for _, name := range []string{
+		"secret", "tls.certificate", "tls.key", "tls.ca", "oauth2.token_url", "oauth2.client_id", "oauth2.client_secret", "oauth2.scopes", "oauth2.audience",
+	} {
+		form.Security = form.Security || v.value(name) != "" || v.problems[name] != ""
+	}
+	form.Security = form.Security || v.value("signing") == string(endpoint.Ed25519) || (existing != nil && existing.TLS != nil)
 	if existing != nil {
 		title = "Edit the endpoint"
 	}
@@ -43,7 +57,7 @@ func (p *Portal) showForm(v *visit, existing *client.Endpoint) error {
 func (p *Portal) newEndpointForm(v *visit) error {
 	// "key" is an idempotency key, so that a form that is submitted twice adds only one endpoint.
 	v.Form = url.Values{"format": {p.defaultFormat}, "which": {"all"}, "key": {rand.Text()}}
-	return p.showForm(v, nil)
+	return p.showForm(v, nil, nil)
 }
 
 func (p *Portal) editEndpointForm(v *visit) error {
@@ -52,13 +66,16 @@ func (p *Portal) editEndpointForm(v *visit) error {
 		return err
 	}
 	v.Form = nil
-	return p.showForm(v, &e)
+	return p.showForm(v, &e, nil)
 }
 
 func (p *Portal) createEndpoint(v *visit) error {
 	tenant := v.grant.Tenant
 	if v.grant.Operator {
 		tenant = v.value("tenant")
+	}
+	if v.Form.Has("try") {
+		return p.tryFilter(v, tenant, nil)
 	}
 	var created client.CreatedEndpoint
 	spec, err := specOf(input(v.Form))
@@ -76,7 +93,7 @@ func (p *Portal) createEndpoint(v *visit) error {
 		if err := v.blame(err); err != nil {
 			return err
 		}
-		return p.showForm(v, nil)
+		return p.showForm(v, nil, nil)
 	}
 	e, err := p.Endpoints.Get(v.Context(), tenant, created.ID)
 	if err != nil {
@@ -91,7 +108,7 @@ func (p *Portal) createEndpoint(v *visit) error {
 		return err
 	}
 	e.Warnings = created.Warnings
-	return showSecret(v, &e, secret, false)
+	return showSecret(v, &e, secret, secretFirst)
 }
 
 func (p *Portal) updateEndpoint(v *visit) error {
@@ -99,9 +116,21 @@ func (p *Portal) updateEndpoint(v *visit) error {
 	if err != nil {
 		return err
 	}
+	if v.Form.Has("try") {
+		return p.tryFilter(v, e.Tenant, &e)
+	}
 	spec, err := changesOf(input(v.Form))
+	var updated client.Endpoint
 	if err == nil {
-		_, err = p.Endpoints.Update(v.Context(), e.Tenant, e.ID, spec)
+		updated, err = p.Endpoints.Update(v.Context(), e.Tenant, e.ID, spec)
+	}
+	// Another kind of signature comes with a new secret, which the user has no other way to see.
+	if err == nil && updated.Signing != e.Signing && spec.Signing != nil {
+		secret, err := p.Endpoints.Secret(v.Context(), e.Tenant, e.ID)
+		if err != nil {
+			return err
+		}
+		return showSecret(v, &updated, secret, secretReplaced)
 	}
 	if err == nil {
 		return v.redirect("/endpoints/" + e.ID + "?done=saved")
@@ -109,5 +138,25 @@ func (p *Portal) updateEndpoint(v *visit) error {
 	if err := v.blame(err); err != nil {
 		return err
 	}
-	return p.showForm(v, &e)
+	return p.showForm(v, &e, nil)
+}
+
+// tryFilter shows the form again, unsaved, with what its filter would do to the latest events of the chosen types.
+func (p *Portal) tryFilter(v *visit, tenant string, existing *client.Endpoint) error {
+	var result client.FilterResult
+	spec, err := specOf(input(v.Form))
+	if err == nil {
+		err = event.ValidateTenant(tenant)
+	}
+	if err == nil {
+		scope := operations.Scope{Tenant: tenant, Customer: !v.grant.Operator}
+		result, err = p.Ops.TryFilter(v.Context(), scope, &client.FilterTrial{Filter: *spec.Filter, Events: *spec.Events, Limit: triedEvents})
+	}
+	if err == nil {
+		return p.showForm(v, existing, &result)
+	}
+	if err := v.blame(err); err != nil {
+		return err
+	}
+	return p.showForm(v, existing, nil)
 }

@@ -1,12 +1,15 @@
 package portal
 
 import (
+	"cmp"
+	"encoding/json"
 	"net/url"
 	"slices"
 	"strconv"
 	"strings"
 
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/catalogue"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
 	"github.com/ledgerhook/ledgerhook/internal/platform/field"
 	"github.com/ledgerhook/ledgerhook/pkg/client"
 )
@@ -40,6 +43,13 @@ func changesOf(v input) (*client.EndpointSpec, error) {
 	}
 	if slices.Equal(*now.OrderBy, *was.OrderBy) {
 		now.OrderBy = nil
+	}
+	now.Signing = changed(now.Signing, was.Signing)
+	if slices.Equal(*now.Filter, *was.Filter) {
+		now.Filter = nil
+	}
+	if sameOAuth2(now.OAuth2, was.OAuth2) {
+		now.OAuth2 = nil
 	}
 	return now, nil
 }
@@ -75,6 +85,9 @@ func inputOf(e *client.Endpoint, types catalogue.Types) url.Values {
 	if e.Ordered {
 		values.Set("ordered", "on")
 	}
+	values.Set("signing", e.Signing)
+	values.Set("filter", string(e.Filter))
+	setOAuth2(values, e.OAuth2)
 	values.Set("was", values.Encode())
 	return values
 }
@@ -84,6 +97,11 @@ func specOf(v input) (*client.EndpointSpec, error) {
 		URL: new(v.value("url")), Description: new(v.value("description")), Format: new(v.value("format")), Events: new([]string),
 		RetrySchedule: new(client.Schedule(v.value("retry_schedule"))), Ordered: new(v.value("ordered") != ""),
 		OrderBy: new(append([]string{}, splitList(v.value("order_by"))...)),
+		Filter: new(json.RawMessage(cmp.Or(v.value("filter"), "{}"))), Signing: new(cmp.Or(v.value("signing"), string(endpoint.HMAC))),
+		OAuth2: oauth2Of(v),
+	}
+	if v.value("secret") != "" {
+		spec.Secret = new(v.value("secret"))
 	}
 	chosen := append(slices.Clone(v["type"]), splitList(v.value("events"))...)
 	if v.value("which") != "all" {
@@ -101,6 +119,10 @@ func specOf(v input) (*client.EndpointSpec, error) {
 		return nil, err
 	}
 	spec.Timeout, spec.RateLimit = new(client.Seconds(timeout)), &rate
+	spec.TLS, err = tlsOf(v)
+	if err != nil {
+		return nil, err
+	}
 	spec.Headers, err = headersOf(v)
 	return spec, err
 }

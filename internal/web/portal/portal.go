@@ -110,7 +110,7 @@ func (p *Portal) routes() http.Handler {
 		"POST /endpoints/{id}/delete":       p.deleteEndpoint,
 		"POST /endpoints/{id}/pause":        p.setActive(false),
 		"POST /endpoints/{id}/resume":       p.setActive(true),
-		"POST /endpoints/{id}/rotate":       p.rotateSecret,
+		"POST /endpoints/{id}/rotate":       p.act(p.rotateSecret),
 		"POST /endpoints/{id}/activate":     p.act(p.activateSecret),
 		"POST /endpoints/{id}/test":         p.act(p.sendTest),
 		"POST /endpoints/{id}/retry-failed": p.act(p.retryFailed),

@@ -11,19 +11,33 @@ import (
 type secretPage struct {
 	Endpoint            *client.Endpoint
 	Secret, Fingerprint string
-	// Pending is set for a secret that signs nothing until it is activated.
-	Pending  bool
+	Stage secretStage
 	Snippets []snippet
 }
+
+// A secretStage says why a secret is being shown.
+type secretStage string
+
+const (
+	secretFirst secretStage = "first"
+	// A pending secret signs nothing until it is activated.
+	secretPending secretStage = "pending"
+	// A secret that has replaced one of another kind signs already.
+	secretReplaced secretStage = "replaced"
+)
 
 type snippet struct{ Language, Code string }
 
 // showSecret renders the secret as the direct response to a form, without a redirect, so that there is no URL that
 // shows the secret.
-func showSecret(v *visit, e *client.Endpoint, secret string, pending bool) error {
-	data := secretPage{Endpoint: e, Secret: secret, Fingerprint: tenantendpoint.Fingerprint(secret), Pending: pending}
+func showSecret(v *visit, e *client.Endpoint, secret string, stage secretStage) error {
+	data := secretPage{Endpoint: e, Secret: secret, Fingerprint: tenantendpoint.Fingerprint(secret), Stage: stage}
+	scheme := string(format.Format(e.Format).Scheme())
+	if e.PublicKey != "" {
+		scheme = e.Signing
+	}
 	for _, language := range [][2]string{{"Node.js", "mjs"}, {"Python", "py"}} {
-		code, err := files.ReadFile(fmt.Sprintf("snippets/%s.%s", format.Format(e.Format).Scheme(), language[1]))
+		code, err := files.ReadFile(fmt.Sprintf("snippets/%s.%s", scheme, language[1]))
 		if err != nil {
 			return err
 		}
@@ -37,11 +51,15 @@ func (p *Portal) rotateSecret(v *visit) error {
 	if err != nil {
 		return err
 	}
-	secret, err := p.Endpoints.Rotate(v.Context(), e.Tenant, e.ID, nil)
+	var own *string
+	if v.value("rotate.secret") != "" {
+		own = new(v.value("rotate.secret"))
+	}
+	secret, err := p.Endpoints.Rotate(v.Context(), e.Tenant, e.ID, own)
 	if err != nil {
 		return err
 	}
-	return showSecret(v, &e, secret, true)
+	return showSecret(v, &e, secret, secretPending)
 }
 
 func (p *Portal) activateSecret(v *visit) error {
