@@ -124,7 +124,7 @@ func conformingMediaType(text string, data []byte) string {
 		return ""
 	}
 	written, _, _ := strings.Cut(text, ";")
-	if written == name && !strings.ContainsFunc(text, func(r rune) bool { return r > unicode.MaxASCII }) {
+	if written == name && isPrintableASCII(text) {
 		return text
 	}
 	return mime.FormatMediaType(name, parameters)
@@ -139,7 +139,7 @@ func quote(text string) json.RawMessage {
 // escapeForbidden percent-encodes what a string attribute must not have: control characters, noncharacters, and bytes
 // that are not UTF-8.
 func escapeForbidden(text string) string {
-	if !strings.ContainsFunc(text, func(r rune) bool { return r < ' ' || r > '~' }) {
+	if isPrintableASCII(text) {
 		return text
 	}
 	escaped := make([]byte, 0, len(text))

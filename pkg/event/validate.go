@@ -177,7 +177,18 @@ func validateBounds(data []byte) error {
 }
 
 // isText reports whether s is UTF-8 without control characters.
-func isText(s string) bool { return utf8.ValidString(s) && !strings.ContainsFunc(s, unicode.IsControl) }
+func isText(s string) bool {
+	return isPrintableASCII(s) || (utf8.ValidString(s) && !strings.ContainsFunc(s, unicode.IsControl))
+}
+
+func isPrintableASCII(s string) bool {
+	for i := range len(s) {
+		if s[i] < ' ' || s[i] > '~' {
+			return false
+		}
+	}
+	return true
+}
 
 func outsideType(r rune) bool { return outsideWord(r) && r != ':' && r != '/' }
 

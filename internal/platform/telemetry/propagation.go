@@ -8,6 +8,7 @@ import (
 	"go.opentelemetry.io/contrib/propagators/autoprop"
 	"go.opentelemetry.io/otel/baggage"
 	"go.opentelemetry.io/otel/propagation"
+	"go.opentelemetry.io/otel/trace"
 )
 
 const propagatorsVariable = "OTEL_PROPAGATORS"
@@ -39,7 +40,10 @@ func Extract(ctx context.Context, header http.Header) context.Context {
 
 // Inject adds the trace of ctx to a request, in the headers that OTEL_PROPAGATORS chooses.
 func Inject(ctx context.Context, header http.Header) {
-	propagator().Inject(ctx, propagation.HeaderCarrier(header))
+	// Without a trace, b3 would send a header that turns the receiver's own sampling off.
+	if trace.SpanContextFromContext(ctx).IsValid() {
+		propagator().Inject(ctx, propagation.HeaderCarrier(header))
+	}
 }
 
 // UsesOtherHeaders reports whether Extract may find a trace in other headers than those of W3C Trace Context.

@@ -164,4 +164,7 @@ func TestThePropagatorsAreThoseThatAreNamed(t *testing.T) {
 	ctx = Extract(t.Context(), http.Header{"B3": {"0af7651916cd43dd8448eb211c80319c-b7ad6b7169203331-1"}, "Baggage": {"user=1"}})
 	assert.Equal(t, "b7ad6b7169203331", trace.SpanContextFromContext(ctx).SpanID().String())
 	assert.Zero(t, baggage.FromContext(ctx).Len())
+	untraced := http.Header{}
+	Inject(t.Context(), untraced)
+	assert.Empty(t, untraced)
 }
