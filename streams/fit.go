@@ -103,7 +103,13 @@ func (p Plan) fit(ctx context.Context, js jetstream.JetStream, l *limits, settin
 	if l.tier().Limits.MaxBytesRequired {
 		p.shareOutRoom(l)
 	} else {
-		p.fitSessions(l)
+		p.fitSessions(l, p.room(l)-max(log.config.MaxBytes, 0))
+	}
+	if lacksRoom(ctx, js, p.growth()) {
+		p.fitSessions(l, 0)
+		if lacksRoom(ctx, js, p.growth()) {
+			l.refusedBytes = p.growth()
+		}
 	}
 	for i := range p {
 		p[i].compare()
@@ -179,6 +185,17 @@ func (p Plan) room(l *limits) int64 {
 	return max(room, 0) / l.cost(1, l.replicas)
 }
 
+// growth returns how many more bytes the plan reserves on each server.
+func (p Plan) growth() (bytes int64) {
+	for _, c := range p {
+		bytes += max(c.config.MaxBytes, 0)
+		if c.existing != nil {
+			bytes -= max(c.existing.Config.MaxBytes, 0)
+		}
+	}
+	return bytes
+}
+
 // capSize lowers a size to the account's limit for one stream.
 func (l *limits) capSize(size int64) int64 {
 	if largest := l.tier().Limits.StoreMaxStreamBytes; largest > 0 {
@@ -187,9 +204,8 @@ func (l *limits) capSize(size int64) int64 {
 	return size
 }
 
-// fitSessions shrinks the only stream whose definition has a size, so that it does not use up a small account.
-func (p Plan) fitSessions(l *limits) {
-	spare := p.room(l) - max(p.log().config.MaxBytes, 0)
+// fitSessions shrinks the only stream whose definition has a size, so that it does not use up the spare bytes.
+func (p Plan) fitSessions(l *limits, spare int64) {
 	for i := range p {
 		if c := &p[i]; c.Create && c.Stream == "KV_"+Sessions {
 			c.config.MaxBytes = l.capSize(min(c.config.MaxBytes, max(spare/8, hardFloor)))

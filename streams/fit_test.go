@@ -1,6 +1,8 @@
 package streams_test
 
 import (
+	"context"
+	"errors"
 	"fmt"
 	"io"
 	"math/rand/v2"
@@ -11,6 +13,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/nats-io/jwt/v2"
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 	"github.com/stretchr/testify/assert"
@@ -126,6 +129,63 @@ func TestRequiredSizesAreSharedOutGrowWithTheLogAndGoWithTheRequirement(t *testi
 	require.NoError(t, apply(t, js, streams.Settings{}))
 	assert.Equal(t, int64(-1), configOf(t, js, streams.Attempts).MaxBytes)
 	assert.Equal(t, int64(384<<20), configOf(t, js, streams.Log).MaxBytes)
+}
+
+func TestASmallServerIsFittedUnlessTheLogIsToBeLarger(t *testing.T) {
+	t.Parallel()
+	js := testbed.Connect(t, testbed.StartNATSWith(t, "", "max_file_store: 50MB").URL)
+	plan, err := streams.NewPlan(t.Context(), js, streams.Settings{MaxBytes: 60 << 20})
+	require.NoError(t, err)
+	require.ErrorContains(t, plan.Fits(), "63963136 more bytes that the streams need; raise its max_file_store")
+	require.NoError(t, apply(t, js, streams.Settings{MaxBytes: 40 << 20}))
+	requireSettled(t, js, streams.Settings{MaxBytes: 40 << 20})
+}
+
+func TestALeafNodeMustBeAbleToPassTheLargestEventBack(t *testing.T) {
+	t.Parallel()
+	address := testbed.Address(t)
+	testbed.StartNATSWith(t, fmt.Sprintf("leafnodes { listen: %q }", address), "domain: hub")
+	leaf := testbed.StartNATSWith(t, fmt.Sprintf("max_payload: 700KB\nleafnodes { remotes: [{url: \"nats://%s\"}] }", address), "domain: leaf")
+	js, err := jetstream.NewWithDomain(testbed.Connect(t, leaf.URL).Conn(), "hub")
+	require.NoError(t, err)
+	testbed.Eventually(t, "the leaf node to connect", func() bool { _, err := js.AccountInfo(t.Context()); return err == nil })
+	require.ErrorContains(t, apply(t, js, streams.Settings{}), "leaf node has max_payload 716800, and Ledgerhook needs at least 900000")
+}
+
+func TestEveryReplicaCountsInAClustersAccount(t *testing.T) {
+	t.Parallel()
+	tier := jwt.JetStreamLimits{DiskStorage: 600 << 20, MaxBytesRequired: true, Consumer: 100, Streams: 14}
+	for name, c := range map[string]struct {
+		tiers   []string
+		logSize int64
+		refusal string
+	}{
+		"no tiers":       {logSize: 59 << 20},
+		"both tiers":     {tiers: []string{"R1", "R3"}, logSize: 177 << 20},
+		"one copy":       {tiers: []string{"R1"}, refusal: "the streams need R3"},
+		"only the three": {tiers: []string{"R3"}, refusal: "also needs R1"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			nodes, url := testbed.StartCluster(t)
+			user := testbed.RestartWithAccount(t, nodes, tier, c.tiers...)
+			js, settings := testbed.Connect(t, url, user), streams.Settings{Replicas: 3}
+			var err error
+			testbed.Eventually(t, "the cluster to take the streams or refuse them", func() bool {
+				ctx, cancel := context.WithTimeout(t.Context(), 2*time.Second)
+				defer cancel()
+				_, err = streams.Ensure(ctx, js, settings)
+				return err == nil || errors.Is(err, streams.ErrIncompatible)
+			})
+			if c.refusal != "" {
+				require.ErrorContains(t, err, c.refusal)
+				return
+			}
+			require.NoError(t, err)
+			assert.InDelta(t, c.logSize, configOf(t, js, streams.Log).MaxBytes, 1<<20)
+			requireSettled(t, js, settings)
+		})
+	}
 }
 
 func TestAnotherApplicationsStreamIsNeverTouched(t *testing.T) {

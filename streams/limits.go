@@ -24,9 +24,13 @@ type limits struct {
 	// version is that of the server that has the streams. It is empty if that is not known, as behind a leaf node.
 	version string
 	payload int64
+	// viaLeaf is set if the server that we are connected to passes the requests on to another domain.
+	viaLeaf bool
 	// duplicateWindow is 0 if the server has no limit, or was not asked.
 	duplicateWindow time.Duration
-	account         *jetstream.AccountInfo
+	// refusedBytes, unless it is 0, is a number of bytes that the server has no room to reserve.
+	refusedBytes int64
+	account      *jetstream.AccountInfo
 	// replicas is the event log's number of replicas, which selects the tier of an account that has tiers.
 	replicas int
 }
@@ -41,6 +45,8 @@ func readLimits(ctx context.Context, js jetstream.JetStream) (*limits, error) {
 	// A leaf node's version says nothing about the server that it passes the requests to.
 	if hasJetStream, _ := nc.ConnectedServerJetStream(); hasJetStream && nc.ConnectedDomain() == account.Domain {
 		l.version = nc.ConnectedServerVersion()
+	} else {
+		l.viaLeaf = js.Options().Domain != ""
 	}
 	return l, nil
 }
@@ -62,21 +68,31 @@ func (l *limits) tier() jetstream.Tier {
 	return l.account.Tier
 }
 
-// probeDuplicateWindow returns the server's limit on a duplicate window, or 0. A server tells it only in a refusal,
-// so this asks for a stream with too long a window. No server creates that stream, because it both allows rollups
-// and denies purges, which is checked after the window.
-func probeDuplicateWindow(ctx context.Context, js jetstream.JetStream) time.Duration {
+// probe returns the server's refusal of a stream with the given values, or an empty refusal if there is no response.
+// A server tells its own limits in no other way. No server creates the stream, because it both allows rollups and
+// denies purges, which is checked after those limits.
+func probe(ctx context.Context, js jetstream.JetStream, config jetstream.StreamConfig) jetstream.APIError {
 	ctx, cancel := context.WithTimeout(ctx, probeTimeout)
 	defer cancel()
-	const century = 100 * 365 * 24 * time.Hour
-	_, err := js.CreateStream(ctx, jetstream.StreamConfig{Name: Log, Duplicates: century, AllowRollup: true, DenyPurge: true})
-	refusal, ok := errors.AsType[*jetstream.APIError](err)
-	if !ok {
-		return 0
+	config.Name, config.AllowRollup, config.DenyPurge = Log, true, true
+	_, err := js.CreateStream(ctx, config)
+	if refusal, ok := errors.AsType[*jetstream.APIError](err); ok {
+		return *refusal
 	}
-	_, text, _ := strings.Cut(refusal.Description, "server limit of ")
+	return jetstream.APIError{}
+}
+
+// probeDuplicateWindow returns the server's limit on a duplicate window, or 0.
+func probeDuplicateWindow(ctx context.Context, js jetstream.JetStream) time.Duration {
+	const century = 100 * 365 * 24 * time.Hour
+	_, text, _ := strings.Cut(probe(ctx, js, jetstream.StreamConfig{Duplicates: century}).Description, "server limit of ")
 	window, _ := time.ParseDuration(text) // it is 0 for any other refusal
 	return window
+}
+
+// lacksRoom reports whether the server is known to be unable to reserve that many more bytes. A cluster does not say.
+func lacksRoom(ctx context.Context, js jetstream.JetStream, bytes int64) bool {
+	return bytes > 0 && probe(ctx, js, jetstream.StreamConfig{MaxBytes: bytes}).ErrorCode == codeNoStorage
 }
 
 // isTooOld reports whether the server lacks atomic batches, or has them as 2.12.0 does. An older server accepts a

@@ -14,6 +14,9 @@ const (
 	minVersion = "2.12.1"
 	// minPayload leaves room for the records that Ledgerhook writes itself.
 	minPayload = 64 << 10
+	// minLeafPayload is enough for the log's largest message in base64, which is how a server returns a message that
+	// is read by its sequence. A leaf node closes its connection to the hub when it gets more than its max_payload.
+	minLeafPayload = 900_000
 	// minConsumers allows for the readers of one process, and a few endpoints.
 	minConsumers = 16
 	// minDuplicateWindow covers a write that is sent again until its publisher's default timeout.
@@ -45,7 +48,9 @@ func (l *limits) check(pending Plan) error {
 		problems = append(problems, misfitf("the NATS server has version %s, and Ledgerhook needs %s or later; upgrade the server",
 			cmp.Or(l.version, "2.11 or older"), minVersion))
 	}
-	if l.payload > 0 && l.payload < minPayload {
+	if l.viaLeaf && l.payload > 0 && l.payload < minLeafPayload {
+		problems = append(problems, misfitf("the NATS leaf node has max_payload %d, and Ledgerhook needs at least %d there and on the hub", l.payload, minLeafPayload))
+	} else if l.payload > 0 && l.payload < minPayload {
 		problems = append(problems, misfitf("NATS has max_payload %d, and Ledgerhook needs at least %d", l.payload, minPayload))
 	}
 	if len(pending) == 0 {
@@ -146,6 +151,10 @@ func (l *limits) checkStorage(pending Plan) error {
 	if allowed >= 0 && added > 0 && reserved+added > allowed {
 		return misfitf("the NATS account has max_file %d, and needs %d: its streams have reserved %d bytes, and Ledgerhook adds %d, counting every replica; "+
 			"raise the limit, or lower LEDGERHOOK_MAX_BYTES if it is set", allowed, reserved+added, reserved, added)
+	}
+	if l.refusedBytes > 0 && pending.growth() >= l.refusedBytes {
+		return misfitf("the NATS server has less room than the %d more bytes that the streams need; raise its max_file_store or lower LEDGERHOOK_MAX_BYTES",
+			pending.growth())
 	}
 	return nil
 }

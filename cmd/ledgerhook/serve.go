@@ -9,7 +9,6 @@ import (
 	"strings"
 
 	"github.com/spf13/cobra"
-	"go.opentelemetry.io/otel"
 
 	"github.com/ledgerhook/ledgerhook/internal/platform/broker"
 	"github.com/ledgerhook/ledgerhook/internal/platform/datadir"
@@ -136,7 +135,6 @@ func serve(ctx context.Context, environ, names []string, logTo io.Writer) error 
 		}
 	}
 
-	otel.SetErrorHandler(otel.ErrorHandlerFunc(func(err error) { log.Warn("telemetry failed", "error", err) }))
 	reportSettings(log, source)
 	if config.NATS.Embedded() && config.NATS.DataDir.FormatIsDamaged() {
 		log.Warn("the data folder's format file is missing or damaged; it is written again unless the streams are of a newer format")

@@ -12,7 +12,6 @@ import (
 	"go.opentelemetry.io/otel/attribute"
 	"go.opentelemetry.io/otel/codes"
 	"go.opentelemetry.io/otel/metric"
-	"go.opentelemetry.io/otel/propagation"
 	"go.opentelemetry.io/otel/trace"
 
 	"github.com/ledgerhook/ledgerhook/internal/events/eventlog"
@@ -20,6 +19,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/platform/broker"
 	"github.com/ledgerhook/ledgerhook/internal/platform/process"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
+	"github.com/ledgerhook/ledgerhook/internal/platform/telemetry"
 	"github.com/ledgerhook/ledgerhook/pkg/client"
 	"github.com/ledgerhook/ledgerhook/pkg/event"
 	"github.com/ledgerhook/ledgerhook/pkg/publisher"
@@ -63,7 +63,7 @@ func newLogWriter(p *process.Process) (*logWriter, error) {
 }
 
 func (l *logWriter) write(r *http.Request, tenant string, events []event.Event) ([]publisher.Receipt, error) {
-	ctx := propagation.TraceContext{}.Extract(r.Context(), propagation.HeaderCarrier(r.Header))
+	ctx := telemetry.Extract(r.Context(), r.Header)
 	if !trace.SpanContextFromContext(ctx).IsValid() && len(events) == 1 {
 		ctx = trace.ContextWithRemoteSpanContext(ctx, eventlog.TraceOf(events[0]))
 	}

@@ -9,7 +9,9 @@ import (
 	"runtime"
 	"testing"
 
+	"github.com/nats-io/jwt/v2"
 	"github.com/nats-io/nats-server/v2/server"
+	"github.com/nats-io/nats.go"
 	"github.com/stretchr/testify/require"
 )
 
@@ -42,6 +44,32 @@ func (n *NATS) configFile(config, jetStream string) string {
 // Account returns the configuration of a server whose clients all use one account with the given JetStream limits.
 func Account(limits string) string {
 	return fmt.Sprintf("accounts { A { jetstream: { %s }, users: [{user: u, password: p}] } }\nno_auth_user: u", limits)
+}
+
+// RestartWithAccount starts the servers again with an operator and one account, which has the limits in each of the
+// tiers, or without tiers if none is named. It returns the option with which to connect.
+func RestartWithAccount(tb testing.TB, nodes []*NATS, limits jwt.JetStreamLimits, tiers ...string) nats.Option {
+	tb.Helper()
+	first := nodes[0]
+	creds := first.requireOperator(func(account *jwt.OperatorLimits) {
+		if len(tiers) == 0 {
+			account.JetStreamLimits = limits
+		}
+		for _, tier := range tiers {
+			account.JetStreamTieredLimits[tier] = limits
+		}
+	})
+	for _, n := range nodes {
+		n.Stop()
+		n.Options.StoreDir = tb.TempDir()
+		n.Options.TrustedKeys, n.Options.AccountResolver = first.Options.TrustedKeys, first.Options.AccountResolver
+		n.Options.SystemAccount = first.Options.SystemAccount
+		tb.Cleanup(n.Stop) // before the new folder is removed
+	}
+	for _, n := range nodes {
+		n.Start()
+	}
+	return nats.UserCredentials(creds)
 }
 
 // StartLeaf returns a server with the JetStream domain "hub", and a leaf node of it that has a domain of its own.
