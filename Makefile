@@ -6,6 +6,9 @@ LINT_VERSION := v2.15.0
 LINT     := $(CURDIR)/bin/golangci-lint-$(LINT_VERSION)/golangci-lint
 VULN_VERSION := v1.10.0
 VULN     := $(CURDIR)/bin/govulncheck-$(VULN_VERSION)/govulncheck
+# internal/tools/testbed looks for this server.
+OLDEST_NATS_VERSION := v2.12.1
+OLDEST_NATS := $(CURDIR)/bin/nats-server-$(OLDEST_NATS_VERSION)/nats-server
 VERSION  ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo dev)
 BUILD    := -trimpath -ldflags "-s -w -X main.version=$(VERSION)"
 
@@ -18,7 +21,7 @@ DAMAGE_SEEDS ?= 500
 
 HAS_POSTGRES := command -v initdb >/dev/null || ls /usr/lib/postgresql/*/bin/initdb >/dev/null 2>&1
 
-.PHONY: build demo bench install dist test test-deploy simulate damage chaos compat compat-record lint vulncheck fuzz
+.PHONY: build demo bench install dist test oldest-nats test-deploy simulate damage chaos compat compat-record lint vulncheck fuzz
 
 build:
 	CGO_ENABLED=0 $(GO) build $(BUILD) -o bin/ledgerhook ./cmd/ledgerhook
@@ -46,7 +49,13 @@ test:
 	@command -v node >/dev/null && test -d e2e/node/node_modules || echo "Left out: tests that need Node.js and 'npm ci --prefix e2e/node'."
 	@command -v chromium >/dev/null || echo "Left out: the portal's test in a browser, which needs chromium."
 	@$(HAS_POSTGRES) || echo "Left out: tests of the database sources, which need PostgreSQL's server (initdb)."
+	@test -x $(OLDEST_NATS) || echo "Left out: tests on the oldest NATS that is supported, which 'make oldest-nats' builds."
 	$(GO) test $(TESTFLAGS) -count=1 -p 1 -parallel 8 -timeout 30m ./...
+
+oldest-nats: $(OLDEST_NATS)
+
+$(OLDEST_NATS):
+	GOBIN=$(@D) $(GO) install github.com/nats-io/nats-server/v2@$(OLDEST_NATS_VERSION)
 
 # These start a cluster on addresses of 127.0.0.0/8, which needs Linux.
 test-deploy:

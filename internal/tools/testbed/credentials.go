@@ -57,6 +57,13 @@ func NewCertificates(tb testing.TB) Certificates {
 // credentials file of one.
 func (n *NATS) RequireOperator() string {
 	n.tb.Helper()
+	return n.requireOperator(func(limits *jwt.OperatorLimits) {
+		limits.JetStreamLimits = jwt.JetStreamLimits{MemoryStorage: -1, DiskStorage: -1, Streams: -1, Consumer: -1}
+	})
+}
+
+func (n *NATS) requireOperator(setLimits func(*jwt.OperatorLimits)) string {
+	n.tb.Helper()
 	newKey := func(create func() (nkeys.KeyPair, error)) (nkeys.KeyPair, string) {
 		pair, err := create()
 		require.NoError(n.tb, err)
@@ -75,7 +82,7 @@ func (n *NATS) RequireOperator() string {
 	user, userID := newKey(nkeys.CreateUser)
 
 	claims := jwt.NewAccountClaims(accountID)
-	claims.Limits.JetStreamLimits = jwt.JetStreamLimits{MemoryStorage: -1, DiskStorage: -1, Streams: -1, Consumer: -1}
+	setLimits(&claims.Limits)
 	resolver := &server.MemAccResolver{}
 	require.NoError(n.tb, resolver.Store(accountID, sign(claims, operator)))
 	require.NoError(n.tb, resolver.Store(systemID, sign(jwt.NewAccountClaims(systemID), operator)))
