@@ -18,7 +18,7 @@ import (
 const operationHeader = "KV-Operation"
 
 // A Bucket is a key-value bucket of records. Keys are dotted words of
-// [A-Za-z0-9_-], and no other key is ever found.
+// [A-Za-z0-9_:/-], and no other key is ever found.
 type Bucket[T any] struct {
 	stream *Stream
 	prefix string
