@@ -70,3 +70,27 @@ func TestAPullThatIsRefusedToTheIndexOrTheBalancesFailsReadiness(t *testing.T) {
 	})
 	a.waitForLog("failing; will keep trying")
 }
+
+func TestBalancesAndManyAlertsFitTheServersLimitsOnBatches(t *testing.T) {
+	t.Parallel()
+	n := testbed.NewNATS(t)
+	n.Options.JetStreamLimits.MaxBatchSize, n.Options.MaxPayload = 24, 64<<10
+	n.Start()
+	a := serve(t, env{"NATS_URL": n.URL})
+	a.open("wallet", 1)
+	for range 100 {
+		a.createMonitor(monitorBody("wallet", "<", "0", fmt.Sprintf(`,"meta_data":{"a":%q}`, strings.Repeat("x", 8000))))
+	}
+	// The last payment's alerts fit a commit, but not together with the changes of the payments before it.
+	var events []string
+	for i, account := range []string{"a", "b", "c", "d", "e", "wallet"} {
+		events = append(events, fmt.Sprintf(`{"event":"transaction.applied","data":%s}`, payment(fmt.Sprint(i), account, -2)))
+	}
+	require.Equal(t, http.StatusAccepted, a.call(http.MethodPost, "/v1/events", "["+strings.Join(events, ",")+"]").status)
+	assert.Equal(t, "-1", a.balance("wallet"))
+	alerts := a.alerts()
+	assert.Len(t, alerts, 100)
+	for _, balances := range alerts {
+		assert.Equal(t, []string{"-1"}, balances)
+	}
+}
