@@ -53,6 +53,7 @@ func TestATenantThatHoldsConnectionsOpenGets429AndKeepsNoOneElseOut(t *testing.T
 	a := serve(t, env{"MAX_CONNECTIONS": "32"})
 	_, noisy := a.createKey("noisy")
 	_, quiet := a.createKey("quiet")
+	portal := a.visit(t, a.link("noisy", noisy, false))
 	var stalled []net.Conn
 	for range 40 {
 		stalled = append(stalled, a.openStalled(""), a.openStalled(fmt.Sprintf(
@@ -65,6 +66,9 @@ func TestATenantThatHoldsConnectionsOpenGets429AndKeepsNoOneElseOut(t *testing.T
 	})
 	assert.Equal(t, "1", refused.header.Get("Retry-After"))
 	assert.Contains(t, refused.body, "the tenant noisy is over its budget of 8 requests in progress or waiting")
+	page := portal.get("/endpoints")
+	assert.Equal(t, http.StatusTooManyRequests, page.status)
+	assert.Equal(t, "1", page.header.Get("Retry-After"))
 	a.waitForLog("requests are being refused")
 
 	large := endpointBody("http://127.0.0.1:1/", strings.Repeat(" ", 400_000))
