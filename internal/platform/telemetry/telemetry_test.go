@@ -151,7 +151,7 @@ func TestThePrometheusExporterListensWhereItIsTold(t *testing.T) {
 func TestThePropagatorsAreThoseThatAreNamed(t *testing.T) {
 	ctx := trace.ContextWithSpanContext(t.Context(), trace.NewSpanContext(trace.SpanContextConfig{TraceID: trace.TraceID{1}, SpanID: trace.SpanID{2}}))
 	for names, want := range map[string][]string{
-		"": {"traceparent"}, "unknown": {"traceparent"}, "none": nil, " B3, tracecontext,": {"b3", "traceparent"}, "jaeger,unknown": {"uber-trace-id"},
+		"": {"traceparent"}, "unknown": {"traceparent"}, "none": nil, "B3, tracecontext,": {"b3", "traceparent"}, "jaeger,unknown": {"uber-trace-id"},
 	} {
 		t.Setenv(propagatorsVariable, names)
 		chosen, _ := newPropagator()

@@ -1,0 +1,23 @@
+package e2e
+
+import (
+	"strings"
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+
+	"github.com/ledgerhook/ledgerhook/internal/tools/testbed"
+)
+
+func TestBluvoKeepsAnIDThatTwoSourcesShareAndWarns(t *testing.T) {
+	t.Parallel()
+	receiver := testbed.NewReceiver(t, nil)
+	a := serve(t, env{"WEBHOOK_URL": receiver.URL, "WEBHOOK_FORMAT": "bluvo"})
+	for _, source := range []string{"cards", "loans"} {
+		a.mustCall("POST", "/v1/events", `{"specversion":"1.0","id":"1","source":"`+source+`","type":"a.b"}`)
+	}
+	for _, request := range receiver.Wait(2) {
+		assert.Contains(t, request.Body, `"eventId":"1"`)
+	}
+	testbed.Eventually(t, "the warning", func() bool { return strings.Contains(a.stderr.String(), "two events have the same eventId") })
+}
