@@ -264,3 +264,19 @@ func TestATenantsOwnReplaysSlowDownAfterADaysBudgetAndTheOperatorsDoNot(t *testi
 		w.cancel(second)
 	})
 }
+
+func TestAReplayThatIsShortOfMemoryStillTakesWhatAnotherReplicaHandsBack(t *testing.T) {
+	simulate(t, func(w *world) {
+		w.memory, w.config.Concurrency = 64<<10, 1
+		first := w.start()
+		w.receiver.set(func(request) reply { return reply{after: 5 * time.Second} })
+		w.publish(repeat(60, "1")...)
+		job := w.replay(operations.ReplayRequest{Endpoint: w.create(""), Span: operations.Span{From: 1, To: 8}})
+		time.Sleep(time.Second)
+		w.start() // it gets only the events beyond the end
+		time.Sleep(time.Second)
+		first.stop()
+		w.eventually(time.Minute, "the replay's end", func() bool { return w.progress(job).State == replay.Done })
+		assert.ElementsMatch(w.t, upTo(1, 8), sequencesOf(w.receiver.all()))
+	})
+}

@@ -52,8 +52,8 @@ type pullLoop struct {
 	sequencer *sequencer
 	// inOrder is set if the sequencer must be given every message of the consumer, in the stream's order: see takeover.go.
 	inOrder *inOrderPull
-	// beforeHandBack, if set, ends the tasks that the consumer's admit has kept.
-	beforeHandBack func()
+	// beyondEnd has a replay's tasks past its range. A consumer has no end, so these are kept until they fill its window.
+	beyondEnd []*task
 }
 
 // run works until ctx ends and every task that it has taken is recorded or handed back.
@@ -74,8 +74,8 @@ func (l *pullLoop) run(ctx context.Context) {
 	}
 	dispatching.Wait()
 	// The pull is closed by now, so these messages go to another replica and do not come back here.
-	if l.beforeHandBack != nil {
-		l.beforeHandBack()
+	for _, t := range l.beyondEnd {
+		t.nak(0)
 	}
 	if l.inOrder != nil {
 		for _, t := range l.inOrder.early {
@@ -160,7 +160,7 @@ func (l *pullLoop) waitForRoom(ctx context.Context, mostQueued int) error {
 		case load.queued > mostQueued || load.queuedBytes > mostQueued*bytesEach:
 		case load.stopped > mostQueued && !l.mayLookAhead(ctx, load.stopped):
 			poll = time.After(lookAheadPoll)
-		case l.shares.tracking.room() < 0 && l.tasks.size() >= minBatch:
+		case l.shares.tracking.room() < 0 && l.tasks.size() >= max(minBatch, len(l.beyondEnd)+1): // one of them will end and make room
 			poll = time.After(poolPoll)
 		case l.inOrder != nil && l.inOrder.series != attempt.ManualSeries:
 			return l.sequencer.waitForRoom(ctx, l.inOrder.live)

@@ -33,8 +33,7 @@ type replayConsumer struct {
 	endpoint *endpoint.Endpoint
 	// selection is nil if the job sends all that it wants in its range. attempted has the sequences that have had their first attempt.
 	selection, attempted *roaring64.Bitmap
-	// beyondEnd has tasks past the job's range. A consumer has no end, so these are kept until they fill its window.
-	beyondEnd []*task
+	loop                 *pullLoop
 }
 
 func (r *replayConsumer) name() string { return streams.ReplayConsumerName(r.job.Endpoint, r.job.ID) }
@@ -90,7 +89,7 @@ func (r *replayConsumer) admit(_ context.Context, t *task) bool {
 	sequence := t.msg.Sequence
 	if sequence > r.job.To {
 		t.forgetEvent()
-		r.beyondEnd = append(r.beyondEnd, t)
+		r.loop.beyondEnd = append(r.loop.beyondEnd, t)
 		return false
 	}
 	tenant, eventType := streams.SplitEventSubject(t.msg.Subject)
@@ -101,12 +100,6 @@ func (r *replayConsumer) admit(_ context.Context, t *task) bool {
 	}
 	t.replay = r.job.ID
 	return true
-}
-
-func (r *replayConsumer) handBack() {
-	for _, t := range r.beyondEnd {
-		t.nak(0)
-	}
 }
 
 // watch returns the job's state once it has ended, or replay.Running if ctx ends first.
@@ -190,7 +183,7 @@ func (s *sender) pullReplay(job *replay.Job) {
 		}
 		return s.executor.start(ctx, t)
 	})
-	loop.beforeHandBack = r.handBack
+	r.loop = loop
 	if s.sequencer != nil {
 		loop.inOrder = &inOrderPull{series: attempt.Series(job.ID)}
 	}
