@@ -1,10 +1,12 @@
 package e2e
 
 import (
+	"net/http"
 	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
 
 	"github.com/ledgerhook/ledgerhook/internal/tools/testbed"
 )
@@ -14,7 +16,8 @@ func TestBluvoKeepsAnIDThatTwoSourcesShareAndWarns(t *testing.T) {
 	receiver := testbed.NewReceiver(t, nil)
 	a := serve(t, env{"WEBHOOK_URL": receiver.URL, "WEBHOOK_FORMAT": "bluvo"})
 	for _, source := range []string{"cards", "loans"} {
-		a.mustCall("POST", "/v1/events", `{"specversion":"1.0","id":"1","source":"`+source+`","type":"a.b"}`)
+		got := a.call(http.MethodPost, "/v1/events", `{"specversion":"1.0","id":"1","source":"`+source+`","type":"a.b"}`)
+		require.Equal(t, http.StatusAccepted, got.status, got.body)
 	}
 	for _, request := range receiver.Wait(2) {
 		assert.Contains(t, request.Body, `"eventId":"1"`)
