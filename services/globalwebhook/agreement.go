@@ -35,7 +35,8 @@ type sender struct {
 	Origin  string `json:"origin"`
 	Events  string `json:"events"`
 	Format  string `json:"format"`
-	// URL and Secret are checksums, which are too short to confirm a guess at either.
+	// These are checksums, which are too short to confirm a guess at a secret.
+	Filter string `json:"filter"`
 	URL    string `json:"url"`
 	Secret string `json:"secret"`
 }
@@ -48,8 +49,9 @@ func (s sender) differences(other sender) (names []string) {
 	}{
 		{name: "LEDGERHOOK_WEBHOOK_URL", differs: s.Origin != other.Origin || s.URL != other.URL},
 		{name: "LEDGERHOOK_WEBHOOK_EVENTS", differs: s.Events != other.Events},
+		{name: "LEDGERHOOK_WEBHOOK_FILTER", differs: s.Filter != other.Filter},
 		{name: "LEDGERHOOK_WEBHOOK_FORMAT", differs: s.Format != other.Format},
-		{name: "LEDGERHOOK_SIGNING_SECRET", differs: s.Secret != other.Secret},
+		{name: "LEDGERHOOK_SIGNING_SECRET or _WEBHOOK_SECRET", differs: s.Secret != other.Secret},
 	} {
 		if setting.differs {
 			names = append(names, setting.name)
@@ -82,12 +84,13 @@ type agreement struct {
 
 func newAgreement(js jetstream.JetStream, log *slog.Logger, config *Config) *agreement {
 	host, _ := os.Hostname() // it only helps the operator to find the process
+	secrets, _ := config.secrets()
 	return &agreement{
 		bucket: store.NewBucket[agreementRecord](js, streams.State), log: log, reminders: rate.Sometimes{Interval: remindInterval},
 		own: sender{
 			Process: fmt.Sprintf("%s (pid %d)", host, os.Getpid()), Origin: outbound.Origin(config.URL.Get()),
 			Events: strings.Join(slices.Sorted(slices.Values(config.Events)), ","), Format: string(config.Format),
-			URL: checksum(config.URL.Get().String()), Secret: checksum(string(config.Secret)),
+			URL: checksum(config.URL.Get().String()), Secret: checksum(strings.Join(secrets, " ")), Filter: checksum(config.Filter.Get().String()),
 		},
 	}
 }

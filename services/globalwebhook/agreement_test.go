@@ -41,7 +41,7 @@ func TestOnlyProcessesThatRunAtOnceWithDifferentSettingsWarn(t *testing.T) {
 	run(other, first)
 	for _, log := range []string{firstLog.String(), otherLog.String()} {
 		assert.Equal(t, 1, strings.Count(log, "disagrees about the global webhook"))
-		assert.Contains(t, log, "[LEDGERHOOK_WEBHOOK_URL LEDGERHOOK_WEBHOOK_EVENTS LEDGERHOOK_SIGNING_SECRET]")
+		assert.Contains(t, log, "[LEDGERHOOK_WEBHOOK_URL LEDGERHOOK_WEBHOOK_EVENTS LEDGERHOOK_SIGNING_SECRET or _WEBHOOK_SECRET]")
 		assert.NotContains(t, log, "token-")
 	}
 

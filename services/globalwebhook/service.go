@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"reflect"
 	"sync"
 	"time"
 
@@ -46,13 +47,16 @@ func Run(ctx context.Context, p *process.Process, config *Config) error {
 	if err := backoff.Until(ctx, fault, func() error { return register(ctx, p, config) }); err != nil {
 		return nil //nolint:nilerr // stopped before it had begun
 	}
-	if config.SecretLost != nil {
+	if config.SecretLost != nil && config.OwnSecrets == "" {
 		// The webhook is registered, so the events that it is owed wait in the log.
 		p.SetReadiness(func() error { return config.SecretLost })
 		<-ctx.Done()
 		return nil //nolint:nilerr // an error would end the process, and the other services with it
 	}
 	p.Log.Info("sending the global webhook", "to", outbound.Origin(target.URL), "format", config.Format, "events", config.Events)
+	if key := config.publicKey(); key != "" {
+		p.Log.Info("the global webhook is signed with Ed25519", "verify_with", key)
+	}
 	p.SetReadiness(engine.Ready)
 
 	agreement := newAgreement(p.JetStream, p.Log, config)
@@ -72,22 +76,28 @@ func Run(ctx context.Context, p *process.Process, config *Config) error {
 }
 
 func newTarget(p *process.Process, config *Config) (*delivery.Target, error) {
-	signer, err := signature.NewSigner(config.Format.Scheme(), string(config.Secret))
+	secrets, setting := config.secrets()
+	signer, err := signature.NewSigner(config.Format.Scheme(), secrets...)
 	if err != nil {
-		return nil, fmt.Errorf("LEDGERHOOK_SIGNING_SECRET: %w", err)
+		return nil, fmt.Errorf("LEDGERHOOK_%s: %w", setting, err)
+	}
+	credentials, err := config.Auth.credentials()
+	if err != nil {
+		return nil, err
 	}
 	header, reserved := config.Headers.Split()
 	if len(reserved) > 0 {
 		p.Log.Warn("these custom headers are Ledgerhook's own or HTTP's, and are ignored", "headers", reserved)
 	}
 	return &delivery.Target{
-		URL:      config.URL.Get(),
-		Header:   header,
-		Render:   config.Format.Render,
-		Signer:   signer,
-		Timeout:  time.Duration(config.Delivery.Timeout),
-		Schedule: config.Delivery.Schedule,
-		Secrets:  []string{string(config.Secret)},
+		URL:         config.URL.Get(),
+		Header:      header,
+		Render:      config.Format.Render,
+		Signer:      signer,
+		Timeout:     time.Duration(config.Delivery.Timeout),
+		Schedule:    config.Delivery.Schedule,
+		Secrets:     secrets,
+		Credentials: credentials,
 	}, nil
 }
 
@@ -99,17 +109,21 @@ func register(ctx context.Context, p *process.Process, config *Config) error {
 		return err
 	}
 	registry := p.Registry
-	settings := endpoint.GlobalSettings{Origin: outbound.Origin(config.URL.Get()), Format: config.Format}
+	settings := endpoint.GlobalSettings{Origin: outbound.Origin(config.URL.Get()), Format: config.Format, PublicKey: config.publicKey()}
+	auth, err := config.Auth.shown()
+	if err != nil {
+		return err
+	}
 	stored, err := registry.Get(ctx, endpoint.GlobalID)
 	if errors.Is(err, store.ErrNotFound) {
-		return registry.Create(ctx, &endpoint.Endpoint{ID: endpoint.GlobalID, Kind: endpoint.Global, Global: &settings},
+		return registry.Create(ctx, &endpoint.Endpoint{ID: endpoint.GlobalID, Kind: endpoint.Global, Global: &settings, Auth: auth},
 			endpoint.Creation{Subscription: wanted, Backlog: config.Start == "first"})
 	}
-	if err != nil || (stored.Subscription().Equal(wanted) && *stored.Global == settings) {
+	if err != nil || (stored.Subscription().Equal(wanted) && *stored.Global == settings && reflect.DeepEqual(stored.Auth, auth)) {
 		return err
 	}
 	_, err = registry.Update(ctx, endpoint.GlobalID, func(e *endpoint.Endpoint) error {
-		e.Global = &settings
+		e.Global, e.Auth = &settings, auth
 		e.Subscribe(wanted)
 		return nil
 	})
@@ -120,7 +134,7 @@ func register(ctx context.Context, p *process.Process, config *Config) error {
 // Blnk would not send. When the services run in separate processes, this one is not given the database's URL, so
 // it also checks the source's record in NATS.
 func subscription(ctx context.Context, p *process.Process, config *Config) (endpoint.Subscription, error) {
-	wanted := endpoint.Subscription{Events: config.Events, Active: true}
+	wanted := endpoint.Subscription{Events: config.Events, Filter: config.Filter.Get(), Active: true}
 	blnk, err := source.NewStore(p.JetStream).Get(ctx, source.Blnk)
 	if config.BlnkDatabase.IsSet() || blnk.Follows(blnk.Report.Tenant) {
 		wanted = blnkdb.AsBlnkSends(wanted)
