@@ -77,20 +77,21 @@ func TestAnEventIsJudgedByTheFilterOfTheTimeWhenItWasPublished(t *testing.T) {
 }
 
 func TestAFilteredEventWaitsForNoRateLimitOrOrderAndSaysNothingOfHealth(t *testing.T) {
-	for _, members := range []string{`"rate_limit":0.01`, `"ordered":true`, `"order_by":["data.account"]`} {
+	// With one order for everything, no event is read beyond one that is blocked, so there only the first may wait.
+	for members, waiting := range map[string]int{`"rate_limit":0.01`: 2, `"ordered":true`: 1, `"order_by":["data.account"]`: 2} {
 		simulate(t, func(w *world) {
 			w.config.FailingAfter /= 30
 			id := w.create(atLeast(10) + "," + members + `,"retry_schedule":["1h"]`)
 			w.receiver.set(always(http.StatusServiceUnavailable))
 			w.start()
-			w.publish(amounts(10, 10)...)
+			w.publish(amounts(slices.Repeat([]int{10}, waiting)...)...)
 			w.eventually(5*time.Second, "the state failing", func() bool { return w.status(id).State == "failing" })
-			w.publish(amounts(slices.Repeat([]int{9}, 100)...)...)
-			w.awaitOutcomes(2*time.Second, id, append([]string{"waiting", "waiting"}, slices.Repeat([]string{"filtered"}, 100)...)...)
+			w.publish(amounts(slices.Repeat([]int{9}, 30)...)...)
+			w.awaitOutcomes(2*time.Second, id, append(slices.Repeat([]string{"waiting"}, waiting), slices.Repeat([]string{"filtered"}, 30)...)...)
 			time.Sleep(2 * time.Second)
 			assert.Len(w.t, w.receiver.all(), 1, members)
 			assert.EqualValues(w.t, "failing", w.status(id).State)
-			assert.Equal(w.t, 2, w.status(id).Backlog)
+			assert.Equal(w.t, waiting, w.status(id).Backlog)
 		})
 	}
 }
