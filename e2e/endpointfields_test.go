@@ -63,7 +63,7 @@ func newStrictReceiver(t *testing.T) *strictReceiver {
 			w.WriteHeader(http.StatusUnauthorized)
 		default:
 			body, _ := io.ReadAll(r.Body)
-			w.Header().Set("X-Bank-Reference", "ref-1")
+			w.Header().Set("X-Request-Id", "ref-1")
 			b.accepted <- testbed.Request{Header: r.Header, Body: string(body)}
 		}
 	}), b.authority)
@@ -150,7 +150,7 @@ func TestThePortalSetsUpAnEndpointForABank(t *testing.T) {
 
 	b.requireOnlyTheLargeAmount(t, a, e.ID, e.PublicKey)
 	assert.Contains(t, v.get("/deliveries/"+e.ID+"/1").body, "filter left it out")
-	assert.Contains(t, v.get("/deliveries/"+e.ID+"/2").body, "X-Bank-Reference: ref-1")
+	assert.Contains(t, v.get("/deliveries/"+e.ID+"/2").body, "X-Request-Id: ref-1")
 	assert.Contains(t, v.post(self+"/edit", slices.Concat([]string{"try", "", "filter", `{"type":"x"}`}, shown)...).body, "It takes 0 of the latest 2 events")
 	assert.JSONEq(t, largeAmounts, string(a.endpoint("acme", e.ID).Filter))
 	assert.Contains(t, v.post(self+"/edit", append([]string{"signing", "hmac"}, shown...)...).body, "whsec_")

@@ -12,7 +12,7 @@ func (r *Record) EndsAsFiltered() bool {
 
 // Filter is like End, for an event that the endpoint's content filter does not take.
 func (r *Retry) Filter(endpoint string, owes func(sequence uint64, tenant, eventType string) bool) *Record {
-	record := r.End(endpoint, Filtered, "")
+	record := r.End(endpoint, Filtered, "left out by the filter")
 	record.Unowed = r.Replay != "" && !owes(r.Sequence, r.Tenant, r.Type)
 	return record
 }
