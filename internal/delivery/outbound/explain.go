@@ -38,7 +38,7 @@ func explain(err error, x *exchange, p *pool) error {
 		return fmt.Errorf("the receiver has no certificate for the URL's host; use the name that it is set up for (%w)", err)
 	case inHandshake:
 		return fmt.Errorf("the TLS handshake failed; the receiver must have a certificate for the URL's host, "+
-			"and allow TLS 1.3, or TLS 1.2 with ECDHE or RSA key exchange (%w)", err)
+			"and allow TLS 1.3, or TLS 1.2 with ECDHE and AES-GCM (%w)", err)
 	case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF):
 		return fmt.Errorf("the receiver closed the connection without a response (%w)", err)
 	default:
