@@ -2,6 +2,7 @@ package api
 
 import (
 	"encoding/json"
+	"errors"
 	"net/http"
 
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/hook"
@@ -52,9 +53,9 @@ func hookRoutes(r *router, hooks *hook.Store, pub *publisher.Publisher) {
 			return client.Decision{}, err
 		}
 		decision, err := tenant.Check(telemetry.Extract(c.Context(), c.Header), *transaction)
-		if err != nil {
+		if err != nil && !errors.Is(err, publisher.ErrAboveMaxPayload) {
 			return decision, refuse(http.StatusServiceUnavailable, "%v", err)
 		}
-		return decision, nil
+		return decision, err
 	})
 }
