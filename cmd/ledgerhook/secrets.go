@@ -190,8 +190,8 @@ func lostSecretError(s *datadir.Secret) error {
 	case datadir.SigningSecret:
 		held, replace = "the global webhook and hooks hold their events", replace+"give it to the receivers, and restart"
 	default:
-		held = "tenants' endpoints hold their events, and cannot be created or changed"
-		replace = "if the key is gone for good, delete every tenant's endpoints, restart to get a new key, and create them again"
+		held = "tenants' endpoints and hooks with tls or oauth2 hold their events, and cannot be created or changed"
+		replace = "if the key is gone for good, delete every tenant's endpoints and those hooks, restart to get a new key, and create them again"
 	}
 	return fmt.Errorf("%s %s, so %s; put the file back or set %s%s, and restart; %s", s.Path, problem, held, settings.Prefix, s.Key, replace)
 }

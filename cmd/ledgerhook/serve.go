@@ -40,7 +40,7 @@ func allServices() []service {
 			c.SecretLost = check(datadir.SigningSecret)
 		}),
 		newService(process.Service{Name: "transaction-hooks"}, transactionhooks.Run, func(c *transactionhooks.Config, check secretCheck) {
-			c.SecretLost = check(datadir.SigningSecret)
+			c.SecretLost, c.Vault.Lost = check(datadir.SigningSecret), check(datadir.EncryptionKey)
 		}),
 		newService(process.Service{Name: "endpoint-webhooks", MayRefuse: true}, endpointwebhooks.Run, func(c *endpointwebhooks.Config, check secretCheck) {
 			c.Vault.Lost = check(datadir.EncryptionKey)
