@@ -29,7 +29,7 @@ func TestHangingEndpointsWithLargeEventsKeepTheSenderWithinAPodsMemory(t *testin
 	api.createEndpoint("quiet", healthy.URL, "")
 	// The 1,600 requests that the concurrency allows would take 1.3 GB.
 	api.flood("noisy", "a.b", strings.Repeat("x", 400_000), 80)
-	sender.child.waitForLog("has its share of the memory")
+	sender.waitForLog("has its share of the memory")
 
 	api.flood("quiet", "a.b", "x", 100)
 	healthy.Wait(100)
@@ -50,7 +50,7 @@ func TestOneTenantsRefusedEventsDoNotHoldUpTheGlobalWebhook(t *testing.T) {
 	})
 	a := serveUnderLoad(t, env{"WEBHOOK_URL": receiver.URL, "SYNC": "2m"})
 	a.flood("noisy", "a.b", "refused", 12_000) // more than the consumer's window
-	a.child.waitForLog("endpoint is down")
+	a.waitForLog("endpoint is down")
 	a.flood("quiet", "a.b", "good", 100)
 	testbed.Eventually(t, "the quiet tenant's events", func() bool { return len(receiver.With("good")) == 100 })
 	assert.Less(t, len(receiver.With("refused")), 200, "the refused events keep their attempts")

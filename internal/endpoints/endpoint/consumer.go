@@ -106,6 +106,10 @@ func (r *Registry) setFilters(ctx context.Context, e *Endpoint, position Positio
 	if errors.Is(lookup, jetstream.ErrConsumerNotFound) || (lookup == nil && !now.CachedInfo().Created.Equal(info.Created)) {
 		return store.ErrConflict
 	}
+	// NATS also fails to write the consumer's file while it is still deleting the consumer, or while another process updates it.
+	if errors.Is(err, jetstream.ErrConsumerCreate) && strings.Contains(err.Error(), "no such file") {
+		return fmt.Errorf("change the consumer's filters: %w: %w", store.ErrConflict, err)
+	}
 	return fmt.Errorf("change the consumer's filters: %w", err)
 }
 
