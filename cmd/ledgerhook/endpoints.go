@@ -13,7 +13,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/pkg/client"
 )
 
-const ownSecretUsage = "a secret or private key of your own, in place of a new one"
+const ownUsage = "a secret or private key of your own, in place of a new one"
 
 func newEndpoints() *cobra.Command {
 	withID := func(name, short string, run func(context.Context, *operator) error) *cobra.Command {
@@ -52,7 +52,7 @@ func newEndpoints() *cobra.Command {
 		}
 		return o.showSecret(o.RotateSecret(ctx, o.args[0]))
 	})
-	own.register(rotate.Flags(), "secret", ownSecretUsage)
+	own.register(rotate.Flags(), "secret", ownUsage)
 
 	return newGroup("endpoints", "Manage tenants' endpoints",
 		newCreateEndpoint(),
@@ -97,7 +97,7 @@ func newCreateEndpoint() *cobra.Command {
 			})
 		}))
 	flags.register(command.Flags())
-	own.register(command.Flags(), "secret", ownSecretUsage)
+	own.register(command.Flags(), "secret", ownUsage)
 	command.Flags().StringVar(&idempotencyKey, "idempotency-key", "", "repeating the command with the same key creates nothing more")
 	cobra.CheckErr(command.MarkFlagRequired("url"))
 	return command

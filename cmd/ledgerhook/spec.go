@@ -15,7 +15,7 @@ import (
 
 // specFlags are the flags for an endpoint's settings. Only the flags that the user gives are sent to the API.
 type specFlags struct {
-	set *pflag.FlagSet
+	set  *pflag.FlagSet
 	auth authFlags
 
 	url, format, description, schedule string

@@ -44,7 +44,7 @@ type EndpointSpec struct {
 	Secret *string `json:"secret,omitempty"`
 	// TLS and OAuth2 each replace all of the earlier settings, and an empty one removes them. A stored key is kept
 	// if a certificate comes without one, and a stored client secret if the token URL and the client's id stay the same.
-	TLS *TLS `json:"tls,omitempty"`
+	TLS    *TLS    `json:"tls,omitempty"`
 	OAuth2 *OAuth2 `json:"oauth2,omitempty"`
 	// Active pauses the endpoint if it is false. True resumes a paused endpoint, and also enables a disabled one.
 	Active *bool `json:"active,omitempty"`
@@ -67,9 +67,9 @@ type Endpoint struct {
 	Filter        json.RawMessage `json:"filter,omitempty"`
 	Signing       string          `json:"signing" enum:"hmac,ed25519"`
 	// PublicKey verifies the requests if Signing is "ed25519".
-	PublicKey string `json:"public_key,omitempty"`
-	TLS *TLSInfo `json:"tls,omitempty"`
-	OAuth2 *OAuth2Info `json:"oauth2,omitempty"`
+	PublicKey string      `json:"public_key,omitempty"`
+	TLS       *TLSInfo    `json:"tls,omitempty"`
+	OAuth2    *OAuth2Info `json:"oauth2,omitempty"`
 	// Active is false in the states paused and disabled, in which the endpoint's events wait instead of being
 	// sent.
 	Active bool   `json:"active"`

@@ -51,7 +51,7 @@ func Run(ctx context.Context, p *process.Process, config *Config) error {
 		// The webhook is registered, so the events that it is owed wait in the log.
 		p.SetReadiness(func() error { return config.SecretLost })
 		<-ctx.Done()
-		return nil //nolint:nilerr // an error would end the process, and the other services with it
+		return nil // an error would end the process, and the other services with it
 	}
 	p.Log.Info("sending the global webhook", "to", outbound.Origin(target.URL), "format", config.Format, "events", config.Events)
 	if key := config.publicKey(); key != "" {

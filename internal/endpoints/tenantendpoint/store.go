@@ -65,7 +65,8 @@ func (s *Store) Create(ctx context.Context, tenant string, spec *client.Endpoint
 		ID: "whep_" + strings.ToLower(rand.Text()), Kind: endpoint.Webhook, Tenant: tenant,
 		Webhook: &endpoint.WebhookSettings{Format: s.config.DefaultFormat},
 	}
-	request, _ := json.Marshal(spec) // Marshal fails only on a number or a filter that apply refuses
+	// Marshal fails only on a number or a filter that apply refuses.
+	request, _ := json.Marshal(spec) //nolint:gosec // only its digest is kept, and that is encrypted
 	secrets := &Secrets{Request: digest(string(request))}
 	sub, err := s.apply(spec, e, secrets, endpoint.Subscription{Active: true})
 	if err == nil {

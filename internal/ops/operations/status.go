@@ -66,7 +66,7 @@ type EndpointStatus struct {
 	// CertificateExpires is when the endpoint's client certificate or private CA expires, whichever is first. Warning
 	// says so from 30 days before.
 	CertificateExpires time.Time `json:"certificate_expires_at,omitzero"`
-	Warning string `json:"warning,omitzero"`
+	Warning            string    `json:"warning,omitzero"`
 	// PublicKey verifies the requests if they are signed with Ed25519.
 	PublicKey string `json:"public_key,omitzero"`
 }

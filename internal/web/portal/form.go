@@ -8,8 +8,8 @@ import (
 
 	"github.com/ledgerhook/ledgerhook/internal/delivery/format"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
-	"github.com/ledgerhook/ledgerhook/internal/ops/operations"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/tenantendpoint"
+	"github.com/ledgerhook/ledgerhook/internal/ops/operations"
 	"github.com/ledgerhook/ledgerhook/internal/platform/field"
 	"github.com/ledgerhook/ledgerhook/pkg/client"
 	"github.com/ledgerhook/ledgerhook/pkg/event"

@@ -97,7 +97,7 @@ func specOf(v input) (*client.EndpointSpec, error) {
 		URL: new(v.value("url")), Description: new(v.value("description")), Format: new(v.value("format")), Events: new([]string),
 		RetrySchedule: new(client.Schedule(v.value("retry_schedule"))), Ordered: new(v.value("ordered") != ""),
 		OrderBy: new(append([]string{}, splitList(v.value("order_by"))...)),
-		Filter: new(json.RawMessage(cmp.Or(v.value("filter"), "{}"))), Signing: new(cmp.Or(v.value("signing"), string(endpoint.HMAC))),
+		Filter:  new(json.RawMessage(cmp.Or(v.value("filter"), "{}"))), Signing: new(cmp.Or(v.value("signing"), string(endpoint.HMAC))),
 		OAuth2: oauth2Of(v),
 	}
 	if v.value("secret") != "" {

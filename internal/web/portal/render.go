@@ -83,10 +83,10 @@ func (p *Portal) parse() error {
 	functions := template.FuncMap{
 		"url":   func(parts ...string) string { return p.base + "/" + strings.Join(parts, "/") },
 		"asset": func(name string) string { return assets[name] },
-		"add": func(a, b uint64) uint64 { return a + b },
+		"add":   func(a, b uint64) uint64 { return a + b },
 		"count": count, "sentence": sentence, "indent": indent, "join": strings.Join, "ago": ago, "took": took, "httpStatus": httpStatus,
 		"clock": func(t time.Time) string { return t.UTC().Format("Jan 2, 15:04:05") + " UTC" },
-		"date": func(t time.Time) string { return t.UTC().Format("Jan 2, 2006") },
+		"date":  func(t time.Time) string { return t.UTC().Format("Jan 2, 2006") },
 		"iso":   func(t time.Time) string { return t.UTC().Format(time.RFC3339) },
 	}
 	names, err := fs.Glob(files, "templates/*.html")

@@ -11,8 +11,8 @@ import (
 type secretPage struct {
 	Endpoint            *client.Endpoint
 	Secret, Fingerprint string
-	Stage secretStage
-	Snippets []snippet
+	Stage               secretStage
+	Snippets            []snippet
 }
 
 // A secretStage says why a secret is being shown.
