@@ -157,12 +157,15 @@ func TestTheColumnsAndTheMissingEventsAgreeWithJudgingEachEventAlone(t *testing.
 			for _, state := range rapid.SliceOfN(rapid.SampledFrom(attempt.States()), 0, 2).Draw(r, "records") {
 				b.record(sequence, state)
 				has[state] = true
+				// Of Failed and Filtered, the later record counts.
+				has[attempt.Failed] = has[attempt.Failed] && state != attempt.Filtered
+				has[attempt.Filtered] = has[attempt.Filtered] && state != attempt.Failed
 			}
 			queued := rapid.IntRange(0, 3).Draw(r, "retry") == 3
 			if queued {
 				b.retry(sequence, rapid.SampledFrom([]time.Duration{attempt.NowQueue, time.Minute, attempt.BlockedQueue}).Draw(r, "queue"))
 			}
-			if !has[attempt.Delivered] && !queued && (has[attempt.Failed] || sequence <= floor) {
+			if !has[attempt.Delivered] && !has[attempt.Filtered] && !queued && (has[attempt.Failed] || sequence <= floor) {
 				missing = append(missing, sequence)
 			}
 			if sequence >= from && sequence <= to {
@@ -170,7 +173,7 @@ func TestTheColumnsAndTheMissingEventsAgreeWithJudgingEachEventAlone(t *testing.
 			}
 		}
 		got := columnsOf(b.report(audit.Span{Range: audit.Range{From: from, To: to}}).Endpoints[0])
-		require.Equal(r, got.owed, got.delivered+got.waiting+got.failed+got.expired+got.unaccounted)
+		require.Equal(r, got.owed, got.delivered+got.filtered+got.waiting+got.failed+got.expired+got.unaccounted)
 		require.Equal(r, want, got)
 		require.Equal(r, missing, b.selected(true))
 	})
@@ -186,6 +189,8 @@ func (c *columns) add(has map[attempt.State]bool, queued, onConsumer bool) {
 		c.waiting++
 	case has[attempt.Failed]:
 		c.failed++
+	case has[attempt.Filtered]:
+		c.filtered++
 	case has[attempt.Expired]:
 		c.expired++
 	case onConsumer:

@@ -123,10 +123,10 @@ func (b books) report(span audit.Span) audit.Report {
 }
 
 // columns are the figures of an Account.
-type columns struct{ owed, delivered, waiting, failed, expired, unaccounted uint64 }
+type columns struct{ owed, delivered, filtered, waiting, failed, expired, unaccounted uint64 }
 
 func columnsOf(a audit.Account) columns {
-	return columns{owed: a.Owed, delivered: a.Delivered, waiting: a.Waiting, failed: a.Failed, expired: a.Expired, unaccounted: a.Unaccounted}
+	return columns{owed: a.Owed, delivered: a.Delivered, filtered: a.Filtered, waiting: a.Waiting, failed: a.Failed, expired: a.Expired, unaccounted: a.Unaccounted}
 }
 
 func (b books) columns() columns { return columnsOf(b.report(b.wholeLog()).Endpoints[0]) }
