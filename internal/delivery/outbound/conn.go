@@ -20,6 +20,7 @@ const (
 // one flawed header, so http1Conn gives it each response's head in a repaired form.
 //
 // It also withholds bytes that no request has asked for, so that they are not taken for the next request's response.
+// It does not know where a chunked body ends, so exchange.gotResponse deals with what follows one.
 type http1Conn struct {
 	net.Conn
 	// awaiting is the exchange whose response comes next. It is set before the request is written.
@@ -84,7 +85,7 @@ func (c *http1Conn) readHead(x *exchange) error {
 	h := head{in: c.in, text: c.buffer[:0]}
 	err := h.read()
 	x.responded.Store(h.status != 0)
-	x.brokeOff.Store(h.brokeOff)
+	x.brokeOff.Store(h.brokeOff || h.droppedBody)
 	if err != nil {
 		return err
 	}

@@ -17,6 +17,9 @@ func explain(err error, x *exchange, p *pool) error {
 	if failure, ok := errors.AsType[*tls.CertificateVerificationError](err); ok && len(failure.UnverifiedCertificates) > 0 {
 		return explainCertificate(failure)
 	}
+	if retracted, ok := errors.AsType[retractedError](err); ok {
+		return retracted
+	}
 	inHandshake := errors.As(err, new(handshakeError))
 	switch {
 	case errors.As(err, new(proxyError)):

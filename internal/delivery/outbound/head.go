@@ -4,6 +4,7 @@ import (
 	"bufio"
 	"bytes"
 	"errors"
+	"fmt"
 	"io"
 	"net/http"
 	"strconv"
@@ -27,6 +28,14 @@ var (
 	errHeadTooLarge = errors.New("the response has more than 1 MiB of headers")
 )
 
+// A retractedError is a success with another status line among its headers. Python's http.server, for one, sends that
+// when a handler fails after it has chosen its status.
+type retractedError struct{ first, later int }
+
+func (e retractedError) Error() string {
+	return fmt.Sprintf("the response has two status lines, %d and then %d", e.first, e.later)
+}
+
 // A head reads the status line and headers of one HTTP/1 response as tolerantly as curl does, and writes them in a
 // form that net/http accepts. It never changes the status. If it is in doubt about where the response ends, it adds
 // "Connection: close", so that the doubt cannot reach the next response.
@@ -46,6 +55,8 @@ type head struct {
 	flawedLength, flawedCoding bool
 	// brokeOff is set if the connection ended before the empty line.
 	brokeOff bool
+	// droppedBody is set if a line that is not a header looks like the start of a JSON body.
+	droppedBody bool
 	// foldable is set if the last line is in text, so that a continuation line can be added to it.
 	foldable bool
 }
@@ -98,28 +109,40 @@ func (h *head) readStatus() error {
 		}
 		line = trimBlanks(bytes.TrimPrefix(next, []byte("\uFEFF")))
 	}
-	space := bytes.IndexAny(line, " \t")
-	if space < len("HTTP/1") || !equalFold(line[:len("HTTP/")], "HTTP/") {
+	version, status := parseStatusLine(line)
+	if status == 0 {
 		return errNotHTTP
+	}
+	*h = head{in: h.in, size: h.size, midLine: h.midLine, status: status, length: unknownLength, text: h.text[:0]}
+	h.text = append(strconv.AppendInt(append(h.text, version...), int64(status), 10), "\r\n"...)
+	return nil
+}
+
+// parseStatusLine returns the version as it is to be written, and the status, which is 0 for any other kind of line.
+func parseStatusLine(line []byte) (version string, status int) {
+	if len(line) < len("HTTP/") || !equalFold(line[:len("HTTP/")], "HTTP/") {
+		return "", 0
+	}
+	space := bytes.IndexAny(line, " \t")
+	if space < len("HTTP/1") {
+		return "", 0
 	}
 	rest := trimBlanks(line[space:])
 	digits := rest[:len(rest)-len(bytes.TrimLeft(rest, "0123456789"))]
 	if len(digits) != 3 || digits[0] == '0' {
-		return errNotHTTP
+		return "", 0
 	}
-	version := "HTTP/1.1 "
+	status, _ = strconv.Atoi(string(digits))
 	if string(line[len("HTTP/"):space]) == "1.0" {
-		version = "HTTP/1.0 "
+		return "HTTP/1.0 ", status
 	}
-	status, _ := strconv.Atoi(string(digits))
-	*h = head{in: h.in, size: h.size, midLine: h.midLine, status: status, length: unknownLength, text: h.text[:0]}
-	h.text = append(append(append(h.text, version...), digits...), "\r\n"...)
-	return nil
+	return "HTTP/1.1 ", status
 }
 
 func (h *head) readHeaders() error {
 	for {
 		line, err := h.line()
+		_, later := parseStatusLine(trimBlanks(line))
 		switch {
 		case errors.Is(err, io.EOF) && h.status >= http.StatusOK:
 			h.brokeOff = true
@@ -128,6 +151,8 @@ func (h *head) readHeaders() error {
 			return err
 		case len(line) == 0:
 			return nil
+		case h.status/100 == 2 && later >= http.StatusMultipleChoices:
+			return retractedError{first: h.status, later: later}
 		case (line[0] == ' ' || line[0] == '\t') && h.foldable:
 			if len(h.text) < maxKeptHead && !h.midLine {
 				h.text = append(h.text[:len(h.text)-len("\r\n")], ' ')
@@ -147,7 +172,9 @@ func (h *head) readHeader(line []byte) {
 	}
 	h.foldable = false
 	switch {
-	case !isHeader || !isToken(name), equalFold(name, "Trailer"):
+	case !isHeader || !isToken(name):
+		h.droppedBody = h.droppedBody || bytes.HasPrefix(name, []byte("{"))
+	case equalFold(name, "Trailer"):
 	case equalFold(name, "Content-Length"):
 		h.readLength(value)
 	case equalFold(name, "Transfer-Encoding"):

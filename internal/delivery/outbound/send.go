@@ -23,6 +23,9 @@ const (
 	maxFallbacks = 4096
 )
 
+// errStray makes a request be sent again on a new connection.
+var errStray = errors.New("the receiver has sent two responses to an earlier request")
+
 // send sends a request until the receiver has had a fair chance to respond. It sends again at once
 //   - on a new connection, if the one that it reused turns out to have been closed, and
 //   - in the fallback mode, if the receiver cannot do HTTP/2 or the usual TLS handshake.
@@ -84,8 +87,12 @@ type exchange struct {
 	connected, reused   atomic.Bool
 	http2               atomic.Bool
 	askedForCertificate atomic.Bool
-	// responded is set once an HTTP/1 status line has arrived, and brokeOff if the connection ended within the headers.
+	// responded is set once an HTTP/1 status line has arrived, and brokeOff if the connection ended within the headers
+	// or the body was among them.
 	responded, brokeOff atomic.Bool
+	// conn is nil for HTTP/2. stray is set if the response had arrived on it before the request was made.
+	conn  atomic.Pointer[http1Conn]
+	stray atomic.Bool
 }
 
 type exchangeKey struct{}
@@ -93,7 +100,7 @@ type exchangeKey struct{}
 func exchangeIn(ctx context.Context) *exchange { return ctx.Value(exchangeKey{}).(*exchange) }
 
 func (x *exchange) roundTrip(ctx context.Context, transport *http.Transport, r Request) (*http.Response, error) {
-	x.trace.GotConn = x.gotConn
+	x.trace.GotConn, x.trace.GotFirstResponseByte = x.gotConn, x.gotResponse
 	body := r.Body
 	newBody := func() (io.ReadCloser, error) {
 		if len(body) == 0 {
@@ -105,7 +112,12 @@ func (x *exchange) roundTrip(ctx context.Context, transport *http.Transport, r R
 		Method: http.MethodPost, URL: r.URL, Header: r.Header, ContentLength: int64(len(body)), GetBody: newBody,
 	}).WithContext(httptrace.WithClientTrace(context.WithValue(ctx, exchangeKey{}, x), &x.trace))
 	request.Body, _ = newBody()
-	return transport.RoundTrip(request)
+	response, err := transport.RoundTrip(request)
+	if err == nil && x.stray.Load() {
+		_ = response.Body.Close()
+		return nil, errStray
+	}
+	return response, err
 }
 
 func (x *exchange) gotConn(info httptrace.GotConnInfo) {
@@ -113,8 +125,19 @@ func (x *exchange) gotConn(info httptrace.GotConnInfo) {
 	x.connected.Store(true)
 	x.reused.Store(info.Reused)
 	x.http2.Store(!isHTTP1)
+	x.conn.Store(conn)
 	if isHTTP1 {
 		conn.awaiting.Store(x)
+	}
+}
+
+// gotResponse runs before net/http parses a response. If http1Conn has read no head for this exchange, the bytes are
+// what the receiver sent behind an earlier response, and the connection is out of step for good.
+func (x *exchange) gotResponse() {
+	conn := x.conn.Load()
+	if conn != nil && !x.responded.Load() {
+		x.stray.Store(true)
+		_ = conn.Close()
 	}
 }
 
@@ -125,6 +148,8 @@ func (x *exchange) foundConnectionClosed(response *http.Response, err error) boo
 	case err == nil:
 		// Some servers write a 408 as they close an idle connection, and a 421 asks for another connection.
 		return x.reused.Load() && (response.StatusCode == http.StatusMisdirectedRequest || (response.StatusCode == http.StatusRequestTimeout && response.Close))
+	case x.stray.Load():
+		return true
 	case x.http2.Load() && mentions(err, "received GOAWAY", "graceful shutdown GOAWAY"):
 		return true // the server has said that it did not begin on the request
 	case x.http2.Load() && mentions(err, "stream error"):
