@@ -120,8 +120,8 @@ func schemaName(t reflect.Type, hint string) string {
 		return name
 	case "ImportRequest":
 		return strings.ToUpper(owner[:1]) + owner[1:] + name
-	case "Detail":
-		return "DeliveryDetail"
+	case "Hook":
+		return "HookView"
 	default:
 		return name
 	}

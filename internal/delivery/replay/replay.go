@@ -19,17 +19,18 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
 	"github.com/ledgerhook/ledgerhook/internal/platform/field"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
+	"github.com/ledgerhook/ledgerhook/pkg/client"
 	"github.com/ledgerhook/ledgerhook/streams"
 )
 
 // A State is where a job stands.
-type State string
+type State = client.ReplayState
 
 // The states of a job. A job is done once each event has had its first attempt.
 const (
-	Running   State = "running"
-	Done      State = "done"
-	Cancelled State = "cancelled"
+	Running   = client.ReplayRunning
+	Done      = client.ReplayDone
+	Cancelled = client.ReplayCancelled
 )
 
 const (

@@ -127,13 +127,4 @@ func subscription(h *endpoint.HookSettings) endpoint.Subscription {
 }
 
 // A View is a hook as the API shows it.
-type View struct {
-	ID     string `json:"id"`
-	HookID string `json:"hook_id"`
-	endpoint.HookSettings
-	TLS         *client.TLSInfo    `json:"tls,omitzero"`
-	OAuth2      *client.OAuth2Info `json:"oauth2,omitzero"`
-	Created     time.Time          `json:"created_at"`
-	LastRun     time.Time          `json:"last_run"`
-	LastSuccess bool               `json:"last_success"`
-}
+type View = client.Hook

@@ -105,8 +105,10 @@ func (s *Store) view(ctx context.Context, e *endpoint.Endpoint) (View, error) {
 }
 
 func view(e *endpoint.Endpoint, last endpoint.Run) View {
+	h := e.Hook
 	return View{
-		ID: e.ID, HookID: e.ID, HookSettings: *e.Hook, TLS: e.Auth.TLS, OAuth2: e.Auth.OAuth2,
-		Created: e.Created, LastRun: last.Time, LastSuccess: last.Success,
+		ID: e.ID, HookID: e.ID, Name: h.Name, URL: h.URL, Type: h.Type, Active: h.Active, Timeout: h.Timeout, RetryCount: h.RetryCount,
+		Events: h.Events, Blocking: h.Blocking, FailOpen: h.FailOpen, TLS: e.Auth.TLS, OAuth2: e.Auth.OAuth2,
+		CreatedAt: e.Created, LastRun: last.Time, LastSuccess: last.Success,
 	}
 }

@@ -8,15 +8,11 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
 	"github.com/ledgerhook/ledgerhook/internal/ops/audit"
 	"github.com/ledgerhook/ledgerhook/internal/platform/field"
+	"github.com/ledgerhook/ledgerhook/pkg/client"
 )
 
 // A Span is a range of the log, by sequence, by the time of storing, or by both.
-type Span struct {
-	From  uint64 `json:"from_seq,omitzero"`
-	To    uint64 `json:"to_seq,omitzero"`
-	Since string `json:"since,omitzero" doc:"2h, 2026-12-01, or RFC 3339."`
-	Until string `json:"until,omitzero"`
-}
+type Span = client.Span
 
 // resolve converts span to a range of sequences that the log has already reached. If whole is set, it refuses a
 // span that starts among the events that retention has removed.

@@ -50,22 +50,7 @@ func eventOf(entry *eventlog.Entry) Event {
 }
 
 // A Delivery is one event owed to one endpoint.
-type Delivery struct {
-	Endpoint string `json:"endpoint_id"`
-	Sequence uint64 `json:"sequence"`
-	Tenant   string `json:"tenant"`
-	Type     string `json:"type"`
-	// The ids are empty once retention has removed the event.
-	EventID     string    `json:"event_id,omitzero"`
-	WebhookID   string    `json:"webhook_id,omitzero"`
-	Transaction string    `json:"transaction_id,omitzero"`
-	Stored      time.Time `json:"stored_at"`
-	Outcome     string    `json:"outcome" enum:"waiting,delivered,failed,expired,cancelled,filtered"`
-	Attempts    int       `json:"attempt_count"`
-	Last        time.Time `json:"last_attempt_at,omitzero"`
-	Status      int       `json:"last_status,omitzero"`
-	Next        time.Time `json:"next_attempt_at,omitzero"`
-}
+type Delivery = client.Delivery
 
 // deliveryOf converts a row of the index for the API. The event's ids come from entry, and stay empty if entry is
 // nil.

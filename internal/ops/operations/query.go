@@ -13,6 +13,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/ops/index"
 	"github.com/ledgerhook/ledgerhook/internal/platform/field"
 	"github.com/ledgerhook/ledgerhook/internal/platform/moment"
+	"github.com/ledgerhook/ledgerhook/pkg/client"
 )
 
 const (
@@ -52,10 +53,7 @@ func ReadQuery(get func(string) string) Query {
 }
 
 // A Page is a part of a list. If Next is set there may be more items, even when Data is empty.
-type Page[T any] struct {
-	Data []T    `json:"data"`
-	Next string `json:"next,omitzero" doc:"The cursor of the next page."`
-}
+type Page[T any] = client.Page[T]
 
 type parsedQuery struct {
 	index.Filter

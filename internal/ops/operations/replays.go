@@ -14,41 +14,14 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/ops/index"
 	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 	"github.com/ledgerhook/ledgerhook/internal/platform/field"
+	"github.com/ledgerhook/ledgerhook/pkg/client"
 )
 
 // A ReplayRequest asks for a range of the log to be sent again.
-type ReplayRequest struct {
-	Endpoint string `json:"endpoint_id"`
-	Span
-	Events      endpoint.Patterns `json:"events,omitzero"`
-	OnlyMissing bool              `json:"only_missing,omitzero"`
-	Rate        float64           `json:"rate,omitzero" doc:"Requests a second."`
-	DryRun      bool              `json:"dry_run,omitzero" doc:"Count, and send nothing."`
-}
+type ReplayRequest = client.ReplayRequest
 
 // A Replay is a job, and how far it has come. A dry run has no id and no state.
-type Replay struct {
-	ID          string            `json:"id,omitzero"`
-	Endpoint    string            `json:"endpoint_id"`
-	From        uint64            `json:"from_seq"`
-	To          uint64            `json:"to_seq"`
-	Events      endpoint.Patterns `json:"events"`
-	OnlyMissing bool              `json:"only_missing"`
-	Rate        float64           `json:"rate,omitzero"`
-	State       replay.State      `json:"state,omitzero" enum:"running,done,cancelled"`
-	Total       uint64            `json:"total"`
-	// Sent counts the events that have had their first attempt. Those that are neither Delivered nor Failed are
-	// being retried.
-	Sent      uint64 `json:"sent"`
-	Delivered uint64 `json:"delivered"`
-	Failed    uint64 `json:"failed"`
-	// Filtered counts the events of the Total that the endpoint's content filter has left out. They are not Sent.
-	Filtered uint64    `json:"filtered,omitzero"`
-	Created  time.Time `json:"created_at,omitzero"`
-	Ended    time.Time `json:"ended_at,omitzero"`
-	// CountsBehind is set while the index is catching up, so that the counts may be too low.
-	CountsBehind bool `json:"counts_behind,omitzero"`
-}
+type Replay = client.Replay
 
 // StartReplay counts what a request would send and, unless it is a dry run, starts the job.
 func (s *Service) StartReplay(ctx context.Context, scope Scope, request *ReplayRequest) (Replay, error) {
@@ -118,7 +91,7 @@ func (s *Service) selectFor(ctx context.Context, e *endpoint.Endpoint, job *repl
 }
 
 func (s *Service) checkReplay(ctx context.Context, scope Scope, request *ReplayRequest) (*endpoint.Endpoint, error) {
-	if err := request.Events.Validate(); err != nil {
+	if err := endpoint.Patterns(request.Events).Validate(); err != nil {
 		return nil, field.Invalid("events", "%w", err)
 	}
 	if err := endpoint.CheckRate(request.Rate); err != nil {

@@ -8,22 +8,14 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/delivery/attempt"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
 	"github.com/ledgerhook/ledgerhook/internal/ops/index"
+	"github.com/ledgerhook/ledgerhook/pkg/client"
 )
 
 // Queued says how many deliveries are about to be sent again.
-type Queued struct {
-	Count uint64 `json:"queued"`
-	// Expired is how many deliveries could not be queued, because retention has removed their events.
-	Expired uint64 `json:"expired,omitzero"`
-}
+type Queued = client.Queued
 
 // A RetryRequest chooses failed deliveries. An empty field chooses all.
-type RetryRequest struct {
-	Endpoint string `json:"endpoint_id,omitzero"`
-	Type     string `json:"type,omitzero"`
-	Since    string `json:"since,omitzero" doc:"Of the last attempt: 2h, 2026-12-01, or RFC 3339."`
-	Until    string `json:"until,omitzero"`
-}
+type RetryRequest = client.RetryRequest
 
 // manual returns the Retry for one more attempt of a delivery. Its Due is the time of the last attempt rather than
 // the current time, so that two requests made before the attempt produce the same Retry, which is stored once.

@@ -33,12 +33,7 @@ type TracedEvent struct {
 }
 
 // A Detail is a delivery with its attempts.
-type Detail struct {
-	Delivery
-	History []client.Attempt `json:"attempts"`
-	// Body is the event serialized in the endpoint's current format. It is empty in a Trace.
-	Body string `json:"body,omitzero"`
-}
+type Detail = client.DeliveryDetail
 
 // find returns the events that have the id, oldest first. If they exceed maxPageBytes, it returns only the newest.
 func (s *Service) find(ctx context.Context, scope Scope, id string) (entries []*eventlog.Entry, err error) {
