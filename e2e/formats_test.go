@@ -53,7 +53,11 @@ func deliverInEveryFormat(t *testing.T) (requests map[string]testbed.Request, se
 	}
 	a.emitFor("acme", "payout.complete", `{"note":"é <&>","amount":637831257272814404}`)
 	for _, r := range receiver.Wait(len(secrets)) {
-		require.Contains(t, r.Body, `"note":"é <&>","amount":637831257272814404}`)
+		want := `"note":"é <&>","amount":637831257272814404}`
+		if r.Path == "/slack" {
+			want = `amount: 637831257272814404\nnote: é &lt;&amp;&gt;`
+		}
+		require.Contains(t, r.Body, want)
 		requests[r.Path[1:]] = r
 	}
 	return requests, secrets

@@ -26,14 +26,15 @@ const (
 	CloudEvents Format = "cloudevents"
 	Bluvo       Format = "bluvo"
 	Raw         Format = "raw"
+	Slack       Format = "slack"
 )
 
-// TypeHeader carries the event's type in the format Raw, whose body is the event's data and nothing else.
+// TypeHeader carries the event's type in the formats Raw and Slack, whose bodies have no field for it.
 const TypeHeader = "X-Ledgerhook-Event"
 
 // Names lists the formats.
 func Names() []string {
-	return []string{string(Standard), string(Blnk), string(BlindPay), string(CloudEvents), string(Bluvo), string(Raw)}
+	return []string{string(Standard), string(Blnk), string(BlindPay), string(CloudEvents), string(Bluvo), string(Raw), string(Slack)}
 }
 
 // EnvDecode reads a format's name.
@@ -78,6 +79,9 @@ func (f Format) Render(entry *eventlog.Entry, header http.Header) []byte {
 	case Raw:
 		header[TypeHeader] = []string{e.Type}
 		return appendCompact(body, e.Data)
+	case Slack:
+		header[TypeHeader] = []string{e.Type}
+		return appendSlack(body, entry)
 	case CloudEvents:
 		header["Content-Type"] = []string{event.ContentType}
 		return e.AppendConforming(body)
