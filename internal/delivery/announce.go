@@ -14,13 +14,6 @@ import (
 	"github.com/ledgerhook/ledgerhook/pkg/publisher"
 )
 
-type noticeData struct {
-	Endpoint string        `json:"endpoint_id"`
-	Kind     endpoint.Kind `json:"kind"`
-	Tenant   string        `json:"tenant"`
-	Reason   string        `json:"reason"`
-}
-
 // An announcer publishes the notices in the registry as events of the tenant system.
 // Several replicas may do so at once, because the log keeps one event for each id.
 type announcer struct {
@@ -72,8 +65,8 @@ func (a *announcer) publishNotices(ctx context.Context, stored *endpoint.Endpoin
 	for _, notice := range stored.Health.Notices {
 		// The time of creation tells the global webhook from one before NATS was wiped.
 		id := fmt.Sprintf("%s:%d:%d", stored.ID, stored.Created.Unix(), notice.Number)
-		data := noticeData{Endpoint: stored.ID, Kind: stored.Kind, Tenant: stored.Tenant, Reason: notice.Reason}
-		change, err := event.New("ledgerhook/endpoints", id, "endpoint."+string(notice.State), data)
+		data := endpoint.NoticeData{Endpoint: stored.ID, Kind: stored.Kind, Tenant: stored.Tenant, Reason: notice.Reason}
+		change, err := event.New(endpoint.NoticeSource, id, notice.State.NoticeType(), data)
 		if err != nil {
 			return err
 		}

@@ -35,6 +35,7 @@ type Engine struct {
 	log       *slog.Logger
 	shared    *shared
 	announcer *announcer
+	failures  *failureCounter
 	expiry    *expiryWatcher
 
 	// started is set once the registry has been read.
@@ -65,6 +66,7 @@ func New(deps Dependencies, config Config, endpoints Endpoints) (*Engine, error)
 	}
 	return &Engine{
 		kind: endpoints.Kind, log: deps.Log, shared: parts, announcer: notices, expiry: expiry,
+		failures: newFailureCounter(deps, endpoints.Kind, notices.publisher),
 		sweepNow: make(chan struct{}, 1), senders: map[string]*sender{},
 	}, nil
 }
@@ -76,6 +78,7 @@ func (e *Engine) Run(ctx context.Context) {
 	e.running.Go(func() { e.findReplays(ctx) })
 	e.running.Go(func() { e.sweep(ctx) })
 	e.running.Go(func() { e.announcer.run(ctx) })
+	e.running.Go(func() { e.failures.run(ctx) })
 	e.running.Go(func() { e.expiry.run(ctx) })
 	e.followRegistry(ctx)
 	e.running.Wait()
