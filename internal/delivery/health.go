@@ -99,7 +99,7 @@ func (m *healthMonitor) run(ctx context.Context) {
 func (m *healthMonitor) review(ctx context.Context) (again time.Duration, err error) {
 	id := m.targets.id
 	e, err := m.storage.registry.Get(ctx, id)
-	if err != nil || e.Held() {
+	if err != nil || !e.IsSentTo() {
 		return 0, err
 	}
 	health, mayDisable := e.Health, e.Kind == endpoint.Webhook

@@ -62,7 +62,7 @@ func newResolved(stored *endpoint.Endpoint, resolve func(*endpoint.Endpoint) (*T
 	return &resolved{Target: target, endpoint: stored, redact: target.redactor()}, nil
 }
 
-var errNotSendable = errors.New("the endpoint has been paused, disabled or deleted, or its order has changed")
+var errNotSendable = errors.New("the endpoint has been paused, disabled or deleted, or its order or mode has changed")
 
 // targets gives one sender the current Target of its endpoint. It is safe for concurrent use.
 type targets struct {
@@ -80,7 +80,7 @@ type targets struct {
 
 // accepts reports whether the sender may go on with this version of its endpoint, which is nil if it was deleted.
 func (t *targets) accepts(stored *endpoint.Endpoint) bool {
-	return stored != nil && !stored.Held() && stored.Order().Equal(t.order)
+	return stored != nil && stored.IsSentTo() && stored.Order().Equal(t.order)
 }
 
 // current returns the endpoint as it was at most endpoint.Lease ago, or errNotSendable.

@@ -16,6 +16,9 @@ import (
 
 // TenantTarget returns the Target of a tenant's own endpoint. What the endpoint leaves open comes from defaults.
 func TenantTarget(e *endpoint.Endpoint, v *vault.Vault, defaults *Config) (*Target, error) {
+	if e.Pulls() {
+		return nil, endpoint.ErrPulls
+	}
 	w := e.Webhook
 	// A later release may have stored a format that this one would send as another.
 	if err := new(format.Format).EnvDecode(string(w.Format)); err != nil {

@@ -12,6 +12,8 @@ func endsWithoutRequest(t *task, target *resolved, entry *eventlog.Entry, job *r
 	stored := target.endpoint
 	skip := stored.SkipOf(t.event())
 	switch {
+	case t.series() == attempt.LiveSeries && stored.WasAcked(t.event()):
+		// The retry is from before the endpoint was a pull endpoint, and the ack has its own record.
 	case skip != nil && t.series() == attempt.LiveSeries:
 		t.record = attempt.FirstAttempt(entry, "").Skip(stored.ID, skip.Time)
 	case t.series() == attempt.LiveSeries && stored.PredatesReuse(entry.Sequence):

@@ -15,7 +15,9 @@ import (
 // An EndpointSpec creates or changes an endpoint. A nil field takes its default
 // on creation, and stays as it is on a change.
 type EndpointSpec struct {
-	URL *string `json:"url,omitempty" doc:"Required on creation."`
+	URL *string `json:"url,omitempty" doc:"Required on creation, unless mode is pull."`
+	// Mode is "push", the default, or "pull". A pull endpoint has no URL: see Feed and Ack.
+	Mode *string `json:"mode,omitempty" enum:"push,pull"`
 	// Events are types, or families such as "payout.*". None at all means every type.
 	Events      *[]string `json:"events,omitempty"`
 	Format      *string   `json:"format,omitempty" enum:"standard,blnk,blindpay,cloudevents,bluvo,raw"`
@@ -70,6 +72,9 @@ type Endpoint struct {
 	PublicKey string      `json:"public_key,omitempty"`
 	TLS       *TLSInfo    `json:"tls,omitempty"`
 	OAuth2    *OAuth2Info `json:"oauth2,omitempty"`
+	Mode      string      `json:"mode" enum:"push,pull"`
+	// AckedSequence is how far a pull endpoint has acked.
+	AckedSequence *uint64 `json:"acked_sequence,omitempty"`
 	// Active is false in the states paused and disabled, in which the endpoint's events wait instead of being
 	// sent.
 	Active bool   `json:"active"`

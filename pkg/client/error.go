@@ -19,6 +19,8 @@ type Error struct {
 	// Message is for people, and its wording may change.
 	Message string
 	Fields  []FieldProblem
+	// ResumeAfter comes with CodeEventsExpired, CodeEventsLost and CodeLogRewound. It is the cursor from which a feed can be read on.
+	ResumeAfter uint64
 }
 
 // A FieldProblem is what is wrong with one part of a request.
@@ -32,16 +34,17 @@ func (e *Error) Error() string { return fmt.Sprintf("%s (HTTP %d)", e.Message, e
 
 func readError(status int, body []byte) *Error {
 	var refusal struct {
-		Code    string         `json:"code"`
-		Message string         `json:"message"`
-		Errors  []FieldProblem `json:"errors"`
-		Blnk    struct {
+		Code        string         `json:"code"`
+		Message     string         `json:"message"`
+		Errors      []FieldProblem `json:"errors"`
+		ResumeAfter uint64         `json:"resume_after"`
+		Blnk        struct {
 			Code string `json:"code"`
 		} `json:"error_detail"`
 	}
 	_ = json.Unmarshal(body, &refusal) // a proxy may respond with anything
 	return &Error{
 		Status: status, Code: cmp.Or(refusal.Code, refusal.Blnk.Code),
-		Message: cmp.Or(refusal.Message, http.StatusText(status)), Fields: refusal.Errors,
+		Message: cmp.Or(refusal.Message, http.StatusText(status)), Fields: refusal.Errors, ResumeAfter: refusal.ResumeAfter,
 	}
 }

@@ -37,6 +37,8 @@ const (
 	// Manual is one more attempt that someone has asked for.
 	Manual Cause = "manual"
 	Replay Cause = "replay"
+	// Ack marks a delivery that a pull endpoint has acked, for which no request was made.
+	Ack Cause = "ack"
 	// Check marks a call of a blocking hook, and Test a test event. Neither belongs to an event in the log.
 	Check Cause = "check"
 	Test  Cause = "test"

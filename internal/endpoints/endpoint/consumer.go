@@ -44,6 +44,9 @@ func (r *Registry) Consumer(ctx context.Context, id string) (*jetstream.Consumer
 // Floor returns the log sequence above which the endpoint's first attempts are still to come. It changes nothing,
 // and says nothing about the outcome of the events up to that sequence.
 func (r *Registry) Floor(ctx context.Context, e *Endpoint) (uint64, error) {
+	if e.Pulls() {
+		return r.pullFloor(ctx, e)
+	}
 	ctx, cancel := context.WithTimeout(ctx, store.RequestTimeout)
 	defer cancel()
 	consumer, err := r.js.Consumer(ctx, streams.Log, streams.LiveConsumerName(e.ID))
@@ -87,6 +90,9 @@ func (r *Registry) checkFilters(ctx context.Context, e *Endpoint, revision uint6
 
 // setFilters updates the consumer's filters to match every event that the endpoint may still be owed.
 func (r *Registry) setFilters(ctx context.Context, e *Endpoint, position Position) error {
+	if e.Pulls() {
+		return nil // it has no consumer
+	}
 	info, err := r.openConsumer(ctx, e, position)
 	if err != nil {
 		return err

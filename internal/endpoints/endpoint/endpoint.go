@@ -165,11 +165,11 @@ func (e *Endpoint) MayResend(entry *eventlog.Entry, s Subscription) bool {
 }
 
 // NeedsFormat returns the storage format that a release must know to send to the endpoint correctly. One that knows
-// only the first would ignore a content filter or credentials, and could show a private key as a shared secret.
+// only the first would ignore a content filter, credentials or the mode, and could show a private key as a shared secret.
 func (e *Endpoint) NeedsFormat() int {
 	hasFilter := func(p Period) bool { return p.Subscription.Filter != nil }
 	isFiltered := slices.ContainsFunc(e.History, hasFilter) || (e.Next != nil && e.Next.Filter != nil)
-	if isFiltered || e.Auth.TLS != nil || e.Auth.OAuth2 != nil || (e.Webhook != nil && e.Webhook.Signing == Ed25519) {
+	if isFiltered || e.Pulls() || e.Auth.TLS != nil || e.Auth.OAuth2 != nil || (e.Webhook != nil && e.Webhook.Signing == Ed25519) {
 		return 2
 	}
 	return 1

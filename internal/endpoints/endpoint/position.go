@@ -20,6 +20,10 @@ type Position struct {
 	Attempts uint64 `json:"attempts"`
 	// LastRun is a copy of the endpoint's latest request, for use once retention has removed the attempt record.
 	LastRun Run `json:"last_run,omitzero"`
+	// Acked is a pull endpoint's last ack. Read it through Registry.Acked.
+	Acked Place `json:"acked,omitzero"`
+	// Rejoined is the time, in Unix nanoseconds, of the latest rewind of the log that the feed has been read across.
+	Rejoined int64 `json:"rejoined,omitzero"`
 	// Overtaken lists the ranges that retention removed before the endpoint reached them. Read it through Gaps.
 	Overtaken []Gap `json:"overtaken,omitempty"`
 }

@@ -75,6 +75,11 @@ type WebhookSettings struct {
 	Paused    bool      `json:"paused,omitzero"`
 	Updated   time.Time `json:"updated"`
 
+	// Pull is set for a pull endpoint, whose URL is empty. Acked is how far the endpoint had acked when it last
+	// stopped being one.
+	Pull  *PullSettings `json:"pull,omitzero"`
+	Acked Place         `json:"acked,omitzero"`
+
 	// Signing is empty in a record from before there was a choice, and then means HMAC.
 	Signing Signing `json:"signing,omitzero"`
 	// PublicKey belongs to the current private key, if Signing is Ed25519.

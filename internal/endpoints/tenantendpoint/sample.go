@@ -38,6 +38,9 @@ func (e *TestError) Error() string { return "no test event was sent: " + e.Probl
 // is not put in the log. If eventType is empty, Test picks a type that the endpoint subscribes to.
 func (s *Store) Test(ctx context.Context, tenant, id, eventType string) (client.Attempt, error) {
 	e, err := s.registry.Find(ctx, endpoint.Webhook, tenant, id)
+	if err == nil && e.Pulls() {
+		err = endpoint.ErrPulls
+	}
 	if err != nil {
 		return client.Attempt{}, err
 	}

@@ -1,6 +1,7 @@
 package tenantendpoint
 
 import (
+	"context"
 	"errors"
 	"strings"
 	"time"
@@ -21,8 +22,12 @@ const (
 )
 
 // apply makes the changes that a spec asks for, and returns the subscription that results.
-func (s *Store) apply(spec *client.EndpointSpec, e *endpoint.Endpoint, secrets *Secrets, sub endpoint.Subscription) (endpoint.Subscription, error) {
+func (s *Store) apply(ctx context.Context, spec *client.EndpointSpec, e *endpoint.Endpoint, secrets *Secrets, sub endpoint.Subscription) (endpoint.Subscription, error) {
 	w, oldURL := e.Webhook, e.Webhook.URL
+	spec, err := s.applyMode(ctx, spec, e)
+	if err != nil {
+		return sub, err
+	}
 	if spec.URL != nil && w.URL != "" && *spec.URL != w.URL {
 		e.Health.Since = time.Now().UTC() // responses from the old URL, even late ones, say nothing about the new URL
 	}
@@ -47,7 +52,6 @@ func (s *Store) apply(spec *client.EndpointSpec, e *endpoint.Endpoint, secrets *
 		return sub, field.Invalid("order_by", "%w", err)
 	}
 	if spec.Filter != nil {
-		var err error
 		sub.Filter, err = contentfilter.Parse(*spec.Filter)
 		if err != nil {
 			return sub, field.Invalid("filter", "%w", err)
@@ -69,7 +73,7 @@ func (s *Store) apply(spec *client.EndpointSpec, e *endpoint.Endpoint, secrets *
 
 // applyAuth applies the fields tls and oauth2, after the URL and the headers.
 func (s *Store) applyAuth(spec *client.EndpointSpec, e *endpoint.Endpoint, oldURL string, headers outbound.Headers) error {
-	if err := e.CheckNewURL(oldURL, e.Webhook.URL, spec.OAuth2); err != nil {
+	if err := e.CheckNewURL(oldURL, e.Webhook.URL, spec.OAuth2); err != nil && !e.Pulls() {
 		return err
 	}
 	if err := e.ChangeAuth(s.vault, spec.TLS, spec.OAuth2, &s.config.Guard); err != nil {

@@ -58,9 +58,6 @@ func NewStore(config Config, js jetstream.JetStream, registry *endpoint.Registry
 // Create stores an endpoint, which is owed what is published from now on. An
 // idempotency key, if given, is remembered for as long as that endpoint exists.
 func (s *Store) Create(ctx context.Context, tenant string, spec *client.EndpointSpec, idempotencyKey string) (client.CreatedEndpoint, error) {
-	if spec.URL == nil {
-		return client.CreatedEndpoint{}, field.Invalid("url", "is required")
-	}
 	e := &endpoint.Endpoint{
 		ID: "whep_" + strings.ToLower(rand.Text()), Kind: endpoint.Webhook, Tenant: tenant,
 		Webhook: &endpoint.WebhookSettings{Format: s.config.DefaultFormat},
@@ -68,7 +65,7 @@ func (s *Store) Create(ctx context.Context, tenant string, spec *client.Endpoint
 	// Marshal fails only on a number or a filter that apply refuses.
 	request, _ := json.Marshal(spec) //nolint:gosec // only its digest is kept, and that is encrypted
 	secrets := &Secrets{Request: digest(string(request))}
-	sub, err := s.apply(spec, e, secrets, endpoint.Subscription{Active: true})
+	sub, err := s.apply(ctx, spec, e, secrets, endpoint.Subscription{Active: true})
 	if err == nil {
 		err = s.seal(e, secrets)
 	}
@@ -118,13 +115,16 @@ func (s *Store) Update(ctx context.Context, tenant, id string, spec *client.Endp
 	var freshStart bool
 	e, err := s.change(ctx, tenant, id, func(e *endpoint.Endpoint, secrets *Secrets) error {
 		before := e.Health.Since
-		sub, err := s.apply(spec, e, secrets, e.Subscription())
+		sub, err := s.apply(ctx, spec, e, secrets, e.Subscription())
 		e.Subscribe(sub)
 		freshStart = !e.Health.Since.Equal(before)
 		return err
 	})
+	if err == nil && spec.Mode != nil && e.Pulls() {
+		_ = s.registry.DropConsumer(ctx, id) // one that stays is unused, and is removed if the mode changes again
+	}
 	// After a resume or a new URL, the events behind a waiting retry should not have to sit out its wait.
-	if err == nil && freshStart && e.Order().IsSet() {
+	if err == nil && freshStart && e.Order().IsSet() && !e.Pulls() {
 		_, err = attempt.NewRetries(s.js).BringForward(ctx, id, func(*attempt.Retry) bool { return true })
 	}
 	if err != nil {
@@ -183,7 +183,7 @@ func expiryWarnings(e *endpoint.Endpoint) []string {
 func (s *Store) view(ctx context.Context, e *endpoint.Endpoint) (client.Endpoint, error) {
 	w, sub := e.Webhook, e.Subscription()
 	view := client.Endpoint{
-		ID: e.ID, Tenant: e.Tenant, URL: w.URL, Events: sub.Events, Format: string(w.Format), Description: w.Description,
+		ID: e.ID, Tenant: e.Tenant, URL: w.URL, Mode: string(e.Mode()), Events: sub.Events, Format: string(w.Format), Description: w.Description,
 		HeaderNames: w.HeaderNames, Timeout: client.Seconds(w.Timeout), RetrySchedule: client.Schedule(w.Schedule), RateLimit: w.RateLimit,
 		Ordered: e.Order().Total, OrderBy: e.Order().Paths,
 		Signing: string(cmp.Or(w.Signing, endpoint.HMAC)), PublicKey: w.PublicKey,
@@ -198,6 +198,13 @@ func (s *Store) view(ctx context.Context, e *endpoint.Endpoint) (client.Endpoint
 	}
 	if w.PendingUntil.After(time.Now()) {
 		view.PendingSecretUntil = new(w.PendingUntil)
+	}
+	if e.Pulls() {
+		acked, err := s.registry.Floor(ctx, e)
+		if err != nil {
+			return view, err
+		}
+		view.AckedSequence = &acked
 	}
 	run, err := s.registry.LastRun(ctx, e.ID)
 	if !run.Time.IsZero() {

@@ -35,7 +35,7 @@ func (a *Auditor) readToCome(ctx context.Context) (map[string]*toCome, error) {
 		return nil, err
 	}
 	for id, p := range a.tally.Endpoints {
-		if e := all.Records[id]; e != nil && !e.Held() && !p.Open.IsZero() {
+		if e := all.Records[id]; e != nil && e.IsSentTo() && !p.Open.IsZero() {
 			found[id] = &toCome{}
 			if found[id].floor, err = a.registry.Floor(ctx, e); err != nil {
 				return nil, err
@@ -74,7 +74,7 @@ func (s *step) settle(ctx context.Context, expected map[string]*toCome) (resent 
 	missing := incidents.Missing(streams.Log)
 	for id, c := range expected {
 		p := s.tally.Endpoints[id]
-		if p == nil {
+		if p == nil || s.endpoints[id].Pulls() {
 			continue
 		}
 		passed := Range{From: s.inLog().From, To: c.floor}.Within(&p.Open.Bitmap)

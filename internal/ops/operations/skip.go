@@ -27,6 +27,8 @@ func (s *Service) Skip(ctx context.Context, scope Scope, id string, sequence uin
 	switch {
 	case err != nil:
 		return Detail{}, err
+	case e.Pulls():
+		return Detail{}, endpoint.ErrPulls
 	case row.State == attempt.Failed && e.SkipOf(row.Ref()) != nil:
 	case row.State != attempt.Waiting:
 		return Detail{}, &ConflictError{Reason: fmt.Sprintf("the delivery is %s, and only a waiting one can be skipped", row.State)}

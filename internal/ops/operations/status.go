@@ -48,6 +48,8 @@ type EndpointStatus struct {
 	ID     string        `json:"id"`
 	Kind   endpoint.Kind `json:"kind" enum:"global,hook,endpoint"`
 	Tenant string        `json:"tenant,omitzero"`
+	// Mode is set only for a pull endpoint, which has no URL.
+	Mode endpoint.Mode `json:"mode,omitzero" enum:"pull"`
 	// URL has no password. For the global webhook it is only the origin, because no more is stored.
 	URL         string         `json:"url"`
 	Description string         `json:"description,omitzero"`
@@ -69,6 +71,14 @@ type EndpointStatus struct {
 	Warning            string    `json:"warning,omitzero"`
 	// PublicKey verifies the requests if they are signed with Ed25519.
 	PublicKey string `json:"public_key,omitzero"`
+}
+
+// Address returns the URL, or for a pull endpoint a text to show in its place.
+func (e EndpointStatus) Address() string {
+	if e.Mode == endpoint.Pull {
+		return "pull endpoint " + e.ID
+	}
+	return e.URL
 }
 
 // Status reports on the endpoint with the id, or on all that the scope sees if id is empty. It succeeds even while
@@ -94,6 +104,9 @@ func (s *Service) Status(ctx context.Context, scope Scope, id string) (status St
 	}
 	for _, e := range endpoints {
 		standing := standings[e.ID]
+		if e.Pulls() {
+			delete(queues, e.ID) // those from before a change of mode are not going to be made
+		}
 		view := EndpointStatus{
 			ID: e.ID, Kind: e.Kind, Tenant: e.Tenant, State: e.State(), Reason: e.Health.Reason,
 			Backlog: standing.Waiting, Oldest: standing.Oldest, Failed: standing.Failed,
@@ -101,6 +114,9 @@ func (s *Service) Status(ctx context.Context, scope Scope, id string) (status St
 			CertificateExpires: e.Auth.TLS.FirstExpiry(), Warning: e.Auth.TLS.Warning(time.Now()), PublicKey: e.PublicKey(),
 		}
 		view.URL, view.Description = e.Describe()
+		if e.Pulls() {
+			view.Mode = endpoint.Pull
+		}
 		if e.Hook != nil && !e.Hook.Active {
 			view.State = "inactive"
 		}

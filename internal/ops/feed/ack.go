@@ -1,0 +1,105 @@
+package feed
+
+import (
+	"context"
+	"time"
+
+	"github.com/ledgerhook/ledgerhook/internal/delivery/attempt"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
+	"github.com/ledgerhook/ledgerhook/internal/platform/seqset"
+)
+
+// ackBatch is how many deliveries an ack records at a time. After each batch it stores how far it has come.
+const ackBatch = 1000
+
+// Ack records a pull endpoint's events up to a sequence as delivered, or as filtered, and returns how far the endpoint
+// has acked. That is further than the sequence if it had been before, or if the next events are ones that the content
+// filter leaves out.
+//
+// As in the engine, the records are stored before the position moves. So after a failure, the same ack can repeat a
+// record but cannot leave one out.
+func (s *Service) Ack(ctx context.Context, tenant, id string, sequence uint64) (uint64, error) {
+	release, err := s.scans.take(ctx, tenant)
+	if err != nil {
+		return 0, err
+	}
+	defer release()
+	v, err := s.open(ctx, tenant, id)
+	if err != nil {
+		return 0, err
+	}
+	pending, isRewound := v.pendingRewind()
+	switch {
+	case !v.Pulls():
+		return 0, ErrPushes
+	case isRewound && sequence > pending.survived:
+		return 0, pending.error("sequence", sequence)
+	case sequence > v.last:
+		return 0, beyondEnd("sequence", sequence, v.last)
+	}
+	acked, err := s.deps.Registry.Acked(ctx, v.Endpoint, v.position)
+	if err != nil || sequence <= acked {
+		return acked, err
+	}
+	return s.record(ctx, v, acked, sequence)
+}
+
+func (s *Service) record(ctx context.Context, v *view, acked, sequence uint64) (uint64, error) {
+	var records []*attempt.Record
+	var beyondSince time.Time
+	for at, err := range s.steps(ctx, v, seqset.Range{From: acked + 1, To: v.ackEnd(sequence)}) {
+		if err != nil {
+			return 0, err
+		}
+		if at.sequence > sequence && beyondSince.IsZero() {
+			beyondSince = time.Now()
+		}
+		if at.sequence > sequence && (at.taken || time.Since(beyondSince) > time.Second) {
+			break
+		}
+		if at.entry == nil {
+			continue
+		}
+		records, acked = append(records, v.recordOf(at)), at.sequence
+		if len(records) == ackBatch {
+			if err := s.commit(ctx, v, records, acked); err != nil {
+				return 0, err
+			}
+			records = nil
+		}
+	}
+	acked = max(acked, sequence)
+	return acked, s.commit(ctx, v, records, acked)
+}
+
+// ackEnd returns how far an ack may go. The reader never sees an event that the content filter leaves out, so one that
+// follows the reader's last would otherwise count as waiting. An ack stops before a hole, of which the reader must be told.
+func (v *view) ackEnd(sequence uint64) uint64 {
+	if v.At(sequence+1).Filter == nil || sequence+1 < v.first {
+		return sequence
+	}
+	if hole, found := v.firstHole(seqset.Range{From: sequence + 1, To: v.last}); found {
+		return hole.From - 1
+	}
+	return v.last
+}
+
+func (v *view) recordOf(at step) *attempt.Record {
+	first := attempt.FirstAttempt(at.entry, "")
+	if !at.taken {
+		return first.Filter(v.ID, v.Owes)
+	}
+	record := first.End(v.ID, attempt.Delivered, "")
+	record.Cause, record.Number = attempt.Ack, 1
+	return record
+}
+
+func (s *Service) commit(ctx context.Context, v *view, records []*attempt.Record, through uint64) (err error) {
+	var lastRecord uint64
+	if len(records) > 0 {
+		if lastRecord, err = s.attempts.Append(ctx, records); err != nil {
+			return err
+		}
+	}
+	return s.deps.Registry.Ack(ctx, v.Endpoint, endpoint.Place{Sequence: through, Stored: v.end().Stored}, lastRecord)
+}
