@@ -18,7 +18,7 @@ import (
 
 // Limits that are each below what Ledgerhook would use.
 const (
-	tightAccount = "max_consumers: 20, max_ack_pending: 50, max_streams: 14, max_file: 500MB, max_bytes_required: true"
+	tightAccount = "max_consumers: 20, max_ack_pending: 50, max_streams: 15, max_file: 500MB, max_bytes_required: true"
 	tightServer  = `limits { max_ack_pending: 70, max_request_batch: 30, duplicate_window: "1m", batch { max_msgs: 20 } }`
 )
 
@@ -118,7 +118,7 @@ func TestARestoreFitsTheAccountAndLeavesOtherApplicationsStreams(t *testing.T) {
 	b := newApp(t, env{"NATS_URL": testbed.StartNATSWith(t, tightConfig(), tightServer).URL})
 	for _, c := range []struct{ stream, want string }{
 		{stream: streams.Log, want: "LEDGER, which is not Ledgerhook's"},
-		{stream: "LEDGERHOOK_THEIRS", want: "max_streams 14, and needs 15"},
+		{stream: "LEDGERHOOK_THEIRS", want: "max_streams 15, and needs 16"},
 	} {
 		_, err := b.nats().CreateStream(t.Context(), jetstream.StreamConfig{Name: c.stream, Subjects: []string{"theirs"}, MaxBytes: 1 << 20})
 		require.NoError(t, err)

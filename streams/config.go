@@ -43,7 +43,7 @@ type Settings struct {
 // Ensure relies on it being created before the streams that refer to it.
 func definitions() []jetstream.StreamConfig {
 	var configs []jetstream.StreamConfig
-	for _, name := range []string{"log", "attempts", "retries", "aside", "endpoints", "positions", "balances", "monitors", "keys", "event-types", "state", "replays", "sessions", "copies"} {
+	for _, name := range []string{"log", "attempts", "retries", "aside", "endpoints", "positions", "balances", "monitors", "keys", "event-types", "state", "replays", "sessions", "copies", "changes"} {
 		configs = append(configs, load[jetstream.StreamConfig]("stream/"+name+".json"))
 	}
 	return configs
@@ -61,6 +61,13 @@ func (s Settings) configure(definition, base jetstream.StreamConfig) jetstream.S
 	want.RePublish, want.Sources, want.ConsumerLimits = base.RePublish, base.Sources, base.ConsumerLimits
 	if definition.MaxAge > 0 && definition.Name != "KV_"+Sessions {
 		want.MaxAge = cmp.Or(s.Retention, base.MaxAge)
+	}
+	if definition.Name == Changes {
+		// The record of changes outlives the events, and no setting shortens it.
+		want.MaxAge = max(definition.MaxAge, s.Retention, base.MaxAge)
+		if base.MaxAge == 0 {
+			want.MaxAge = 0
+		}
 	}
 	if definition.Name == Attempts && s.Retention > 0 {
 		want.MaxAge += recordsOutlive

@@ -32,7 +32,7 @@ func shareOf(stream string) int64 {
 		return 16
 	case Retries:
 		return 8
-	case "KV_" + Copies:
+	case "KV_" + Copies, Changes:
 		return 2
 	default:
 		return 1

@@ -53,7 +53,7 @@ func TestALimitThatIsTooLowIsNamedBeforeAnythingIsCreated(t *testing.T) {
 		settings        streams.Settings
 		want            string
 	}{
-		{account: "max_streams: 10", want: "max_streams 10, and needs 14"},
+		{account: "max_streams: 10", want: "max_streams 10, and needs 15"},
 		{account: "max_consumers: 5", want: "max_consumers 5, and Ledgerhook needs at least 16"},
 		{account: "max_file: 0, max_mem: 1MB", want: "max_file 0, and needs 33554432"},
 		{account: "max_file: 1GB", settings: streams.Settings{MaxBytes: 2 << 30}, want: "max_file 1073741824, and needs 2148532224"},
@@ -82,7 +82,7 @@ func TestAnyLimitsAreEitherFittedOrRefusedWithNothingCreated(t *testing.T) {
 	for range 30 {
 		account := strings.Join([]string{
 			pick("", "max_consumers: 16", "max_consumers: 1000", "max_consumers: 5000"),
-			pick("", "max_streams: 14", "max_streams: 14", "max_streams: 13"),
+			pick("", "max_streams: 15", "max_streams: 15", "max_streams: 14"),
 			pick("", "max_file: 40MB", "max_file: 200MB", "max_file: 1GB"),
 			pick("", "max_bytes_required: true"),
 			pick("", "", "disk_max_stream_bytes: 32MB"),
@@ -154,7 +154,7 @@ func TestALeafNodeMustBeAbleToPassTheLargestEventBack(t *testing.T) {
 
 func TestEveryReplicaCountsInAClustersAccount(t *testing.T) {
 	t.Parallel()
-	tier := jwt.JetStreamLimits{DiskStorage: 600 << 20, MaxBytesRequired: true, Consumer: 100, Streams: 14}
+	tier := jwt.JetStreamLimits{DiskStorage: 600 << 20, MaxBytesRequired: true, Consumer: 100, Streams: 15}
 	for name, c := range map[string]struct {
 		tiers   []string
 		logSize int64

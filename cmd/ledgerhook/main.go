@@ -77,7 +77,7 @@ func newRoot() *cobra.Command {
 	}
 	root.AddCommand(newServe(), newDemo(), newPublish(), newListen(), newStreams(), newBalances(), newEndpoints(), newKeys(), newEncryption())
 	root.AddCommand(newBlnk(), newOutbox(), newSkip())
-	root.AddCommand(newBackup(), newRestore())
+	root.AddCommand(newBackup(), newRestore(), newChanges())
 	root.AddCommand(newStatus(), newTrace(), newEvents(), newFailed(), newReplay(), newAudit(), newDamage(), newPortal(), newBench(), &cobra.Command{
 		Use:   "version",
 		Short: "Print the version",

@@ -8,6 +8,7 @@ import (
 	"net"
 	"net/http"
 	"net/url"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -64,6 +65,9 @@ func operate(command *cobra.Command, run func(context.Context, *operator) error)
 				outbound.Origin(config.URL.Get()), unreachable.Err)
 		}
 		if refusal, ok := errors.AsType[*client.Error](err); ok && refusal.Status == http.StatusUnauthorized {
+			if strings.Contains(refusal.Message, "expired") {
+				return errors.New(refusal.Message)
+			}
 			return errors.New("the server refuses the key; set LEDGERHOOK_API_KEY, or LEDGERHOOK_DATA_DIR to the server's folder")
 		}
 		return err

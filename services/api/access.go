@@ -1,6 +1,7 @@
 package api
 
 import (
+	"cmp"
 	"crypto/sha256"
 	"crypto/subtle"
 	"errors"
@@ -8,8 +9,10 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/ledgerhook/ledgerhook/internal/ops/changes"
 	"github.com/ledgerhook/ledgerhook/internal/platform/field"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
+	"github.com/ledgerhook/ledgerhook/internal/web/apikey"
 	"github.com/ledgerhook/ledgerhook/pkg/client"
 	"github.com/ledgerhook/ledgerhook/pkg/event"
 )
@@ -35,6 +38,8 @@ type call struct {
 	named bool
 	// key is the tenant's key that the caller sent. It is nil for the master key.
 	key *client.Key
+	// trail is set once the call has been authorized.
+	trail *changes.Trail
 }
 
 // authenticate finds out who is calling.
@@ -69,9 +74,22 @@ func (c *call) authorize(op *operation) error {
 		return refuse(http.StatusForbidden, "this route needs the master key").coded("AUTH_MASTER_KEY_REQUIRED")
 	case c.key != nil && c.tenant != c.key.Tenant:
 		return refuse(http.StatusForbidden, "this key is for another tenant")
+	case c.key != nil && !c.key.Has(op.neededScope()):
+		return lacksScope(op.neededScope())
 	default:
 		return field.Rename(event.ValidateTenant(c.tenant), "tenant", name)
 	}
+}
+
+func (op *operation) neededScope() client.Scope {
+	if strings.HasPrefix(op.route, http.MethodGet+" ") {
+		return cmp.Or(op.scope, client.ScopeRead)
+	}
+	return cmp.Or(op.scope, client.ScopeManage)
+}
+
+func lacksScope(scope client.Scope) *problem {
+	return refuse(http.StatusForbidden, "this needs the master key, or a key with the scope %s", scope)
 }
 
 // identify returns the tenant's key that a request has, or nil for the master key.
@@ -92,6 +110,9 @@ func (r *router) identify(request *http.Request) (*client.Key, error) {
 		return nil, err
 	}
 	key, err := r.keys.Identify(request.Context(), text)
+	if expired, ok := errors.AsType[*apikey.ExpiredError](err); ok {
+		return nil, refuse(http.StatusUnauthorized, "%v", expired).coded("AUTH_INVALID_API_KEY")
+	}
 	if errors.Is(err, store.ErrNotFound) && r.masterLost {
 		return nil, refuse(http.StatusServiceUnavailable, lost)
 	}

@@ -9,6 +9,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/vault"
 	"github.com/ledgerhook/ledgerhook/internal/events/intake"
 	"github.com/ledgerhook/ledgerhook/internal/events/source"
+	"github.com/ledgerhook/ledgerhook/internal/ops/changes"
 	"github.com/ledgerhook/ledgerhook/internal/platform/resources"
 	"github.com/ledgerhook/ledgerhook/internal/platform/settings"
 )
@@ -42,6 +43,16 @@ type Config struct {
 	TenantRate      settings.Count `env:"TENANT_REQUEST_RATE, default=50"`
 	TenantWriteRate settings.Count `env:"TENANT_CHANGE_RATE, default=5"`
 
+	// PublishRate and PublishBytes are how many events, and bytes of them, each tenant's key may publish a second
+	// through one process.
+	PublishRate  settings.Count `env:"KEY_PUBLISH_RATE, default=500"`
+	PublishBytes settings.Size  `env:"KEY_PUBLISH_BYTES, default=2MiB"`
+
+	// ChangesMaxBytes is the size at which the record of changes is full, and changes are refused.
+	ChangesMaxBytes settings.Size `env:"CHANGES_MAX_BYTES, default=1GiB"`
+	// TrustedProxies may say in X-Forwarded-For whose request they pass on.
+	TrustedProxies changes.Proxies `env:"TRUSTED_PROXIES"`
+
 	Vault     vault.Config
 	Endpoints tenantendpoint.Config
 
@@ -74,6 +85,15 @@ func (c *Config) Validate() error {
 	}
 	if c.TenantWriteRate > maxRate {
 		return settings.Invalid("TENANT_CHANGE_RATE", "is more than %d", maxRate)
+	}
+	if c.PublishRate > maxRate {
+		return settings.Invalid("KEY_PUBLISH_RATE", "is more than %d", maxRate)
+	}
+	if c.PublishBytes < 1<<10 {
+		return settings.Invalid("KEY_PUBLISH_BYTES", "is less than 1KiB")
+	}
+	if c.ChangesMaxBytes < 1<<20 {
+		return settings.Invalid("CHANGES_MAX_BYTES", "is less than 1MiB")
 	}
 	if err := intake.CheckTenant(c.BlnkTenant); err != nil {
 		return settings.Invalid("BLNK_TENANT", "%v", err)

@@ -6,6 +6,7 @@ import (
 	"net/http"
 	"slices"
 
+	"github.com/ledgerhook/ledgerhook/internal/ops/changes"
 	"github.com/ledgerhook/ledgerhook/internal/ops/operations"
 	"github.com/ledgerhook/ledgerhook/internal/platform/damage"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
@@ -18,6 +19,7 @@ func damageRoutes(r *router) {
 		return page, err
 	})
 	accept := operation{route: "POST /v1/damage/accept", summary: "Record that the operator knows of damage, and end the stop that it caused", early: true, slow: true}
+	accept.record = changes.Rule{Action: "damage.accept", Object: changes.Installation}
 	add(r, accept, func(c *call, request *damage.AcceptRequest) (damage.Acceptance, error) {
 		return r.acceptDamage(c.Context(), request)
 	})

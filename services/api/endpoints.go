@@ -5,6 +5,7 @@ import (
 	"net/http"
 
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/tenantendpoint"
+	"github.com/ledgerhook/ledgerhook/internal/ops/changes"
 	"github.com/ledgerhook/ledgerhook/pkg/client"
 )
 
@@ -39,7 +40,7 @@ type testRequest struct {
 
 func endpointRoutes(r *router, endpoints *tenantendpoint.Store) {
 	op := func(method, path, summary string) operation {
-		return operation{route: method + " " + endpointsPath + path, summary: summary, access: tenantKey, missing: "endpoint not found"}
+		return operation{route: method + " " + endpointsPath + path, summary: summary, access: tenantKey, missing: "endpoint not found", record: onlyWrites()}
 	}
 	create := op(http.MethodPost, "", "Create an endpoint")
 	create.headers = []string{"Idempotency-Key"}
@@ -58,21 +59,30 @@ func endpointRoutes(r *router, endpoints *tenantendpoint.Store) {
 	add(r, op(http.MethodDelete, "/{id}", "Delete an endpoint"), func(c *call, _ *none) (done, error) {
 		return done{Success: true}, endpoints.Delete(c.Context(), c.tenant, c.PathValue("id"))
 	})
-	add(r, op(http.MethodGet, "/{id}/secret", "Read the signing secret, or the public key"), func(c *call, _ *none) (s secret, err error) {
+	secretOp := func(method, path, summary string, record changes.Rule) operation {
+		o := op(method, "/{id}/secret"+path, summary)
+		o.scope, o.record, o.stores = client.ScopeManage, record, true
+		return o
+	}
+	read := secretOp(http.MethodGet, "", "Read the signing secret, or the public key", changes.Rule{Action: "secret.read"})
+	rotate := secretOp(http.MethodPost, "/rotate", "Make a new secret, which signs nothing yet", changes.Rule{Action: "secret.rotate", OnlyWrites: true})
+	activate := secretOp(http.MethodPost, "/activate", "Sign with the new secret", changes.Rule{Action: "secret.activate", OnlyWrites: true})
+	add(r, read, func(c *call, _ *none) (s secret, err error) {
 		s.Key, err = endpoints.Secret(c.Context(), c.tenant, c.PathValue("id"))
 		return s, err
 	})
-	add(r, op(http.MethodPost, "/{id}/secret/rotate", "Make a new secret, which signs nothing yet"), func(c *call, request *rotateRequest) (s secret, err error) {
+	add(r, rotate, func(c *call, request *rotateRequest) (s secret, err error) {
 		s.Key, err = endpoints.Rotate(c.Context(), c.tenant, c.PathValue("id"), request.Secret)
 		return s, err
 	})
-	add(r, op(http.MethodPost, "/{id}/secret/activate", "Sign with the new secret"), func(c *call, _ *none) (s secret, err error) {
+	add(r, activate, func(c *call, _ *none) (s secret, err error) {
 		s.Key, err = endpoints.Activate(c.Context(), c.tenant, c.PathValue("id"), "")
 		return s, err
 	})
 	add(r, op(http.MethodPost, "/{id}/test", "Send a sample event to this endpoint alone"), func(c *call, request *testRequest) (client.Attempt, error) {
 		return endpoints.Test(c.Context(), c.tenant, c.PathValue("id"), request.Event)
 	})
-	add(r, operation{route: "POST /v1/encryption/reseal", slow: true, summary: "Encrypt every stored secret with the current key"},
-		func(c *call, _ *none) (tenantendpoint.Resealed, error) { return endpoints.Reseal(c.Context()) })
+	reseal := operation{route: "POST /v1/encryption/reseal", slow: true, summary: "Encrypt every stored secret with the current key"}
+	reseal.record = changes.Rule{Action: "encryption_key.reseal", Object: changes.EncryptionKey}
+	add(r, reseal, func(c *call, _ *none) (tenantendpoint.Resealed, error) { return endpoints.Reseal(c.Context()) })
 }

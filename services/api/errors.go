@@ -13,6 +13,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/tenantendpoint"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/vault"
 	"github.com/ledgerhook/ledgerhook/internal/events/intake"
+	"github.com/ledgerhook/ledgerhook/internal/ops/changes"
 	"github.com/ledgerhook/ledgerhook/internal/ops/index"
 	"github.com/ledgerhook/ledgerhook/internal/ops/operations"
 	"github.com/ledgerhook/ledgerhook/internal/platform/broker"
@@ -68,6 +69,10 @@ func (r *router) explain(err error, op *operation) *problem {
 		return p
 	}
 	switch {
+	case errors.Is(err, changes.ErrFull):
+		return refuse(http.StatusInsufficientStorage, "%v: %v", changes.ErrNotRecorded, changes.ErrFull)
+	case errors.Is(err, changes.ErrShareUsed):
+		return refuse(http.StatusInsufficientStorage, "%v: %v", changes.ErrNotRecorded, changes.ErrShareUsed)
 	case errors.Is(err, store.ErrNotFound):
 		return refuse(http.StatusNotFound, "%s", cmp.Or(op.missing, "not found"))
 	case errors.Is(err, nats.ErrMaxPayload):
@@ -96,6 +101,9 @@ func (r *router) explain(err error, op *operation) *problem {
 		return refuse(http.StatusServiceUnavailable, "%v", err)
 	default:
 		r.failureLogs.Do(func() { r.process.Log.Warn("a request failed", "route", op.route, "error", err) })
+		if errors.Is(err, changes.ErrNotRecorded) {
+			return refuse(http.StatusServiceUnavailable, "%v, and the server's log has the cause; send the request again", changes.ErrNotRecorded)
+		}
 		return refuse(http.StatusServiceUnavailable, "the storage did not answer, and the server's log has the cause; send the request again")
 	}
 }

@@ -19,7 +19,7 @@ type notice struct {
 func hookRoutes(r *router, hooks *hook.Store, pub *publisher.Publisher) {
 	op := func(route, summary string) operation {
 		return operation{
-			route: route, summary: summary, missing: "hook not found",
+			route: route, summary: summary, missing: "hook not found", record: onlyWrites(),
 			blnk: &blnkCodes{malformed: "HOOK_INVALID", invalid: "HOOK_INVALID", missing: "HOOK_NOT_FOUND"},
 		}
 	}
@@ -43,7 +43,7 @@ func hookRoutes(r *router, hooks *hook.Store, pub *publisher.Publisher) {
 		return notice{Message: "hook deleted successfully"}, hooks.Delete(c.Context(), c.tenant, c.PathValue("id"))
 	})
 
-	check := operation{route: "POST /v1/transactions/check", summary: "Ask the blocking hooks whether a transaction may be applied"}
+	check := operation{route: "POST /v1/transactions/check", summary: "Ask the blocking hooks whether a transaction may be applied", record: onlyWrites()}
 	add(r, check, func(c *call, transaction *json.RawMessage) (client.Decision, error) {
 		if _, err := hook.CheckEvent(*transaction); err != nil {
 			return client.Decision{}, err

@@ -17,11 +17,11 @@ func importRoutes(r *router, hooks *hook.Importer, monitors *monitor.Store) {
 		}
 		return result, err
 	}
-	importHook := operation{route: "PUT /v1/imports/hooks/{id}", summary: "Import a hook with its id"}
+	importHook := operation{route: "PUT /v1/imports/hooks/{id}", summary: "Import a hook with its id", record: onlyWrites()}
 	add(r, importHook, func(c *call, request *hook.ImportRequest) (imported.ImportResult, error) {
 		return respond(hooks.Import(c.Context(), c.tenant, c.PathValue("id"), request))
 	})
-	importMonitor := operation{route: "PUT /v1/imports/monitors/{id}", summary: "Import a monitor with its id"}
+	importMonitor := operation{route: "PUT /v1/imports/monitors/{id}", summary: "Import a monitor with its id", record: onlyWrites()}
 	add(r, importMonitor, func(c *call, request *monitor.ImportRequest) (imported.ImportResult, error) {
 		return respond(monitors.Import(c.Context(), c.tenant, c.PathValue("id"), request))
 	})

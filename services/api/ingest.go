@@ -8,6 +8,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/events/intake"
 	"github.com/ledgerhook/ledgerhook/internal/platform/field"
 	"github.com/ledgerhook/ledgerhook/internal/platform/process"
+	"github.com/ledgerhook/ledgerhook/pkg/client"
 	"github.com/ledgerhook/ledgerhook/pkg/publisher"
 )
 
@@ -15,6 +16,9 @@ const (
 	publishRoute = "POST /v1/events"
 	blnkRoute    = "POST /ingest/blnk"
 )
+
+// maxKeyBatch bounds the body that a tenant's key may publish. It is what the tenant's budget has room for.
+const maxKeyBatch = 2 << 20
 
 // ingest is the two routes by which events come in.
 type ingest struct {
@@ -48,24 +52,34 @@ type shortEvent struct {
 
 func (in *ingest) routes(r *router) {
 	addRaw[shortEvent, publisher.Receipt](r, operation{
-		route: publishRoute, status: http.StatusAccepted, access: master,
+		route: publishRoute, status: http.StatusAccepted, access: tenantKey, scope: client.ScopePublish, record: onlyWrites(),
 		summary: "Publish this short form, a CloudEvent, or an array of either",
 		headers: []string{"ce-specversion", "ce-id", "ce-source", "ce-type", "ce-subject", "ce-time", "ce-dataschema", "traceparent", "tracestate"},
-	}, in.events)
+	}, func(w http.ResponseWriter, c *call) error { return in.events(w, c, r) })
 	addRaw[shortEvent, blnkReceipt](r, operation{
-		route: blnkRoute, access: open, summary: "Take the global webhook or a hook of a stock Blnk",
+		route: blnkRoute, access: open, record: onlyWrites(), summary: "Take the global webhook or a hook of a stock Blnk",
 		headers: []string{"X-Blnk-Timestamp", "X-Blnk-Signature"},
 	}, in.blnk.serve)
 }
 
 // events serves POST /v1/events.
-func (in *ingest) events(w http.ResponseWriter, c *call) error {
+func (in *ingest) events(w http.ResponseWriter, c *call, api *router) error {
 	r, tenant := c.Request, c.tenant
 	if err := intake.CheckTenant(tenant); err != nil {
 		return field.Rename(err, "tenant", tenantHeader)
 	}
-	return in.eventsBody.read(w, r, func(body []byte) error {
+	bodies := in.eventsBody
+	if c.key != nil {
+		bodies = &bodyReader{limit: maxKeyBatch, tooLarge: "the body is too large: an event may be 512 KiB, and a batch with a tenant's key 2 MiB"}
+	}
+	return bodies.read(w, r, func(body []byte) error {
 		events, batch, err := intake.Request(r.Header, body)
+		if c.key != nil {
+			// A body that is not valid counts too, since it had to be read.
+			if over := api.limits.publishing.Take(c.key.Tenant, c.key.ID, max(len(events), 1), len(body)); over != nil {
+				return api.overBudget(w, r, over)
+			}
+		}
 		if err != nil {
 			return err
 		}

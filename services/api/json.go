@@ -6,6 +6,7 @@ import (
 	"net/http"
 	"reflect"
 	"strings"
+	"time"
 
 	"github.com/go-json-experiment/json"
 	"github.com/go-json-experiment/json/jsontext"
@@ -53,6 +54,8 @@ func decodeText[In any](text []byte, in *In, strict bool) error {
 		return malformed("the body must be a JSON object")
 	case errors.Is(err, json.ErrUnknownName):
 		return field.Invalid(name, "is not a field of this request")
+	case semantic.GoType == reflect.TypeFor[time.Time]():
+		return field.Invalid(name, "must be a time in RFC 3339, such as 2026-12-01T10:00:00Z")
 	case semantic.Err != nil && semantic.GoType != nil && reflect.PointerTo(semantic.GoType).Implements(reflect.TypeFor[json.Unmarshaler]()):
 		return field.Invalid(name, "%w", semantic.Err)
 	default:

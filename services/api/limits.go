@@ -18,6 +18,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/web/budget"
 	"github.com/ledgerhook/ledgerhook/internal/web/connections"
 	"github.com/ledgerhook/ledgerhook/internal/web/session"
+	"github.com/ledgerhook/ledgerhook/pkg/client"
 	"github.com/ledgerhook/ledgerhook/pkg/event"
 )
 
@@ -42,6 +43,7 @@ func (c *Config) maxConnections() int {
 // tenants leave the operator a quarter of the connections.
 type limits struct {
 	tenants        *budget.Budget
+	publishing     *budget.Publishing
 	operatorCostly *semaphore.Weighted
 	refusalLogs    rate.Sometimes
 }
@@ -54,6 +56,7 @@ func newLimits(config *Config) *limits {
 			Rate: int(config.TenantRate), WriteRate: int(config.TenantWriteRate),
 			Present: config.maxConnections() * 3 / 4, Costly: int(costly), Counts: operations.MaxCustomerWalks, BodyBytes: bodyBudget(memory, event.MaxSize),
 		}),
+		publishing:     budget.NewPublishing(int64(config.PublishRate), int64(config.PublishBytes)),
 		operatorCostly: semaphore.NewWeighted(costly),
 		refusalLogs:    rate.Sometimes{Interval: time.Minute},
 	}
@@ -66,10 +69,20 @@ func (r *router) takeTurn(w http.ResponseWriter, c *call, op *operation) (done f
 		return func() {}, nil
 	case c.key == nil:
 		return r.operatorTurn(c.Request, op.lane == budget.Costly && !op.slow)
+	case op.scope == client.ScopePublish && c.key.Has(client.ScopePublish):
+		return r.publisherTurn(w, c)
 	default:
 		stores := (c.Method != http.MethodGet && c.Method != http.MethodHead) || op.stores
 		return r.tenantTurn(w, c.Request, budget.Request{Tenant: c.key.Tenant, Credential: keyFromHeader(c.Header), Lane: op.laneOf(), Stores: stores})
 	}
+}
+
+// publisherTurn refuses a key that is over its rates before the request's body is read.
+func (r *router) publisherTurn(w http.ResponseWriter, c *call) (done func(), err error) {
+	if err := r.limits.publishing.Take(c.key.Tenant, c.key.ID, 0, 0); err != nil {
+		return nil, r.overBudget(w, c.Request, err)
+	}
+	return r.tenantTurn(w, c.Request, budget.Request{Tenant: c.key.Tenant, Credential: keyFromHeader(c.Header), Publishes: true})
 }
 
 // laneOf returns the lane for a tenant's request.
@@ -113,6 +126,9 @@ func (r *router) tenantTurn(w http.ResponseWriter, request *http.Request, wanted
 	ctx := request.Context()
 	connections.Keep(ctx)
 	wanted.BodyBytes = mostBodyBytes(request, event.MaxSize)
+	if wanted.Publishes {
+		wanted.BodyBytes = mostBodyBytes(request, maxKeyBatch)
+	}
 	end, err := r.limits.tenants.Admit(ctx, wanted)
 	if err != nil {
 		connections.Release(ctx)

@@ -9,12 +9,13 @@ import (
 
 	"github.com/ledgerhook/ledgerhook/internal/balances/balance"
 	"github.com/ledgerhook/ledgerhook/internal/balances/monitor"
+	"github.com/ledgerhook/ledgerhook/internal/ops/changes"
 )
 
 func monitorRoutes(r *router, monitors *monitor.Store) {
 	op := func(route, summary string) operation {
 		return operation{
-			route: route, summary: summary, missing: "monitor not found",
+			route: route, summary: summary, missing: "monitor not found", record: onlyWrites(),
 			blnk: &blnkCodes{malformed: "GEN_MALFORMED_REQUEST", invalid: "GEN_VALIDATION_ERROR", missing: "BAL_MONITOR_NOT_FOUND"},
 		}
 	}
@@ -59,6 +60,7 @@ func balanceRoutes(r *router, balances *balance.Store) {
 		return balances.Progress(c.Context())
 	})
 	rebuild := operation{route: "POST /v1/balance-rebuild", status: http.StatusAccepted, summary: "Rebuild every balance from the log"}
+	rebuild.record = changes.Rule{Action: "balances.rebuild", Object: changes.Installation}
 	add(r, rebuild, func(c *call, request *balance.RebuildRequest) (balance.Progress, error) {
 		progress, err := balances.Rebuild(c.Context(), request.Force)
 		if lossy, ok := errors.AsType[*balance.IncompleteLogError](err); ok {

@@ -7,6 +7,7 @@ import (
 
 	"github.com/ledgerhook/ledgerhook/internal/events/eventlog"
 	"github.com/ledgerhook/ledgerhook/internal/ops/audit"
+	"github.com/ledgerhook/ledgerhook/internal/ops/changes"
 	"github.com/ledgerhook/ledgerhook/internal/ops/operations"
 	"github.com/ledgerhook/ledgerhook/internal/platform/field"
 	"github.com/ledgerhook/ledgerhook/internal/web/budget"
@@ -118,6 +119,7 @@ func resendRoutes(r *router, ops *operations.Service) {
 	again := op("POST "+one+"/retry", "Send one delivery again", "delivery")
 	now := op("POST /v1/endpoints/{id}/retry-now", "Send the endpoint's waiting retries now", "endpoint")
 	again.slow, now.slow = true, true
+	again.record.Action, now.record.Action = "delivery.retry", "deliveries.retry_now"
 	add(r, again, func(c *call, _ *none) (operations.Queued, error) {
 		sequence, err := sequenceOf("sequence", c.PathValue("sequence"))
 		if err != nil {
@@ -126,7 +128,7 @@ func resendRoutes(r *router, ops *operations.Service) {
 		return ops.Retry(c.Context(), c.scope(), c.PathValue("id"), sequence)
 	})
 	skip := op("POST "+one+"/skip", "Give up on a waiting delivery, which is then failed and no longer holds up others", "delivery")
-	skip.slow = true
+	skip.slow, skip.record.Action = true, "delivery.skip"
 	add(r, skip, func(c *call, _ *none) (operations.Detail, error) {
 		sequence, err := sequenceOf("sequence", c.PathValue("sequence"))
 		if err != nil {
@@ -138,13 +140,14 @@ func resendRoutes(r *router, ops *operations.Service) {
 		return ops.RetryNow(c.Context(), c.scope(), c.PathValue("id"))
 	})
 	failed := op("POST /v1/deliveries/retry", "Give failed deliveries one more attempt", "endpoint")
-	failed.slow = true
+	failed.slow, failed.record.Action = true, "deliveries.retry"
 	add(r, failed, func(c *call, request *operations.RetryRequest) (operations.Queued, error) {
 		return ops.RetryFailed(c.Context(), c.scope(), request)
 	})
 
 	start, list := op("POST /v1/replays", "Send a range of the log again", "endpoint"), op("GET /v1/replays", "List replays", "endpoint")
 	start.slow, start.lane, list.query = true, budget.Count, []string{"tenant", "endpoint"}
+	start.record = changes.Rule{Action: "replay.start", HasDryRun: true}
 	add(r, start, func(c *call, request *operations.ReplayRequest) (operations.Replay, error) {
 		return ops.StartReplay(c.Context(), c.scope(), request)
 	})
@@ -156,7 +159,7 @@ func resendRoutes(r *router, ops *operations.Service) {
 		return ops.Replay(c.Context(), c.scope(), c.PathValue("id"))
 	})
 	cancel := op("POST /v1/replays/{id}/cancel", "Cancel a replay", "replay")
-	cancel.slow = true
+	cancel.slow, cancel.record = true, changes.Rule{Action: "replay.cancel", Object: changes.Replay}
 	add(r, cancel, func(c *call, _ *none) (operations.Replay, error) {
 		return ops.CancelReplay(c.Context(), c.scope(), c.PathValue("id"))
 	})

@@ -12,10 +12,13 @@ import (
 
 	"golang.org/x/time/rate"
 
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/vault"
+	"github.com/ledgerhook/ledgerhook/internal/ops/changes"
 	"github.com/ledgerhook/ledgerhook/internal/platform/field"
 	"github.com/ledgerhook/ledgerhook/internal/platform/process"
 	"github.com/ledgerhook/ledgerhook/internal/web/apikey"
 	"github.com/ledgerhook/ledgerhook/internal/web/budget"
+	"github.com/ledgerhook/ledgerhook/pkg/client"
 	"github.com/ledgerhook/ledgerhook/pkg/event"
 )
 
@@ -27,6 +30,10 @@ type operation struct {
 	// status is the HTTP status of a successful response. The default is 200.
 	status int
 	access access
+	// scope is what a tenant's key must have. The default is read for a GET, and manage for any other method.
+	scope client.Scope
+	// record says how the route appears in the record of changes. By default, every request but a GET gets an entry.
+	record changes.Rule
 	// blnk is set for a route that reports errors in Blnk's shape.
 	blnk *blnkCodes
 	// missing is the message for store.ErrNotFound.
@@ -54,15 +61,20 @@ type router struct {
 	masterHash  [sha256.Size]byte
 	masterLost  bool
 	keys        *apikey.Store
+	changes     *changes.Recorder
 	operations  []operation
 	limits      *limits
 	bodies      *bodyReader
 	failureLogs rate.Sometimes
 }
 
-func newRouter(p *process.Process, config *Config) *router {
+func newRouter(p *process.Process, config *Config, v *vault.Vault) *router {
 	return &router{
 		process: p, mux: http.NewServeMux(), masterHash: sha256.Sum256([]byte(config.Key)), keys: apikey.NewStore(p.JetStream),
+		changes: &changes.Recorder{
+			Record:   changes.NewRecord(p.JetStream, p.Log, int64(config.ChangesMaxBytes)),
+			Registry: p.Registry, Replays: p.Replays, Vault: v, Proxies: config.TrustedProxies,
+		},
 		masterLost:  config.KeyLost != nil,
 		limits:      newLimits(config),
 		bodies:      newBodyReader(event.MaxSize, "the body is larger than 512 KiB"),
@@ -72,7 +84,7 @@ func newRouter(p *process.Process, config *Config) *router {
 
 // add serves a route whose request and response are JSON.
 func add[In, Out any](r *router, op operation, handle func(*call, *In) (Out, error)) {
-	addRaw[In, Out](r, op, func(w http.ResponseWriter, c *call) error {
+	register[In, Out](r, op, func(w http.ResponseWriter, c *call) error {
 		return r.bodiesOf(c).read(w, c.Request, func(body []byte) error {
 			var in In
 			if err := decodeBody(body, &in, op.blnk == nil); err != nil {
@@ -88,7 +100,7 @@ func add[In, Out any](r *router, op operation, handle func(*call, *In) (Out, err
 			if op.slow {
 				process.TakeTime(w)
 			}
-			out, err := handle(c, &in)
+			out, err := recorded(r, c, &op, &in, func() (Out, error) { return handle(c, &in) })
 			if err == nil {
 				writeJSON(w, cmp.Or(op.status, http.StatusOK), out)
 			}
@@ -108,6 +120,13 @@ func (r *router) bodiesOf(c *call) *bodyReader {
 // addRaw serves a route whose handler reads the request and writes the response itself. If the handler returns an
 // error, addRaw writes the error response.
 func addRaw[In, Out any](r *router, op operation, handle func(http.ResponseWriter, *call) error) {
+	register[In, Out](r, op, func(w http.ResponseWriter, c *call) error {
+		_, err := recorded(r, c, &op, &none{}, func() (none, error) { return none{}, handle(w, c) })
+		return err
+	})
+}
+
+func register[In, Out any](r *router, op operation, handle func(http.ResponseWriter, *call) error) {
 	op.in, op.out = reflect.TypeFor[In](), reflect.TypeFor[Out]()
 	r.operations = append(r.operations, op)
 	r.mux.HandleFunc(op.route, func(w http.ResponseWriter, request *http.Request) {
@@ -134,6 +153,7 @@ func (r *router) serve(w http.ResponseWriter, request *http.Request, op *operati
 	if err := checkQuery(request, op); err != nil {
 		return err
 	}
+	r.follow(c, op)
 	return handle(w, c)
 }
 

@@ -67,9 +67,10 @@ func Run(ctx context.Context, p *process.Process, config *Config) error {
 		return err
 	}
 	p.SetReadiness(func() error { return errors.Join(server.Serving(), config.KeyLost, v.Lost(), x.Refused()) })
-	var auditing sync.WaitGroup
-	defer auditing.Wait()
-	auditing.Go(func() { ops.AuditContinuously(ctx, time.Duration(config.AuditInterval)) })
+	var background sync.WaitGroup
+	defer background.Wait()
+	background.Go(func() { recordEncryptionKey(ctx, p, v) })
+	background.Go(func() { ops.AuditContinuously(ctx, time.Duration(config.AuditInterval)) })
 	x.Run(ctx)
 	return nil
 }
@@ -88,7 +89,7 @@ func newHandler(p *process.Process, config *Config, v *vault.Vault, ops *operati
 	if err != nil {
 		return nil, err
 	}
-	r := newRouter(p, config)
+	r := newRouter(p, config, v)
 	in.routes(r)
 	types := catalogue.New(p.JetStream)
 	shared := portal.Services{
@@ -106,6 +107,7 @@ func newHandler(p *process.Process, config *Config, v *vault.Vault, ops *operati
 	resendRoutes(r, ops)
 	filterRoutes(r, ops)
 	damageRoutes(r)
+	changeRoutes(r)
 	site, err := addPortal(r, config, shared)
 	if err != nil {
 		return nil, err

@@ -29,16 +29,14 @@ type AuthConfig struct {
 	Audience     string          `env:"WEBHOOK_OAUTH2_AUDIENCE"`
 }
 
-// credentials returns nil if nothing is set. It accepts an expired certificate, which must not keep the other
-// services of the process from starting.
-func (c *AuthConfig) credentials() (*outbound.Credentials, error) {
-	var auth outbound.Auth
+// parse combines the settings, without checking the certificates.
+func (c *AuthConfig) parse() (auth outbound.Auth, _ error) {
 	// The JSON library's messages may quote a secret, so they are not passed on.
 	if c.TLS != "" && json.Unmarshal([]byte(c.TLS), &auth.TLS, json.RejectUnknownMembers(true)) != nil {
-		return nil, settings.Invalid("WEBHOOK_TLS", "is not a JSON object with the strings certificate, key and ca")
+		return auth, settings.Invalid("WEBHOOK_TLS", "is not a JSON object with the strings certificate, key and ca")
 	}
 	if c.OAuth2 != "" && json.Unmarshal([]byte(c.OAuth2), &auth.OAuth2, json.RejectUnknownMembers(true)) != nil {
-		return nil, settings.Invalid("WEBHOOK_OAUTH2", "is not a JSON object with the strings token_url, client_id, client_secret and audience, and the array scopes")
+		return auth, settings.Invalid("WEBHOOK_OAUTH2", "is not a JSON object with the strings token_url, client_id, client_secret and audience, and the array scopes")
 	}
 	tls, oauth2 := &auth.TLS, &auth.OAuth2
 	tls.Certificate = cmp.Or(c.Certificate, tls.Certificate)
@@ -50,6 +48,16 @@ func (c *AuthConfig) credentials() (*outbound.Credentials, error) {
 	oauth2.Audience = cmp.Or(c.Audience, oauth2.Audience)
 	if c.Scopes != "" {
 		oauth2.Scopes = strings.Fields(strings.ReplaceAll(c.Scopes, ",", " "))
+	}
+	return auth, nil
+}
+
+// credentials returns nil if nothing is set. It accepts an expired certificate, which must not keep the other
+// services of the process from starting.
+func (c *AuthConfig) credentials() (*outbound.Credentials, error) {
+	auth, err := c.parse()
+	if err != nil {
+		return nil, err
 	}
 	credentials, err := outbound.NewCredentials(auth)
 	if wrong, ok := errors.AsType[*event.FieldError](err); ok {

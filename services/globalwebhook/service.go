@@ -26,6 +26,7 @@ func Run(ctx context.Context, p *process.Process, config *Config) error {
 	if config.URL.Get() == nil {
 		p.Log.Info("the global webhook is off; set LEDGERHOOK_WEBHOOK_URL to turn it on")
 		p.SetReadiness(func() error { return nil })
+		recordSettings(ctx, p, config)
 		<-ctx.Done()
 		return nil
 	}
@@ -41,7 +42,7 @@ func Run(ctx context.Context, p *process.Process, config *Config) error {
 	}
 
 	fault := backoff.NewFault(p.Log, "register the global webhook")
-	if !p.WaitForStreams(ctx) {
+	if !recordSettings(ctx, p, config) {
 		return nil
 	}
 	if err := backoff.Until(ctx, fault, func() error { return register(ctx, p, config) }); err != nil {

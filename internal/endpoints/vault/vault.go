@@ -118,6 +118,9 @@ func (v *Vault) Open(owner string, sealed Sealed) ([]byte, error) {
 	return plain, nil
 }
 
+// Fingerprint identifies the current key, without revealing it.
+func (v *Vault) Fingerprint() string { return v.current }
+
 // IsCurrent reports whether a value is sealed with the current key.
 func (v *Vault) IsCurrent(sealed Sealed) bool { return sealed.Key == v.current }
 

@@ -6,13 +6,16 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
+	"log/slog"
 	"maps"
 	"slices"
 	"time"
 
 	"github.com/nats-io/nats.go/jetstream"
 
+	"github.com/ledgerhook/ledgerhook/internal/ops/changes"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
+	"github.com/ledgerhook/ledgerhook/pkg/client"
 	"github.com/ledgerhook/ledgerhook/streams"
 )
 
@@ -114,6 +117,11 @@ func (r *Restore) fitToAccount(ctx context.Context, js jetstream.JetStream) (err
 	for _, s := range r.logLast() {
 		saved = append(saved, streams.Saved{Config: r.config(s, js), Bytes: s.Bytes})
 	}
+	if r.file.Section(streams.Changes) == nil {
+		// The backup is from before there was a record of changes, which the restore needs for its own entry.
+		config := r.config(&Section{Config: streams.NewChanges(r.file.Section(streams.Log).Config)}, js)
+		saved = append(saved, streams.Saved{Config: config})
+	}
 	ctx, cancel := context.WithTimeout(ctx, outageLimit)
 	defer cancel()
 	r.configs, err = streams.Fit(ctx, js, saved)
@@ -170,6 +178,10 @@ func (r *Restore) Commit(ctx context.Context, js jetstream.JetStream) error {
 			return unfinished(err)
 		}
 	}
+	finish, err := r.record(ctx, js)
+	if err != nil {
+		return unfinished(fmt.Errorf("record the restore: %w", err))
+	}
 	for _, s := range r.logLast() {
 		config := r.configs[s.Config.Name]
 		_, err := outlast(ctx, func() (jetstream.Stream, error) {
@@ -181,7 +193,22 @@ func (r *Restore) Commit(ctx context.Context, js jetstream.JetStream) error {
 			return unfinished(fmt.Errorf("mark %s as restored: %w", config.Name, err))
 		}
 	}
+	finish(client.ChangeDone, nil)
 	return nil
+}
+
+// record adds the restore to the record of changes, while the services still refuse to start.
+func (r *Restore) record(ctx context.Context, js jetstream.JetStream) (changes.Finish, error) {
+	return outlast(ctx, func() (changes.Finish, error) {
+		ctx, cancel := context.WithTimeout(ctx, store.RequestTimeout)
+		defer cancel()
+		if r.file.Section(streams.Changes) == nil {
+			if _, err := js.CreateOrUpdateStream(ctx, r.configs[streams.Changes]); err != nil {
+				return nil, err
+			}
+		}
+		return changes.NewRecord(js, slog.Default(), 0).Restoring(ctx, r.file.Taken, r.file.Release)
+	})
 }
 
 // check returns an error unless the stream is the one that Load created, with all that has not expired.

@@ -183,7 +183,7 @@ func (s *Service) observeStreams(ctx context.Context, o metric.Observer, g *gaug
 			shared = float64(account.Store) / float64(serverLimit)
 		}
 	}
-	for _, name := range []string{streams.Log, streams.Attempts, streams.Retries, streams.Aside, streams.Balances} {
+	for _, name := range []string{streams.Log, streams.Attempts, streams.Retries, streams.Aside, streams.Balances, streams.Changes} {
 		info, err := store.NewStream(s.js, name).Info(ctx)
 		if err != nil {
 			continue

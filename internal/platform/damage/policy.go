@@ -31,7 +31,7 @@ const (
 func copiedStreams() []string { return []string{Endpoints, Keys, Monitors, eventTypes, replays} }
 
 func allStreams() []string {
-	return append(copiedStreams(), copies, streams.Log, streams.Attempts, streams.Aside, streams.Retries, streams.Balances, positions, sessions, state)
+	return append(copiedStreams(), copies, streams.Log, streams.Attempts, streams.Aside, streams.Changes, streams.Retries, streams.Balances, positions, sessions, state)
 }
 
 // recordsOf returns a handle on one of copiedStreams.
@@ -49,6 +49,8 @@ func consequenceOf(stream string) string {
 		return "The audit shows the deliveries that they recorded as unaccounted for, and 'ledgerhook replay --only-missing' sends those again."
 	case streams.Aside:
 		return "They said why messages were set aside."
+	case streams.Changes:
+		return "They recorded who changed what. The changes themselves are still in effect, and an earlier backup may have the entries."
 	case streams.Retries:
 		return "The continuous audit sends again each delivery that has lost its retry. A replay's retries and manual ones are not brought back."
 	case streams.Balances:

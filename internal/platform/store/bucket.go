@@ -67,7 +67,7 @@ func (b *Bucket[T]) read(ctx context.Context, subject string) (*Message, error) 
 
 // write stores msg on the condition that Swap has, and then its copy.
 func (b *Bucket[T]) write(ctx context.Context, msg *nats.Msg, previous uint64) (uint64, error) {
-	revision, err := b.stream.Swap(ctx, msg, previous)
+	revision, err := b.swap(ctx, msg, previous)
 	if err == nil && b.copies != nil {
 		_, err = b.copies.read(context.WithoutCancel(ctx), msg.Subject, true)
 	}

@@ -25,7 +25,7 @@ const replicaSilence = 3 * time.Second
 // IsAppendOnly reports whether only retention removes messages from the stream, so that any other missing sequence
 // is damage.
 func IsAppendOnly(stream string) bool {
-	return stream == streams.Log || stream == streams.Attempts || stream == streams.Aside
+	return stream == streams.Log || stream == streams.Attempts || stream == streams.Aside || stream == streams.Changes
 }
 
 func (s *Stream) mayHaveOtherCopies() bool {

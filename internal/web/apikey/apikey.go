@@ -1,5 +1,5 @@
 // Package apikey keeps the keys that act for one tenant. Only a key's hash is
-// stored, and a key stops working everywhere as soon as it is revoked.
+// stored, and a key stops working everywhere as soon as it is revoked or expires.
 package apikey
 
 import (
@@ -37,30 +37,38 @@ type record struct {
 	Name    string    `json:"name,omitzero"`
 	Hash    []byte    `json:"hash"`
 	Created time.Time `json:"created"`
+	// Scopes is empty for client.DefaultScopes, as in every key of the first release.
+	Scopes  []client.Scope `json:"scopes,omitempty"`
+	Expires *time.Time     `json:"expires,omitzero"`
 }
 
 func (r *record) view() client.Key {
-	return client.Key{ID: r.ID, Tenant: r.Tenant, Name: r.Name, CreatedAt: r.Created}
+	return client.Key{ID: r.ID, Tenant: r.Tenant, Name: r.Name, CreatedAt: r.Created, Scopes: new(r.scopes()), ExpiresAt: r.Expires}
 }
 
 // A Store keeps the keys. Asking for a key that belongs to another tenant returns store.ErrNotFound.
 type Store struct {
 	bucket *store.Bucket[record]
 	mirror *store.Mirror[record]
+	uses   *uses
 }
 
 // NewStore returns a handle on the keys.
 func NewStore(js jetstream.JetStream) *Store {
 	bucket := store.NewBucket[record](js, streams.Keys).WithCopies()
-	return &Store{bucket: bucket, mirror: store.NewMirror(bucket)}
+	return &Store{bucket: bucket, mirror: store.NewMirror(bucket), uses: newUses(js)}
 }
 
 // Create makes a key. The key's secret text is returned in the result, and is not stored anywhere.
-func (s *Store) Create(ctx context.Context, tenant, name string) (client.Key, error) {
-	if len(name) > maxName {
+func (s *Store) Create(ctx context.Context, tenant string, spec client.KeySpec) (client.Key, error) {
+	if len(spec.Name) > maxName {
 		return client.Key{}, field.Invalid("name", "is longer than %d bytes", maxName)
 	}
-	existing, err := s.List(ctx, tenant)
+	r := record{Tenant: tenant, Name: spec.Name, Created: time.Now().UTC()}
+	if err := r.grant(spec); err != nil {
+		return client.Key{}, err
+	}
+	existing, err := s.list(ctx, tenant)
 	if err != nil {
 		return client.Key{}, err
 	}
@@ -70,7 +78,7 @@ func (s *Store) Create(ctx context.Context, tenant, name string) (client.Key, er
 	id := strings.ToLower(rand.Text()[:16])
 	text := prefix + id + "_" + rand.Text()
 	hash := sha256.Sum256([]byte(text))
-	r := record{ID: "key_" + id, Tenant: tenant, Name: name, Hash: hash[:], Created: time.Now().UTC()}
+	r.ID, r.Hash = "key_"+id, hash[:]
 	if _, err := s.bucket.Put(ctx, r.ID, r, 0); err != nil {
 		return client.Key{}, err
 	}
@@ -79,8 +87,16 @@ func (s *Store) Create(ctx context.Context, tenant, name string) (client.Key, er
 	return key, nil
 }
 
-// List returns a tenant's keys, oldest first.
+// List returns a tenant's keys, oldest first, including those that have expired.
 func (s *Store) List(ctx context.Context, tenant string) ([]client.Key, error) {
+	keys, err := s.list(ctx, tenant)
+	for i := 0; i < len(keys) && err == nil; i++ {
+		keys[i].LastUsedAt, err = s.uses.last(ctx, keys[i].ID)
+	}
+	return keys, err
+}
+
+func (s *Store) list(ctx context.Context, tenant string) ([]client.Key, error) {
 	all, err := s.mirror.Since(ctx, time.Now())
 	if err != nil {
 		return nil, err
@@ -105,7 +121,11 @@ func (s *Store) Revoke(ctx context.Context, tenant, id string) error {
 		if r.Tenant != tenant {
 			return store.ErrNotFound
 		}
-		return s.bucket.Delete(ctx, id, revision)
+		if err := s.bucket.Delete(ctx, id, revision); err != nil {
+			return err
+		}
+		s.uses.forget(ctx, id)
+		return nil
 	})
 }
 
@@ -129,7 +149,7 @@ func (s *Store) RevokeAll(ctx context.Context) (count int, err error) {
 	return count, nil
 }
 
-// Identify returns the key with the text, or store.ErrNotFound.
+// Identify returns the key with the text, and notes its use. Otherwise it returns store.ErrNotFound or an *ExpiredError.
 func (s *Store) Identify(ctx context.Context, text string) (client.Key, error) {
 	rest, ours := strings.CutPrefix(text, prefix)
 	if !ours {
@@ -143,11 +163,18 @@ func (s *Store) Identify(ctx context.Context, text string) (client.Key, error) {
 	if hash := sha256.Sum256([]byte(text)); subtle.ConstantTimeCompare(hash[:], r.Hash) != 1 {
 		return client.Key{}, store.ErrNotFound
 	}
+	if err := r.checkExpiry(); err != nil {
+		return client.Key{}, err
+	}
+	s.uses.note(ctx, r.ID, time.Now())
 	return r.view(), nil
 }
 
-// Check returns store.ErrNotFound if the key with the id has been revoked.
+// Check returns store.ErrNotFound if the key with the id has been revoked or has expired.
 func (s *Store) Check(ctx context.Context, id string) error {
-	_, _, err := s.bucket.Get(ctx, id)
-	return err
+	r, _, err := s.bucket.Get(ctx, id)
+	if err != nil {
+		return err
+	}
+	return r.checkExpiry()
 }

@@ -78,6 +78,8 @@ type Request struct {
 	Lane       Lane
 	// Stores is set if the request may make us store something.
 	Stores bool
+	// Publishes is set if the rates of Publishing apply to the request, in place of those of the Budget.
+	Publishes bool
 	// BodyBytes is the most that its body can have.
 	BodyBytes int64
 }

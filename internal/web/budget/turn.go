@@ -36,10 +36,12 @@ type bound struct {
 // else's way.
 func (t *turn) wait(ctx context.Context, r Request) error {
 	b, a := t.budget, t.account
-	if err := t.pace(ctx, a.requests, "requests a second"); err != nil {
-		return err
+	if !r.Publishes {
+		if err := t.pace(ctx, a.requests, "requests a second"); err != nil {
+			return err
+		}
 	}
-	if r.Stores {
+	if r.Stores && !r.Publishes {
 		if err := t.pace(ctx, a.writes, "changes a second"); err != nil {
 			return err
 		}

@@ -39,6 +39,9 @@ func (v *visit) done(err error, what string, n uint64) error {
 	if err != nil {
 		return err
 	}
+	if n > 0 {
+		v.result = client.ChangeValues{"count": fmt.Append(nil, n)}
+	}
 	return v.redirect(fmt.Sprintf("/endpoints/%s?done=%s&n=%d", url.PathEscape(v.PathValue("id")), what, n))
 }
 

@@ -21,6 +21,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/delivery/outbound"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/catalogue"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/tenantendpoint"
+	"github.com/ledgerhook/ledgerhook/internal/ops/changes"
 	"github.com/ledgerhook/ledgerhook/internal/ops/operations"
 	"github.com/ledgerhook/ledgerhook/internal/web/session"
 )
@@ -44,6 +45,7 @@ type Services struct {
 	Monitors  *monitor.Store
 	Balances  *balance.Store
 	Sessions  *session.Store
+	Changes   *changes.Recorder
 
 	IsMasterKey func(string) bool
 	// Available returns an error while NATS is unavailable.
@@ -98,6 +100,7 @@ func (p *Portal) routes() http.Handler {
 		"GET /deliveries":            p.listDeliveries,
 		"GET /deliveries/{id}/{seq}": p.showDelivery,
 		"GET /catalogue":             p.showCatalogue,
+		"GET /changes":               p.listChanges,
 	} {
 		mux.Handle(route, p.signedIn(anyone, handle))
 	}

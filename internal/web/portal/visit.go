@@ -8,6 +8,7 @@ import (
 
 	"github.com/ledgerhook/ledgerhook/internal/ops/operations"
 	"github.com/ledgerhook/ledgerhook/internal/web/session"
+	"github.com/ledgerhook/ledgerhook/pkg/client"
 	"github.com/ledgerhook/ledgerhook/pkg/event"
 )
 
@@ -53,6 +54,8 @@ type visit struct {
 	// problems are a form's errors, by the name of their field.
 	problems map[string]string
 	status   int
+	// result is what a form has done, for the record of changes.
+	result client.ChangeValues
 }
 
 // serve returns a handler that shows a page for any error of handle.
@@ -104,7 +107,7 @@ func (p *Portal) signedIn(who audience, handle func(*visit) error) http.Handler 
 		case who == operators && !v.grant.Operator:
 			return errOperators
 		default:
-			return handle(v)
+			return p.recorded(v, handle)
 		}
 	})
 }

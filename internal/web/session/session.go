@@ -52,6 +52,7 @@ const (
 	forLink    = "link"
 	forSession = "session"
 	forForm    = "form"
+	forID      = "id"
 )
 
 // A Store is safe for concurrent use, also by several processes.
@@ -99,6 +100,9 @@ func (s *Store) End(ctx context.Context, token string) error {
 
 // FormToken returns the value that the forms of a session must carry, to prove that they belong to that session.
 func (s *Store) FormToken(token string) string { return s.digest(forForm, token) }
+
+// ID returns the name of a session in the record of changes, from which its token cannot be found.
+func (s *Store) ID(token string) string { return "ses_" + s.digest(forID, token)[:16] }
 
 func (s *Store) digest(purpose, token string) string {
 	mac := hmac.New(sha256.New, s.master)
