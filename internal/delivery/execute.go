@@ -63,12 +63,16 @@ func (e *executor) waitForBudget(ctx context.Context, t *task) bool {
 }
 
 // isTenantsReplay reports whether the task belongs to a replay that its tenant has started and not cancelled.
+// A replay that has been forgotten counts as one, because a tenant can have its replays forgotten by starting others.
 func (e *executor) isTenantsReplay(ctx context.Context, t *task) bool {
 	if t.replay == "" || e.budget == nil {
 		return false
 	}
-	job, _ := e.storage.replayJob(ctx, t.replay) // attempt meets the same error, and handles it
-	return job != nil && job.ByTenant && job.State != replay.Cancelled
+	job, err := e.storage.replayJob(ctx, t.replay)
+	if err != nil {
+		return false // attempt meets the same error, and handles it
+	}
+	return job == nil || (job.ByTenant && job.State != replay.Cancelled)
 }
 
 // hasSpareSlots reports whether the endpoint is using at most half of its concurrency.
