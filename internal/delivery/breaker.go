@@ -250,3 +250,21 @@ func (b *breaker) isUntried(of topic) bool {
 	defer b.mu.Unlock()
 	return b.topics[of] == nil && len(b.topics) < maxTopics
 }
+
+// hasFailed reports whether an event of the topic has failed lately, or the breaker has no room to know.
+func (b *breaker) hasFailed(of topic) bool {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if c := b.topics[of]; c != nil {
+		return len(c.failed) > 0
+	}
+	return len(b.topics) >= maxTopics
+}
+
+// staysRefused reports whether the endpoint is up, and several probes of the topic have not closed its circuit.
+func (b *breaker) staysRefused(of topic) bool {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	c := b.topics[of]
+	return !b.endpoint.isOpen() && c.isOpen() && c.gap == maxProbeGap
+}

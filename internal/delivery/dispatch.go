@@ -151,12 +151,17 @@ func (d *dispatcher) takeProbe(p *probe) *task {
 	return t
 }
 
-// takeStopped removes and returns the tasks that wait for the breaker.
-func (d *dispatcher) takeStopped() []*task {
+// takeStopped removes and returns the tasks of the chosen topics that wait for the breaker.
+func (d *dispatcher) takeStopped(choose func(topic) bool) (tasks []*task) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	tasks := slices.Concat(slices.Collect(maps.Values(d.stopped))...)
-	d.stopped, d.load.stopped = nil, 0
+	for of, waiting := range d.stopped {
+		if choose(of) {
+			tasks = append(tasks, waiting...)
+			delete(d.stopped, of)
+		}
+	}
+	d.load.stopped -= len(tasks)
 	sortByEvent(tasks)
 	return tasks
 }
@@ -195,7 +200,7 @@ func (d *dispatcher) wait(ctx context.Context) {
 func (d *dispatcher) handBack() {
 	// Ending a task can add another, if the endpoint has an order.
 	for {
-		tasks := d.takeStopped()
+		tasks := d.takeStopped(func(topic) bool { return true })
 		d.mu.Lock()
 		tasks, d.queue, d.load.queuedBytes = append(tasks, d.queue...), nil, 0
 		d.mu.Unlock()

@@ -22,6 +22,9 @@ const (
 	lookAheadPoll = time.Second
 	// maxSearchReads bounds the reads of one search.
 	maxSearchReads = 200
+	// postponement is how long a refused retry makes way for those behind it. With maxStopped of them in each
+	// lookAheadPoll, that is about enough to get through a queue's whole window.
+	postponement = 45 * time.Second
 )
 
 // An overflow keeps a long run of refused events from hiding the events behind it. When maxStopped first attempts wait
@@ -119,18 +122,38 @@ func (l *pullLoop) mayLookAhead(ctx context.Context, stopped int) bool {
 		return true
 	}
 	if l.overflow == nil {
-		return false
+		return l.mayPostpone && l.postponeRefused()
 	}
 	worthwhile, err := l.overflow.isWorthwhile(ctx)
 	if err != nil {
 		l.log.Debug("cannot look for events behind the refused ones", "error", err)
 	}
-	if worthwhile {
-		for _, t := range l.overflow.store(l.dispatcher.takeStopped()) {
-			l.dispatcher.add(t)
-		}
+	if !worthwhile {
+		return false
 	}
-	return worthwhile
+	// A topic that has not failed stays, since it may be about to get through.
+	refused := l.dispatcher.takeStopped(l.dispatcher.breaker.hasFailed)
+	for _, t := range l.overflow.store(refused) {
+		l.dispatcher.add(t)
+	}
+	return len(refused) > 0 && stopped-len(refused) < l.mostStopped()
+}
+
+// postponeRefused hands back the retries of the topics that stay refused, which costs them no attempt, so that they
+// do not hide other topics' retries in the same queue. It reports whether that has made room.
+func (l *pullLoop) postponeRefused() bool {
+	if time.Since(l.postponed) < lookAheadPoll {
+		return false
+	}
+	refused := l.dispatcher.takeStopped(l.dispatcher.breaker.staysRefused)
+	if len(refused) == 0 {
+		return false
+	}
+	l.postponed = time.Now()
+	for _, t := range refused {
+		t.nak(postponement)
+	}
+	return l.dispatcher.size().stopped < l.maxStopped
 }
 
 // mostStopped is maxStopped, or less if NATS's limits have narrowed the live consumer's window.

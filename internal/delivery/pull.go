@@ -45,6 +45,9 @@ type pullLoop struct {
 	isGlobal   bool
 	// overflow is nil unless this is the live consumer of an endpoint without an order.
 	overflow *overflow
+	// mayPostpone is set if the tasks are retries that may be handed back to make room. postponed is when some last were.
+	mayPostpone bool
+	postponed   time.Time
 	// failure is why pulling last stopped, until a pull has succeeded.
 	failure error
 

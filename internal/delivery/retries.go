@@ -163,6 +163,7 @@ func (s *sender) pullRetries(ctx context.Context, r *retryConsumer) {
 		defer owned.Release()
 	}
 	loop := s.newPullLoop(r, s.executor.start)
+	loop.mayPostpone = s.sequencer == nil && r.queue != attempt.NowQueue
 	if s.sequencer != nil {
 		loop.tasks.rememberAcks, r.fence = true, s.sequencer.fence
 	}
