@@ -36,3 +36,30 @@ func TestTheRetriesOfAForgottenReplayStayWithinTheBudget(t *testing.T) {
 		assert.Less(w.t, len(w.receiver.all()), 150)
 	})
 }
+
+func TestSettingAnOrderOnManyWaitingRetriesStaysWithinTheMemory(t *testing.T) {
+	simulate(t, func(w *world) {
+		w.memory = 2 << 20 // which tracks about 650 deliveries
+		r := w.start()
+		w.receiver.set(always(http.StatusInternalServerError))
+		var ids []string
+		for range 3 {
+			ids = append(ids, w.create(`"retry_schedule":["15s"]`))
+		}
+		w.publish(repeat(300, pay("a", ""))...)
+		w.await(10*time.Second, 3*300)
+		time.Sleep(time.Second)
+		for _, id := range ids {
+			w.patch(id, byAccount)
+		}
+		time.Sleep(5 * time.Second)
+		assert.Less(w.t, r.engine.InUse(), w.memory/8*2/3, "the tenant's share")
+		assert.Contains(w.t, w.log.String(), "too many retries")
+
+		w.receiver.set(nil)
+		w.publish(pay("a", ""))
+		w.eventually(2*time.Minute, "every event", func() bool { return w.storedRetries(ids[0])+w.storedRetries(ids[1])+w.storedRetries(ids[2]) == 0 })
+		time.Sleep(5 * time.Second)
+		assert.Len(w.t, accepted(w.receiver.all()), 3*301)
+	})
+}

@@ -137,11 +137,14 @@ func (s *sender) pullOrdered(owned *lease.Lease) {
 		case <-s.ctx.Done():
 		}
 	})
-	if !s.awaitTarget() || s.drainOldRetries() {
+	tracked := claim{share: &s.shares.tracking}
+	if !s.awaitTarget() || s.drainOldRetries(&tracked) {
+		tracked.lower(0)
 		return
 	}
 	late, err := newFence(s.ctx, s.shared.retries, owned, s.id)
 	if err != nil {
+		tracked.lower(0)
 		s.stop(err)
 		return
 	}
@@ -149,7 +152,7 @@ func (s *sender) pullOrdered(owned *lease.Lease) {
 		fence:   late,
 		storage: s.shared.storage, targets: s.targets, recorder: s.recorder, log: s.log, id: s.id, order: s.targets.order, restart: s.stop,
 		loaded: make(chan struct{}), parked: newDispatcher(s.executor.start, s.breaker), parkedTasks: newTaskSet(&s.shares.tracking),
-		maxUnfinished: s.shared.maxUnfinished, tracked: claim{share: &s.shares.tracking},
+		maxUnfinished: s.shared.maxUnfinished, tracked: tracked,
 		series: map[attempt.Series]*ordering.Scheduler[deliveryState]{}, blocked: map[*scheduled]struct{}{},
 	}
 	s.loops.Go(func() { s.sequencer.parked.run(s.ctx) })
@@ -178,7 +181,8 @@ func (s *sender) awaitTarget() bool {
 
 // drainOldRetries is for an endpoint that has more retries than a sequencer can keep in memory, which takes a long outage
 // without an order. It sends those as they fall due, and nothing else, until they are few enough. It reports whether the sender has stopped.
-func (s *sender) drainOldRetries() (stopped bool) {
+// It leaves the memory for the retries in tracked.
+func (s *sender) drainOldRetries(tracked *claim) (stopped bool) {
 	limit := 4 * uint64(s.shared.maxUnfinished) //nolint:gosec // it is positive
 	for draining := false; ; draining = true {
 		var total uint64
@@ -192,14 +196,16 @@ func (s *sender) drainOldRetries() (stopped bool) {
 			}
 			return err
 		})
-		if err == nil && total <= limit && draining {
+		fits := err == nil && total <= limit && claimDeliveries(tracked, int64(total)) //nolint:gosec // it is at most limit
+		if fits && draining {
 			s.stop(errors.New("its retries are few enough to be put in order"))
 		}
-		if err != nil || total <= limit {
+		if err != nil || fits {
 			return s.ctx.Err() != nil
 		}
 		if !draining {
-			s.log.Warn("the endpoint has too many retries from before its order was set; new events wait until there are fewer", "retries", total, "limit", limit)
+			s.log.Warn("the endpoint has too many retries from before its order was set, or for its share of the memory; new events wait until there are fewer",
+				"retries", total, "limit", limit)
 			s.retriesOnly = true
 			s.openLoops()
 		}
@@ -207,6 +213,23 @@ func (s *sender) drainOldRetries() (stopped bool) {
 			return true
 		}
 	}
+}
+
+// fewRetries is how many stored retries a sequencer reads even if the endpoint has no memory to spare.
+const fewRetries = 256
+
+// claimDeliveries reports whether the endpoint has the memory for that many deliveries, and puts it in the empty claim.
+func claimDeliveries(c *claim, count int64) bool {
+	if count <= fewRetries {
+		return true
+	}
+	// take alone would give the first to ask more than its share.
+	bytes := count * deliveryBytes
+	if 2*bytes > c.share.room() || !c.share.take(bytes) {
+		return false
+	}
+	c.amount = bytes
+	return true
 }
 
 func (s *sender) openLoops() {
