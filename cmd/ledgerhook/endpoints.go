@@ -155,6 +155,7 @@ func (o *operator) showEndpoint(e client.Endpoint, err error) error {
 			{"rate limit", e.RateLimit},
 			{"ordered", e.Ordered},
 			{"order_by", strings.Join(e.OrderBy, ",")},
+			{"alert emails", strings.Join(e.AlertEmails, ", ")},
 			{"last event", e.LastEventAt},
 		} {
 			if text := terminal.Cell(row[1]); text != "-" && text != "0" {

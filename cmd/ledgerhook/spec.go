@@ -20,6 +20,7 @@ type specFlags struct {
 
 	url, format, description, schedule string
 	events, headers, orderBy           []string
+	alertEmails                        []string
 	timeout                            secondsFlag
 	rate                               float64
 	ordered                            bool
@@ -40,6 +41,7 @@ func (f *specFlags) register(set *pflag.FlagSet) {
 	set.StringSliceVar(&f.orderBy, "order-by", nil, "send events that share a value at these paths in order, such as data.source,data.destination; \"\" turns it off")
 	set.StringVar(&f.filter, "filter", "", `send only events that match this JSON, such as {"data":{"amount":{"$gte":100}}}; {} removes it`)
 	set.StringVar(&f.signing, "signing", "", "hmac, or ed25519 for a public key")
+	set.StringSliceVar(&f.alertEmails, "alert-emails", nil, "addresses to mail when it starts failing, is disabled or recovers; \"\" removes them")
 	f.auth.register(set)
 }
 
@@ -71,7 +73,7 @@ func (f *specFlags) spec() (client.EndpointSpec, error) {
 		Timeout: given(f.set, "timeout", client.Seconds(f.timeout)), RetrySchedule: given(f.set, "retry-schedule", client.Schedule(f.schedule)),
 		RateLimit: given(f.set, "rate-limit", f.rate), Ordered: given(f.set, "ordered", f.ordered),
 		OrderBy: given(f.set, "order-by", append([]string{}, f.orderBy...)), Filter: given(f.set, "filter", filter), Signing: given(f.set, "signing", f.signing),
-		TLS: tls, OAuth2: oauth2,
+		TLS: tls, OAuth2: oauth2, AlertEmails: given(f.set, "alert-emails", append([]string{}, f.alertEmails...)),
 	}, nil
 }
 

@@ -70,6 +70,7 @@ func printStatus(o *operator, status operations.Status, clearFirst bool) {
 	printDamage(o.out, status.Damage)
 	printStanding(o, status.Audit)
 	printSources(o, status.Sources)
+	printMail(o, status.Mail)
 	// List the endpoints with the largest backlog first, and among equals those with the most failed deliveries.
 	slices.SortStableFunc(status.Endpoints, func(a, b operations.EndpointStatus) int {
 		return cmp.Or(cmp.Compare(b.Backlog, a.Backlog), cmp.Compare(b.Failed, a.Failed))

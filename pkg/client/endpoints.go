@@ -20,7 +20,7 @@ type EndpointSpec struct {
 	Mode *string `json:"mode,omitempty" enum:"push,pull"`
 	// Events are types, or families such as "payout.*". None at all means every type.
 	Events      *[]string `json:"events,omitempty"`
-	Format      *string   `json:"format,omitempty" enum:"standard,blnk,blindpay,cloudevents,bluvo,raw"`
+	Format      *string   `json:"format,omitempty" enum:"standard,blnk,blindpay,cloudevents,bluvo,raw,slack"`
 	Description *string   `json:"description,omitempty"`
 	// Headers replace all earlier ones. Their values are never shown again.
 	Headers *map[string]string `json:"headers,omitempty"`
@@ -48,6 +48,9 @@ type EndpointSpec struct {
 	// if a certificate comes without one, and a stored client secret if the token URL and the client's id stay the same.
 	TLS    *TLS    `json:"tls,omitempty"`
 	OAuth2 *OAuth2 `json:"oauth2,omitempty"`
+	// AlertEmails are up to 10 addresses that are mailed when the endpoint starts failing, is disabled or recovers. They
+	// replace all earlier ones, and are refused unless the operator has turned mail on.
+	AlertEmails *[]string `json:"alert_emails,omitempty"`
 	// Active pauses the endpoint if it is false. True resumes a paused endpoint, and also enables a disabled one.
 	Active *bool `json:"active,omitempty"`
 }
@@ -75,6 +78,8 @@ type Endpoint struct {
 	Mode      string      `json:"mode" enum:"push,pull"`
 	// AckedSequence is how far a pull endpoint has acked.
 	AckedSequence *uint64 `json:"acked_sequence,omitempty"`
+	// AlertEmails are mailed when the endpoint starts failing, is disabled or recovers.
+	AlertEmails []string `json:"alert_emails"`
 	// Active is false in the states paused and disabled, in which the endpoint's events wait instead of being
 	// sent.
 	Active bool   `json:"active"`

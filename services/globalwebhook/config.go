@@ -35,6 +35,9 @@ type Config struct {
 	Filter   contentfilter.Setting `env:"WEBHOOK_FILTER"`
 	Auth     AuthConfig
 	Delivery delivery.Config
+	// AlertEmails are mailed by the api service. This one needs no mail password, and takes MailFrom as the sign that mail is on.
+	AlertEmails endpoint.Emails `env:"WEBHOOK_ALERT_EMAILS"`
+	MailFrom    string          `env:"MAIL_FROM"`
 	// SecretLost is not a setting. If it is not nil, it says why Secret is not the one that the receivers have, and
 	// the service sends nothing.
 	SecretLost error
@@ -51,6 +54,9 @@ type Config struct {
 func (c *Config) Validate() error {
 	if c.Start != "first" && c.Start != "new" {
 		return settings.Invalid("WEBHOOK_START", "%.40q is neither first nor new", c.Start)
+	}
+	if len(c.AlertEmails) > 0 && c.MailFrom == "" {
+		return settings.Invalid("WEBHOOK_ALERT_EMAILS", "needs LEDGERHOOK_SMTP_URL and LEDGERHOOK_MAIL_FROM, without which no mail is sent")
 	}
 	if err := c.Delivery.Validate(); err != nil || c.URL.Get() == nil {
 		return err

@@ -28,6 +28,10 @@ spec:
             - name: LEDGERHOOK_DECRYPTION_KEYS
               valueFrom:
                 secretKeyRef: {name: ledgerhook-encryption, key: other-keys, optional: true}
+            # Without this secret, and LEDGERHOOK_MAIL_FROM in the ConfigMap, no alerts are mailed.
+            - name: LEDGERHOOK_SMTP_URL
+              valueFrom:
+                secretKeyRef: {name: ledgerhook-api, key: smtp-url, optional: true}
             - {name: LEDGERHOOK_HTTP_ADDR, value: "0.0.0.0:8080"}
             - {name: LEDGERHOOK_INDEX_DIR, value: /var/lib/ledgerhook}
           ports:

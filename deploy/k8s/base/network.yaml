@@ -27,6 +27,18 @@ spec:
   ingress:
     - ports: [{port: 8080}]
 ---
+# The api pods mail the alerts. The mail server may be inside the cluster or outside it, so only the ports are fixed.
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
+  name: ledgerhook-mail
+spec:
+  podSelector:
+    matchLabels: {app.kubernetes.io/name: ledgerhook, app.kubernetes.io/component: api}
+  policyTypes: [Egress]
+  egress:
+    - ports: [{port: 25}, {port: 465}, {port: 587}, {port: 2525}]
+---
 # These URLs are the operator's own, and are often inside the cluster.
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy

@@ -18,6 +18,9 @@ type Config struct {
 // A Bundle is the system's certificate authorities, plus those in one PEM file.
 type Bundle struct{ pool *x509.CertPool }
 
+// Pool returns the authorities, or nil if they are only the system's.
+func (b *Bundle) Pool() *x509.CertPool { return b.pool }
+
 // EnvDecode reads the PEM file at a path.
 func (b *Bundle) EnvDecode(path string) error {
 	if path == "" {

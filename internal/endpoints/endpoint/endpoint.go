@@ -62,6 +62,9 @@ type Endpoint struct {
 	Hook    *HookSettings    `json:"hook,omitzero"`
 	Webhook *WebhookSettings `json:"webhook,omitzero"`
 
+	// AlertEmails are mailed about each change of Health. A hook has none.
+	AlertEmails Emails `json:"alert_emails,omitempty"`
+
 	// Auth has the TLS and OAuth2 settings.
 	Auth Auth `json:"auth,omitzero"`
 

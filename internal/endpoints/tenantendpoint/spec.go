@@ -63,6 +63,9 @@ func (s *Store) apply(ctx context.Context, spec *client.EndpointSpec, e *endpoin
 	if err := s.applyAuth(spec, e, oldURL, secrets.Headers); err != nil {
 		return sub, err
 	}
+	if err := s.applyAlertEmails(spec.AlertEmails, e); err != nil {
+		return sub, field.Invalid("alert_emails", "%w", err)
+	}
 	if spec.Active != nil && *spec.Active {
 		e.Resume()
 	} else if spec.Active != nil {

@@ -32,6 +32,8 @@ type Config struct {
 	DefaultFormat format.Format  `env:"DEFAULT_FORMAT, default=standard"`
 	Max           settings.Count `env:"MAX_ENDPOINTS, default=25"`
 	Guard         outbound.Guard
+	// MailIsOn is not a setting. It says whether alert_emails would get any mail.
+	MailIsOn bool
 }
 
 // A Store keeps tenants' endpoints in the registry. Its methods return store.ErrNotFound for an endpoint of
@@ -76,7 +78,7 @@ func (s *Store) Create(ctx context.Context, tenant string, spec *client.Endpoint
 	if created.Warnings, err = s.warnings(ctx, spec); err != nil {
 		return client.CreatedEndpoint{}, err
 	}
-	created.Warnings = append(created.Warnings, expiryWarnings(e)...)
+	created.Warnings = append(created.Warnings, standingWarnings(e)...)
 
 	terms, same := endpoint.Creation{Subscription: sub, Limit: int(s.config.Max)}, true
 	if idempotencyKey != "" {
@@ -173,11 +175,15 @@ func (s *Store) warnings(ctx context.Context, spec *client.EndpointSpec) ([]stri
 	return types.Warnings(*spec.Events), nil
 }
 
-func expiryWarnings(e *endpoint.Endpoint) []string {
+// standingWarnings returns the warnings that every view of the endpoint has.
+func standingWarnings(e *endpoint.Endpoint) (warnings []string) {
 	if warning := e.Auth.TLS.Warning(time.Now()); warning != "" {
-		return []string{warning}
+		warnings = append(warnings, warning)
 	}
-	return nil
+	if e.Pulls() && len(e.AlertEmails) > 0 {
+		warnings = append(warnings, "alert_emails get no mail while the mode is pull, because such an endpoint is never failing or disabled")
+	}
+	return warnings
 }
 
 func (s *Store) view(ctx context.Context, e *endpoint.Endpoint) (client.Endpoint, error) {
@@ -185,9 +191,9 @@ func (s *Store) view(ctx context.Context, e *endpoint.Endpoint) (client.Endpoint
 	view := client.Endpoint{
 		ID: e.ID, Tenant: e.Tenant, URL: w.URL, Mode: string(e.Mode()), Events: sub.Events, Format: string(w.Format), Description: w.Description,
 		HeaderNames: w.HeaderNames, Timeout: client.Seconds(w.Timeout), RetrySchedule: client.Schedule(w.Schedule), RateLimit: w.RateLimit,
-		Ordered: e.Order().Total, OrderBy: e.Order().Paths,
+		Ordered: e.Order().Total, OrderBy: e.Order().Paths, AlertEmails: e.AlertEmails,
 		Signing: string(cmp.Or(w.Signing, endpoint.HMAC)), PublicKey: w.PublicKey,
-		TLS: e.Auth.TLS, OAuth2: e.Auth.OAuth2, Warnings: expiryWarnings(e),
+		TLS: e.Auth.TLS, OAuth2: e.Auth.OAuth2, Warnings: standingWarnings(e),
 		Active: !e.Held(), State: string(e.State()), Reason: e.Health.Reason, CreatedAt: e.Created, UpdatedAt: w.Updated,
 	}
 	if sub.Filter != nil {

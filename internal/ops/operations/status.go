@@ -8,6 +8,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/delivery/attempt"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
 	"github.com/ledgerhook/ledgerhook/internal/events/source"
+	"github.com/ledgerhook/ledgerhook/internal/ops/alerts"
 	"github.com/ledgerhook/ledgerhook/internal/ops/audit"
 	"github.com/ledgerhook/ledgerhook/internal/ops/index"
 	"github.com/ledgerhook/ledgerhook/internal/platform/damage"
@@ -24,6 +25,8 @@ type Status struct {
 	// for a tenant's key.
 	Damage damage.Incidents `json:"damage,omitempty"`
 	Audit  *audit.Standing  `json:"audit,omitzero"`
+	// Mail is left out for a tenant's key, and if mail is off and no endpoint asks for any.
+	Mail *alerts.MailStatus `json:"mail,omitzero"`
 	// Halted says why the process that responded cannot do some of its work, such as a full disk or a lost secret.
 	Halted []string `json:"halted,omitempty"`
 	// IndexBehind is how many messages the index has yet to read, and so are missing from the counts.
@@ -131,6 +134,10 @@ func (s *Service) Status(ctx context.Context, scope Scope, id string) (status St
 		return status, nil
 	}
 	if status.Sources, err = source.NewStore(s.js).Statuses(ctx); err != nil {
+		return status, err
+	}
+	status.Mail, err = alerts.ReadStatus(ctx, s.js, s.registry)
+	if err != nil {
 		return status, err
 	}
 	incidents, err := s.damage.All(ctx)

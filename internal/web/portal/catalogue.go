@@ -17,7 +17,7 @@ func (p *Portal) types(v *visit) (catalogue.Types, error) {
 		return types, err
 	}
 	return slices.DeleteFunc(slices.Clone(types), func(t client.EventType) bool {
-		return slices.Contains([]string{"endpoint.failing", "endpoint.disabled", "endpoint.recovered"}, t.Name)
+		return slices.Contains([]string{"endpoint.failing", "endpoint.disabled", "endpoint.recovered", "delivery.failed"}, t.Name)
 	}), err
 }
 

@@ -25,6 +25,8 @@ type endpointForm struct {
 	Families []family
 	// Advanced and Security are true if those sections of rarely needed settings start expanded.
 	Advanced, Security bool
+	// ShowsEmails is false if mail is off, unless the endpoint has addresses that the user may want to remove.
+	ShowsEmails bool
 	// Trial is set after the user has tried the filter.
 	Trial *client.FilterResult
 }
@@ -48,6 +50,7 @@ func (p *Portal) showForm(v *visit, existing *client.Endpoint, trial *client.Fil
 		form.Security = form.Security || v.value(name) != "" || v.problems[name] != ""
 	}
 	form.Security = form.Security || v.value("signing") == string(endpoint.Ed25519) || (existing != nil && existing.TLS != nil)
+	form.ShowsEmails = p.Endpoints.MailIsOn() || v.value("alert_emails") != ""
 	if existing != nil {
 		title = "Edit the endpoint"
 	}

@@ -44,6 +44,9 @@ func changesOf(v input) (*client.EndpointSpec, error) {
 	if slices.Equal(*now.OrderBy, *was.OrderBy) {
 		now.OrderBy = nil
 	}
+	if slices.Equal(*now.AlertEmails, *was.AlertEmails) {
+		now.AlertEmails = nil
+	}
 	now.Signing = changed(now.Signing, was.Signing)
 	if slices.Equal(*now.Filter, *was.Filter) {
 		now.Filter = nil
@@ -82,6 +85,7 @@ func inputOf(e *client.Endpoint, types catalogue.Types) url.Values {
 		}
 	}
 	values.Set("order_by", strings.Join(e.OrderBy, ", "))
+	values.Set("alert_emails", strings.Join(e.AlertEmails, ", "))
 	if e.Ordered {
 		values.Set("ordered", "on")
 	}
@@ -96,8 +100,9 @@ func specOf(v input) (*client.EndpointSpec, error) {
 	spec := &client.EndpointSpec{
 		URL: new(v.value("url")), Description: new(v.value("description")), Format: new(v.value("format")), Events: new([]string),
 		RetrySchedule: new(client.Schedule(v.value("retry_schedule"))), Ordered: new(v.value("ordered") != ""),
-		OrderBy: new(append([]string{}, splitList(v.value("order_by"))...)),
-		Filter:  new(json.RawMessage(cmp.Or(v.value("filter"), "{}"))), Signing: new(cmp.Or(v.value("signing"), string(endpoint.HMAC))),
+		OrderBy:     new(append([]string{}, splitList(v.value("order_by"))...)),
+		AlertEmails: new(append([]string{}, splitList(v.value("alert_emails"))...)),
+		Filter:      new(json.RawMessage(cmp.Or(v.value("filter"), "{}"))), Signing: new(cmp.Or(v.value("signing"), string(endpoint.HMAC))),
 		OAuth2: oauth2Of(v),
 	}
 	if v.value("secret") != "" {

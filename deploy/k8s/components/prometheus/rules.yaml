@@ -136,6 +136,13 @@ spec:
           annotations:
             summary: Requests to /ingest/blnk were refused, so their events may be missing from the log.
             runbook_url: https://github.com/ledgerhook/ledgerhook/blob/main/docs/runbook.md#webhooks-from-blnk-are-refused
+        - alert: LedgerhookMailFailing
+          expr: max(ledgerhook_mail_failing) > 0
+          for: 10m
+          labels: {severity: warning}
+          annotations:
+            summary: The mail server cannot be used, so endpoints' owners are not being told of failures.
+            runbook_url: https://github.com/ledgerhook/ledgerhook/blob/main/docs/runbook.md#alert-mail-is-not-being-sent
         - alert: LedgerhookBalanceMayBeWrong
           expr: sum(increase(ledgerhook_set_aside_total{reader="warnings"}[30m])) > 0
           for: 1m

@@ -21,6 +21,9 @@ configMapGenerator:
     literals:
       - LEDGERHOOK_PUBLIC_URL=
       - LEDGERHOOK_WEBHOOK_URL=
+      # These need the key smtp-url in the secret ledgerhook-api.
+      # - LEDGERHOOK_MAIL_FROM=webhooks@example.com
+      # - LEDGERHOOK_WEBHOOK_ALERT_EMAILS=oncall@example.com
       # The databases' URLs go in the secret ledgerhook-databases. These are the defaults of the other settings.
       # - LEDGERHOOK_BLNK_TENANT=default
       # - LEDGERHOOK_BLNK_SLOT=ledgerhook
