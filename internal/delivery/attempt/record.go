@@ -47,9 +47,10 @@ const (
 const (
 	// AnswerLength is how many characters of a response body a Record keeps. Each takes at most four bytes to store.
 	AnswerLength = 1000
-	// HeadersSize is how many bytes of a response's headers a Record keeps, as JSON. SuccessHeadersSize applies
-	// instead to an ordinary success, of which only request ids are kept.
-	HeadersSize, SuccessHeadersSize = 2048, 256
+	// HeadersSize is how many bytes of a response's headers a Record keeps, as JSON.
+	HeadersSize = 2048
+	// SuccessHeadersSize applies instead to an ordinary success, of which only request ids are kept.
+	SuccessHeadersSize = 256
 )
 
 // A Record is one attempt, and the state in which it left its delivery. If Number is 0, no request was made: the
