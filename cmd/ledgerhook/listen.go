@@ -27,7 +27,8 @@ func newListen() *cobra.Command {
 		Use:   "listen",
 		Short: "Receive webhooks, verify their signatures and print them",
 		Long: "Runs a receiver that answers 401 to a request that it cannot verify. Without --secret it uses\n" +
-			"LEDGERHOOK_WEBHOOK_SECRET, LEDGERHOOK_SIGNING_SECRET, or the secret that 'ledgerhook serve' has generated in LEDGERHOOK_DATA_DIR.",
+			"LEDGERHOOK_WEBHOOK_SECRET, LEDGERHOOK_SIGNING_SECRET, or the secret that 'ledgerhook serve' has generated in LEDGERHOOK_DATA_DIR.\n\n" +
+			"With --forward it receives nothing. It follows a pull endpoint through the API at LEDGERHOOK_URL, and posts each event to your own server.",
 		Args: cobra.NoArgs,
 		RunE: func(command *cobra.Command, _ []string) error {
 			if status < 200 || status > 599 {

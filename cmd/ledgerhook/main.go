@@ -75,8 +75,8 @@ func newRoot() *cobra.Command {
 		SilenceUsage:  true,
 		SilenceErrors: true,
 	}
-	root.AddCommand(newServe(), newDemo(), newPublish(), newListen(), newStreams(), newBalances(), newEndpoints(), newKeys(), newEncryption())
-	root.AddCommand(newBlnk(), newOutbox(), newSkip())
+	root.AddCommand(newServe(), newDemo(), newPublish(), withForward(newListen()), newStreams(), newBalances(), newEndpoints(), newKeys(), newEncryption())
+	root.AddCommand(newBlnk(), newOutbox(), newSkip(), newExport())
 	root.AddCommand(newBackup(), newRestore(), newChanges())
 	root.AddCommand(newStatus(), newTrace(), newEvents(), newFailed(), newReplay(), newAudit(), newDamage(), newPortal(), newBench(), &cobra.Command{
 		Use:   "version",

@@ -155,7 +155,7 @@ func (e *Engine) reconcile(ctx context.Context, latest, previous *store.Snapshot
 		if len(stored.Health.Notices) > 0 {
 			signal(e.announcer.wake)
 		}
-		if !stored.Held() && e.senders[id] == nil {
+		if stored.IsSentTo() && e.senders[id] == nil {
 			e.startSender(ctx, stored)
 		}
 	}

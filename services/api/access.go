@@ -38,6 +38,8 @@ type call struct {
 	named bool
 	// key is the tenant's key that the caller sent. It is nil for the master key.
 	key *client.Key
+	// endTurn gives back the call's part of the budget. A handler that goes on to wait calls it early.
+	endTurn func()
 	// trail is set once the call has been authorized.
 	trail *changes.Trail
 }

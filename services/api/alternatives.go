@@ -70,9 +70,11 @@ func addOtherBodies(route string, described *huma.Operation, schemas huma.Regist
 // or a boolean must be able to pass it as one.
 func parameterSchema(name string) *huma.Schema {
 	switch name {
-	case "limit", "sequence", "from_seq", "to_seq", "cursor":
+	case "limit", "sequence", "from_seq", "to_seq", "cursor", "after":
 		return anyOf(plain(huma.TypeString), plain(huma.TypeInteger))
-	case "forwards", "read_only":
+	case "wait":
+		return anyOf(plain(huma.TypeString), plain(huma.TypeNumber))
+	case "signed", "forwards", "read_only":
 		return anyOf(plain(huma.TypeString), plain(huma.TypeBoolean))
 	default:
 		return plain(huma.TypeString)

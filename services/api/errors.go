@@ -24,10 +24,11 @@ import (
 
 // A problem is an error that a caller is told about.
 type problem struct {
-	Success bool                  `json:"success"`
-	Message string                `json:"message"`
-	Errors  []client.FieldProblem `json:"errors"`
-	Code    string                `json:"code,omitzero" doc:"Set where the status does not say enough: index_behind."`
+	Success     bool                  `json:"success"`
+	Message     string                `json:"message"`
+	Errors      []client.FieldProblem `json:"errors"`
+	Code        string                `json:"code,omitzero" doc:"Set where the status does not say enough: index_behind, events_expired, events_lost or log_rewound."`
+	ResumeAfter *uint64               `json:"resume_after,omitzero" doc:"With a gap in a feed, the cursor from which it can be read on."`
 
 	status int
 	// blnkCode is Blnk's error code for the problem. It is set only where the code does not follow from the
@@ -67,6 +68,9 @@ func (r *router) explain(err error, op *operation) *problem {
 			p.status = http.StatusRequestEntityTooLarge
 		}
 		return p
+	}
+	if known := explainFeed(err); known != nil {
+		return known
 	}
 	switch {
 	case errors.Is(err, changes.ErrFull):
@@ -131,6 +135,8 @@ func (p *problem) write(w http.ResponseWriter, blnk *blnkCodes) {
 		w.Header().Set("WWW-Authenticate", "Bearer")
 	case http.StatusServiceUnavailable:
 		w.Header().Set("Retry-After", "1")
+	case http.StatusTooManyRequests:
+		w.Header().Set("Retry-After", cmp.Or(w.Header().Get("Retry-After"), "1"))
 	}
 	if blnk == nil {
 		writeJSON(w, p.status, p)

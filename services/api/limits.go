@@ -72,7 +72,8 @@ func (r *router) takeTurn(w http.ResponseWriter, c *call, op *operation) (done f
 	case op.scope == client.ScopePublish && c.key.Has(client.ScopePublish):
 		return r.publisherTurn(w, c)
 	default:
-		stores := (c.Method != http.MethodGet && c.Method != http.MethodHead) || op.stores
+		// What acks can store is bounded by the events that are owed, as with deliveries.
+		stores := (c.Method != http.MethodGet && c.Method != http.MethodHead && op.lane != budget.Ack) || op.stores
 		return r.tenantTurn(w, c.Request, budget.Request{Tenant: c.key.Tenant, Credential: keyFromHeader(c.Header), Lane: op.laneOf(), Stores: stores})
 	}
 }
@@ -115,7 +116,7 @@ func (r *router) portalTurn(w http.ResponseWriter, request *http.Request, token 
 	switch {
 	case stores && strings.HasSuffix(request.Pattern, "/test"):
 		lane = budget.Test
-	case stores && strings.HasSuffix(request.Pattern, "/replay"):
+	case stores && strings.HasSuffix(request.Pattern, "/replay"), strings.HasSuffix(request.Pattern, "/statement"), strings.HasSuffix(request.Pattern, ".csv"):
 		lane = budget.Count
 	}
 	return r.tenantTurn(w, request, budget.Request{Tenant: grant.Tenant, Credential: token, Lane: lane, Stores: stores})

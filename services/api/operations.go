@@ -8,6 +8,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/events/eventlog"
 	"github.com/ledgerhook/ledgerhook/internal/ops/audit"
 	"github.com/ledgerhook/ledgerhook/internal/ops/changes"
+	"github.com/ledgerhook/ledgerhook/internal/ops/feed"
 	"github.com/ledgerhook/ledgerhook/internal/ops/operations"
 	"github.com/ledgerhook/ledgerhook/internal/platform/field"
 	"github.com/ledgerhook/ledgerhook/internal/web/budget"
@@ -35,17 +36,6 @@ func (c *call) flag(name string) (bool, error) {
 }
 
 func (c *call) query() operations.Query { return operations.ReadQuery(c.URL.Query().Get) }
-
-func sequenceOf(name, text string) (uint64, error) {
-	if text == "" {
-		return 0, nil
-	}
-	n, err := strconv.ParseUint(text, 10, 63)
-	if err != nil {
-		return 0, field.Invalid(name, "%.40q is not a sequence", text)
-	}
-	return n, nil
-}
 
 func listRoutes(r *router, ops *operations.Service) {
 	list := func(path, summary string, who access, without ...string) operation {
@@ -92,10 +82,10 @@ func listRoutes(r *router, ops *operations.Service) {
 		query: []string{"tenant", "endpoint", "from_seq", "to_seq", "since", "until"},
 	}, func(c *call, _ *none) (report audit.Report, err error) {
 		span := operations.Span{Since: c.param("since"), Until: c.param("until")}
-		if span.From, err = sequenceOf("from_seq", c.param("from_seq")); err != nil {
+		if span.From, err = feed.ParseSequence("from_seq", c.param("from_seq")); err != nil {
 			return report, err
 		}
-		if span.To, err = sequenceOf("to_seq", c.param("to_seq")); err != nil {
+		if span.To, err = feed.ParseSequence("to_seq", c.param("to_seq")); err != nil {
 			return report, err
 		}
 		return ops.Audit(c.Context(), c.scope(), c.param("endpoint"), span)
@@ -110,7 +100,7 @@ func resendRoutes(r *router, ops *operations.Service) {
 	read := op("GET "+one, "Read a delivery, with its body and attempts", "delivery")
 	read.lane = budget.Costly
 	add(r, read, func(c *call, _ *none) (operations.Detail, error) {
-		sequence, err := sequenceOf("sequence", c.PathValue("sequence"))
+		sequence, err := feed.ParseSequence("sequence", c.PathValue("sequence"))
 		if err != nil {
 			return operations.Detail{}, err
 		}
@@ -121,7 +111,7 @@ func resendRoutes(r *router, ops *operations.Service) {
 	again.slow, now.slow = true, true
 	again.record.Action, now.record.Action = "delivery.retry", "deliveries.retry_now"
 	add(r, again, func(c *call, _ *none) (operations.Queued, error) {
-		sequence, err := sequenceOf("sequence", c.PathValue("sequence"))
+		sequence, err := feed.ParseSequence("sequence", c.PathValue("sequence"))
 		if err != nil {
 			return operations.Queued{}, err
 		}
@@ -130,7 +120,7 @@ func resendRoutes(r *router, ops *operations.Service) {
 	skip := op("POST "+one+"/skip", "Give up on a waiting delivery, which is then failed and no longer holds up others", "delivery")
 	skip.slow, skip.record.Action = true, "delivery.skip"
 	add(r, skip, func(c *call, _ *none) (operations.Detail, error) {
-		sequence, err := sequenceOf("sequence", c.PathValue("sequence"))
+		sequence, err := feed.ParseSequence("sequence", c.PathValue("sequence"))
 		if err != nil {
 			return operations.Detail{}, err
 		}

@@ -8,6 +8,7 @@ import (
 	"reflect"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 
 	"golang.org/x/time/rate"
@@ -146,7 +147,8 @@ func (r *router) serve(w http.ResponseWriter, request *http.Request, op *operati
 	if err != nil {
 		return err
 	}
-	defer done()
+	c.endTurn = sync.OnceFunc(done)
+	defer c.endTurn()
 	if err := c.authorize(op); err != nil {
 		return err
 	}

@@ -18,6 +18,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/hook"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/tenantendpoint"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/vault"
+	"github.com/ledgerhook/ledgerhook/internal/ops/feed"
 	"github.com/ledgerhook/ledgerhook/internal/ops/index"
 	"github.com/ledgerhook/ledgerhook/internal/ops/operations"
 	"github.com/ledgerhook/ledgerhook/internal/platform/process"
@@ -47,7 +48,7 @@ func Run(ctx context.Context, p *process.Process, config *Config) error {
 		return err
 	}
 	defer gauges.Unregister() //nolint:errcheck // the process is ending
-	handler, err := newHandler(p, config, v, ops)
+	handler, err := newHandler(ctx, p, config, v, x, ops)
 	if err != nil {
 		return err
 	}
@@ -84,7 +85,7 @@ func listen(ctx context.Context, p *process.Process, config *Config, handler htt
 	return process.Serve(connections.Limit(tcp, config.maxConnections()), connections.Handler(handler), p.Log), nil
 }
 
-func newHandler(p *process.Process, config *Config, v *vault.Vault, ops *operations.Service) (http.Handler, error) {
+func newHandler(ctx context.Context, p *process.Process, config *Config, v *vault.Vault, x *index.Index, ops *operations.Service) (http.Handler, error) {
 	in, err := newIngest(p, config)
 	if err != nil {
 		return nil, err
@@ -96,6 +97,11 @@ func newHandler(p *process.Process, config *Config, v *vault.Vault, ops *operati
 		Ops: ops, Catalogue: types, Endpoints: tenantendpoint.NewStore(config.Endpoints, p.JetStream, p.Registry, v, types),
 		Monitors: monitor.NewStore(p.JetStream), Balances: balance.NewStore(p.JetStream),
 	}
+	shared.Feeds = feed.NewService(ctx, feed.Dependencies{
+		JetStream: p.JetStream, Registry: p.Registry, Endpoints: shared.Endpoints, Damage: p.Damage, Log: p.Log, Index: x,
+		MaxPolls: config.maxConnections() / 4, TempDir: config.IndexDir,
+	})
+	feedRoutes(r, shared.Feeds)
 	hookRoutes(r, hook.NewStore(p.Registry, v), in.log.publisher)
 	monitorRoutes(r, shared.Monitors)
 	importRoutes(r, hook.NewImporter(p.Registry, p.Replays), shared.Monitors)

@@ -10,11 +10,13 @@ import (
 	"errors"
 	"log/slog"
 
+	"github.com/RoaringBitmap/roaring/v2/roaring64"
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/ledgerhook/ledgerhook/internal/delivery/attempt"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/tenantendpoint"
+	"github.com/ledgerhook/ledgerhook/internal/ops/index"
 	"github.com/ledgerhook/ledgerhook/internal/platform/damage"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 	"github.com/ledgerhook/ledgerhook/streams"
@@ -34,6 +36,8 @@ type Dependencies struct {
 	Endpoints *tenantendpoint.Store
 	Damage    *damage.Watcher
 	Log       *slog.Logger
+	// Index, unless it is nil, is used only to notice an event that NATS can no longer read.
+	Index *index.Index
 	// MaxPolls bounds the long polls that wait at once.
 	MaxPolls int
 	// TempDir is for the ids of a large statement. If it is empty, the system's temporary folder is used.
@@ -67,6 +71,8 @@ type view struct {
 	*endpoint.Endpoint
 	position endpoint.Position
 	extent
+	// seen has the owed events that have been read through this view.
+	seen roaring64.Bitmap
 }
 
 // Find returns store.ErrNotFound unless the tenant has an endpoint with the id.

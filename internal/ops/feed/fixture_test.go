@@ -25,6 +25,7 @@ const tenant, id = "acme", "ep"
 type fixture struct {
 	*feed.Service
 	t        *testing.T
+	server   *testbed.NATS
 	js       jetstream.JetStream
 	registry *endpoint.Registry
 	auditor  *audit.Auditor
@@ -34,9 +35,12 @@ type fixture struct {
 
 func newFixture(t *testing.T, s endpoint.Subscription) *fixture {
 	t.Helper()
-	js, log := testbed.Streams(t, streams.Settings{}), slog.New(slog.DiscardHandler)
+	server, log := testbed.StartNATS(t), slog.New(slog.DiscardHandler)
+	js := testbed.Connect(t, server.URL)
+	_, err := streams.Ensure(t.Context(), js, streams.Settings{})
+	require.NoError(t, err)
 	ctx, stop := context.WithCancel(t.Context())
-	f, watcher := &fixture{t: t, js: js, registry: endpoint.NewRegistry(js), stop: stop}, damage.NewWatcher(js, nil, log)
+	f, watcher := &fixture{t: t, server: server, js: js, registry: endpoint.NewRegistry(js), stop: stop}, damage.NewWatcher(js, nil, log)
 	f.Service = feed.NewService(ctx, feed.Dependencies{JetStream: js, Registry: f.registry, Damage: watcher, Log: log, MaxPolls: 6})
 	f.auditor = audit.New(js, f.registry, watcher, log)
 	e := &endpoint.Endpoint{ID: id, Kind: endpoint.Webhook, Tenant: tenant, Webhook: &endpoint.WebhookSettings{Pull: &endpoint.PullSettings{}}}

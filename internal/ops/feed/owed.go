@@ -55,6 +55,7 @@ func (v *view) judge(msg *store.Message) step {
 	}
 	// The index sets aside a message that is not an event, and no endpoint is owed it.
 	if entry, reason := eventlog.Read(msg); reason == nil {
+		v.seen.Add(msg.Sequence)
 		judged.entry, judged.taken = entry, v.At(msg.Sequence).Filter.Takes(&entry.Event)
 	}
 	return judged

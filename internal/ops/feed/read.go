@@ -98,10 +98,10 @@ func (s *Service) page(ctx context.Context, tenant, id string, q client.FeedQuer
 		return page, err
 	}
 	// NATS says nothing of a message that is gone, so the log is checked after it has been read.
-	if v.extent, err = s.readExtent(ctx); err != nil {
+	from := max(after+1, v.start())
+	if err := s.recheck(ctx, v, seqset.Range{From: from, To: page.Next}); err != nil {
 		return page, err
 	}
-	from := max(after+1, v.start())
 	if q.After == nil && from < v.first {
 		from = v.first
 		if v.Pulls() {

@@ -87,7 +87,7 @@ func (s *Service) Statement(ctx context.Context, tenant, id string, q client.Sta
 			return statement, err
 		}
 	}
-	if v.extent, err = s.readExtent(ctx); err != nil {
+	if err := s.recheck(ctx, v, owed); err != nil {
 		return statement, err
 	}
 	if err := v.checkWhole(name, owed); err != nil {

@@ -110,7 +110,7 @@ func (g *gauges) observeStatus(o metric.Observer, status Status) {
 			if e.Kind != kind {
 				continue
 			}
-			held := e.State.Held()
+			held := e.State.Held() || e.Mode == endpoint.Pull // in both cases, the backlog waits for the customer
 			states[e.State]++
 			backlog[held], failed = backlog[held]+e.Backlog, failed+e.Failed
 			if !e.Oldest.IsZero() {

@@ -107,6 +107,8 @@ func (s *Service) checkReplay(ctx context.Context, scope Scope, request *ReplayR
 	switch {
 	case err != nil:
 		return nil, field.Rename(err, "endpoint", "endpoint_id")
+	case e.Pulls():
+		return nil, endpoint.ErrPulls
 	case e.Hook != nil && e.Hook.Blocking:
 		return nil, &ConflictError{Reason: "a blocking hook is asked, and is sent no events"}
 	default:
@@ -195,7 +197,7 @@ func (s *Service) CancelReplay(ctx context.Context, scope Scope, id string) (Rep
 	if err != nil {
 		return Replay{}, err
 	}
-	if e.Held() {
+	if !e.IsSentTo() {
 		err = s.dropRetries(ctx, e, own)
 	} else {
 		// The sender drops a cancelled job's retries when it pulls them, so make them due now.

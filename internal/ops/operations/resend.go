@@ -67,7 +67,7 @@ func (s *Service) RetryFailed(ctx context.Context, scope Scope, request *RetryRe
 	if err != nil {
 		return queued, err
 	}
-	ids, err := s.endpointIDs(ctx, scope, request.Endpoint)
+	ids, err := s.pushEndpointIDs(ctx, scope, request.Endpoint)
 	if err != nil {
 		return queued, err
 	}
@@ -100,9 +100,28 @@ func (s *Service) RetryFailed(ctx context.Context, scope Scope, request *RetryRe
 	return queued, nil
 }
 
-// sendable returns an error if the endpoint is paused or disabled. Otherwise it makes sure that all the endpoint's
+// pushEndpointIDs is like endpointIDs, but leaves out pull endpoints, and refuses the id of one.
+func (s *Service) pushEndpointIDs(ctx context.Context, scope Scope, id string) (ids []string, err error) {
+	endpoints, err := s.endpoints(ctx, scope, id)
+	if err != nil {
+		return nil, err
+	}
+	for _, e := range endpoints {
+		if !e.Pulls() {
+			ids = append(ids, e.ID)
+		} else if id != "" {
+			return nil, endpoint.ErrPulls
+		}
+	}
+	return ids, s.index.Sync(ctx, indexTimeout)
+}
+
+// sendable returns an error if the endpoint is paused, disabled or a pull endpoint. Otherwise it makes sure that all the endpoint's
 // retries are in the retry stream.
 func (s *Service) sendable(ctx context.Context, e *endpoint.Endpoint) error {
+	if e.Pulls() {
+		return endpoint.ErrPulls
+	}
 	if e.Held() {
 		return heldError(e)
 	}

@@ -32,7 +32,7 @@ func Run(ctx context.Context, config Config) (err error) {
 	}
 	defer func() { err = errors.Join(err, s.close()) }()
 
-	for _, scene := range []func(context.Context, *stage) error{globalWebhook, retried, hooksAndMonitors, tenants} {
+	for _, scene := range []func(context.Context, *stage) error{globalWebhook, retried, hooksAndMonitors, tenants, statement} {
 		if err := scene(ctx, s); err != nil {
 			return err
 		}

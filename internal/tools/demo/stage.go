@@ -36,9 +36,10 @@ type stage struct {
 	stopped  chan struct{}
 	serveErr error
 
-	mu      sync.Mutex
-	wanted  []want
-	secrets map[string]string // of tenants' endpoints, by path
+	mu       sync.Mutex
+	wanted   []want
+	secrets  map[string]string   // of tenants' endpoints, by path
+	received map[string][]string // webhook-ids, by path
 }
 
 // A sample is an event to publish.
@@ -50,7 +51,7 @@ type want struct{ path, text string }
 func newStage(ctx context.Context, config Config) (*stage, error) {
 	s := &stage{
 		config: config, apiKey: "demo_" + rand.Text(), secret: rand.Text(), stopped: make(chan struct{}),
-		secrets: map[string]string{}, http: &http.Client{Transport: &http.Transport{}, Timeout: 30 * time.Second},
+		secrets: map[string]string{}, received: map[string][]string{}, http: &http.Client{Transport: &http.Transport{}, Timeout: 30 * time.Second},
 	}
 	listeners, err := listen(ctx, !config.Once)
 	if err != nil {
@@ -142,9 +143,16 @@ func (s *stage) report(d receiver.Delivery) {
 	s.say("  %s\n      %s", d, terminal.Clean(d.Body))
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	s.received[d.Path] = append(s.received[d.Path], d.ID)
 	s.wanted = slices.DeleteFunc(s.wanted, func(w want) bool {
 		return d.Status == http.StatusOK && d.Path == w.path && strings.Contains(d.Body, w.text)
 	})
+}
+
+func (s *stage) receivedAt(path string) []string {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return slices.Compact(slices.Clone(s.received[path]))
 }
 
 // play publishes the samples, and waits for the deliveries that they should cause.

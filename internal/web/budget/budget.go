@@ -41,8 +41,10 @@ const (
 	Costly
 	// Test is for a test event, which waits for a receiver.
 	Test
-	// Count is for a request that may walk the whole log, as the start of a replay does.
+	// Count is for a request that may walk the whole log, as a statement or the start of a replay does.
 	Count
+	// Ack is for the ack of a pull endpoint.
+	Ack
 	lanes
 )
 
@@ -54,7 +56,9 @@ func (l Lane) width() (int64, string) {
 	case Test:
 		return 8, "test events"
 	case Count:
-		return 1, "replay being counted"
+		return 1, "statement, or replay being counted"
+	case Ack:
+		return 4, "acks"
 	default:
 		return maxRunning, "requests"
 	}

@@ -61,7 +61,7 @@ func (t *turn) wait(ctx context.Context, r Request) error {
 	case Costly:
 		bounds = append(bounds, bound{holding: holding{from: b.lanes[Costly], weight: 1}, size: int64(b.limits.Costly), unit: name, shared: true})
 	case Count:
-		bounds = append(bounds, bound{holding: holding{from: b.lanes[Count], weight: 1}, size: int64(b.limits.Counts), unit: "replays being counted", shared: true})
+		bounds = append(bounds, bound{holding: holding{from: b.lanes[Count], weight: 1}, size: int64(b.limits.Counts), unit: "statements, or replays being counted", shared: true})
 	default:
 	}
 	for _, next := range bounds {

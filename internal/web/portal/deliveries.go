@@ -30,12 +30,15 @@ type deliveryList struct {
 	Types     catalogue.Types
 	Outcomes  []attempt.State
 	Filtered  bool
+	// Export is the address of the list as CSV.
+	Export string
 }
 
 func (p *Portal) listDeliveries(v *visit) error {
 	query := operations.ReadQuery(v.value)
 	list := deliveryList{
 		Table:    deliveryTable{Names: map[string]string{}, Tenants: v.grant.Operator},
+		Export:   v.exportURL(),
 		Outcomes: attempt.States(), Filtered: query != operations.Query{} || v.value("tenant") != "",
 	}
 	scope, err := v.filteredScope()
@@ -55,7 +58,7 @@ func (p *Portal) fillDeliveries(v *visit, scope operations.Scope, query operatio
 	}
 	list.Endpoints = status.Endpoints
 	for _, e := range status.Endpoints {
-		list.Table.Names[e.ID] = cmp.Or(e.Description, e.URL)
+		list.Table.Names[e.ID] = cmp.Or(e.Description, e.Address())
 	}
 	if list.Types, err = p.types(v); err != nil {
 		return err

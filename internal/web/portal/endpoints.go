@@ -111,7 +111,9 @@ func (p *Portal) findOwn(v *visit) (client.Endpoint, error) {
 type endpointPage struct {
 	endpointRow
 	// Settings is nil for the global webhook and hooks.
-	Settings   *client.Endpoint
+	Settings *client.Endpoint
+	// API is the address of the endpoint in the API, if it has Settings.
+	API        string
 	ByMinute   bool
 	Deliveries deliveryTable
 	Replays    []operations.Replay
@@ -136,7 +138,7 @@ func (p *Portal) showEndpoint(v *visit, test *client.Attempt) error {
 		if err != nil {
 			return err
 		}
-		data.Settings = &settings
+		data.Settings, data.API = &settings, p.apiURL(v, &settings)
 	}
 	if data.Types, err = p.types(v); err != nil {
 		return err
@@ -154,5 +156,5 @@ func (p *Portal) showEndpoint(v *visit, test *client.Attempt) error {
 	if err != nil {
 		_, data.Deliveries.Unavailable = p.Explain(err)
 	}
-	return render(v, "endpoint", cmp.Or(e.Description, e.URL), data)
+	return render(v, "endpoint", cmp.Or(e.Description, e.Address()), data)
 }

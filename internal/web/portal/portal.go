@@ -22,6 +22,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/catalogue"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/tenantendpoint"
 	"github.com/ledgerhook/ledgerhook/internal/ops/changes"
+	"github.com/ledgerhook/ledgerhook/internal/ops/feed"
 	"github.com/ledgerhook/ledgerhook/internal/ops/operations"
 	"github.com/ledgerhook/ledgerhook/internal/web/session"
 )
@@ -41,6 +42,7 @@ const (
 type Services struct {
 	Ops       *operations.Service
 	Endpoints *tenantendpoint.Store
+	Feeds     *feed.Service
 	Catalogue *catalogue.Catalogue
 	Monitors  *monitor.Store
 	Balances  *balance.Store
@@ -93,14 +95,16 @@ func (p *Portal) routes() http.Handler {
 		mux.Handle(route, p.open(handle))
 	}
 	for route, handle := range map[string]func(*visit) error{
-		"GET /{$}":                   func(v *visit) error { return v.redirect("/endpoints") },
-		"POST /sign-out":             p.signOut,
-		"GET /endpoints":             p.listEndpoints,
-		"GET /endpoints/{id}":        func(v *visit) error { return p.showEndpoint(v, nil) },
-		"GET /deliveries":            p.listDeliveries,
-		"GET /deliveries/{id}/{seq}": p.showDelivery,
-		"GET /catalogue":             p.showCatalogue,
-		"GET /changes":               p.listChanges,
+		"GET /{$}":                      func(v *visit) error { return v.redirect("/endpoints") },
+		"POST /sign-out":                p.signOut,
+		"GET /endpoints":                p.listEndpoints,
+		"GET /endpoints/{id}":           func(v *visit) error { return p.showEndpoint(v, nil) },
+		"GET /deliveries":               p.listDeliveries,
+		"GET /deliveries/{id}/{seq}":    p.showDelivery,
+		"GET /endpoints/{id}/statement": p.showStatement,
+		"GET /deliveries.csv":           p.exportDeliveries,
+		"GET /catalogue":                p.showCatalogue,
+		"GET /changes":                  p.listChanges,
 	} {
 		mux.Handle(route, p.signedIn(anyone, handle))
 	}
