@@ -38,7 +38,7 @@ func (f *Filter) String() string {
 	return f.text
 }
 
-// Equal reports whether both filters are written alike, apart from white space.
+// Equal reports whether both filters are written alike, apart from white space and escapes.
 func (f *Filter) Equal(other *Filter) bool { return f.String() == other.String() }
 
 // MarshalJSON implements json.Marshaler.

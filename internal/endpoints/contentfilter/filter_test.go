@@ -2,6 +2,7 @@ package contentfilter
 
 import (
 	"encoding/json"
+	"errors"
 	"fmt"
 	"math/big"
 	"math/rand/v2"
@@ -12,6 +13,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/ledgerhook/ledgerhook/internal/platform/rawjson"
+	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 	"github.com/ledgerhook/ledgerhook/pkg/event"
 )
 
@@ -98,6 +100,10 @@ func TestABadFilterIsRefusedWithItsPlace(t *testing.T) {
 		`{"$not":{}}`:                            "at $not: is empty",
 		`{"data":{"a":{"$regex":"x"}}}`:          "at data.a.$regex: is not an operator",
 		`{"data":{"a":{"$gt":true}}}`:            "at data.a.$gt: must be a number or a string",
+		`{"data":{"$gte":"10,000"}}`:             `at data.$gte: "10,000" would be compared as text`,
+		`{"data":{"$gte":"1.000.000,50"}}`:       "would be compared as text",
+		`{"data":{"$gte":" 100"}}`:               "would be compared as text",
+		`{"data":{"$lt":"-.5"}}`:                 "would be compared as text",
 		`{"data":{"a":{"$in":[]}}}`:              "at data.a.$in: must be an array",
 		`{"data":{"a":{"$nin":1}}}`:              "at data.a.$nin: must be an array",
 		`{"data":{"a":{"$exist":1}}}`:            "at data.a.$exist: must be true or false",
@@ -111,6 +117,32 @@ func TestABadFilterIsRefusedWithItsPlace(t *testing.T) {
 		_, err := Parse([]byte(filter))
 		assert.ErrorContains(t, err, want, filter)
 	}
+}
+
+func TestADateOrAVersionIsABoundForText(t *testing.T) {
+	t.Parallel()
+	for _, bound := range []string{"2026-01-02", "2026.01.02", "2026-01-02 10:00", "1.2.3"} {
+		assert.True(t, takes(t, `{"data":{"$gte":"`+bound+`"}}`, `"2027"`), bound)
+	}
+}
+
+func TestASettingsErrorKeepsItsPlace(t *testing.T) {
+	t.Parallel()
+	err := new(Setting).EnvDecode(`{"type":"a",}`)
+	require.ErrorContains(t, err, "is not valid JSON at byte")
+	assert.NoError(t, errors.Unwrap(err), "the settings' loader shows only the innermost error")
+}
+
+func TestAFilterEqualsItsStoredCopy(t *testing.T) {
+	t.Parallel()
+	given, err := Parse([]byte(`{"data":{"caf\u00e9":"A \u0026 B \/ \u2028 \u000a","amount":1.50e1}}`))
+	require.NoError(t, err)
+	record, err := store.Encode(given)
+	require.NoError(t, err)
+	stored, err := store.Decode[*Filter](record)
+	require.NoError(t, err)
+	assert.Equal(t, given.String(), stored.String())
+	assert.Contains(t, stored.String(), "1.50e1")
 }
 
 func TestAHugeExponentAllocatesNothing(t *testing.T) { //nolint:paralleltest // AllocsPerRun counts the whole process

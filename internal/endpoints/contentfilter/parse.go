@@ -25,9 +25,12 @@ func Parse(text []byte) (*Filter, error) {
 
 func parse(text []byte) (*Filter, error) {
 	compact := jsontext.Value(bytes.Clone(text))
-	if err := compact.Compact(jsontext.AllowDuplicateNames(false), jsontext.AllowInvalidUTF8(false)); err != nil {
+	// Strings lose their needless escapes, as they do in a stored record, so that a filter equals its stored copy.
+	err := compact.Compact(jsontext.AllowDuplicateNames(false), jsontext.AllowInvalidUTF8(false), jsontext.PreserveRawStrings(false))
+	if err != nil {
 		if syntax, ok := errors.AsType[*jsontext.SyntacticError](err); ok {
-			return nil, fmt.Errorf("is not valid JSON at byte %d: %w", syntax.ByteOffset, syntax.Err)
+			// The cause is not wrapped, because a setting's error shows only the innermost one.
+			return nil, fmt.Errorf("is not valid JSON at byte %d: %s", syntax.ByteOffset, fmt.Sprint(syntax.Err))
 		}
 		return nil, fmt.Errorf("is not valid JSON: %w", err)
 	}
@@ -250,7 +253,22 @@ func parseBound(operand []byte, at place, accept func(int) bool) (condition, err
 	if !number.isWithinLimit() {
 		return nil, at.errorf("the exponent is beyond ±10^15")
 	}
+	if !isNumber && looksLikeNumber(string(rawjson.Name(operand))) {
+		return nil, at.errorf("%.60s would be compared as text; write a number without separators or spaces, such as 10000.50", operand)
+	}
 	return ordered(operand, accept), nil
+}
+
+// looksLikeNumber recognizes what people write for an amount, such as "10,000", "1.000,50" or ".5". As a bound, it
+// would leave out every event whose amount is a number, and put "9" above "10,000".
+func looksLikeNumber(text string) bool {
+	text = strings.TrimLeft(text, " +-")
+	if strings.Trim(text, "0123456789.,_' \u00A0\u202F") != "" || !strings.ContainsAny(text, "0123456789") {
+		return false
+	}
+	// Digits with only full stops between them may be a version or a date.
+	return slices.ContainsFunc(strings.Split(text, "."), func(part string) bool { return part == "" || countDigits([]byte(part)) < len(part) }) ||
+		strings.Count(text, ".") < 2
 }
 
 func parseAffix(operand []byte, at place, has func(text, affix []byte) bool) (condition, error) {
