@@ -9,6 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/ledgerhook/ledgerhook/internal/delivery/attempt"
 	"github.com/ledgerhook/ledgerhook/internal/tools/terminal"
 	"github.com/ledgerhook/ledgerhook/pkg/client"
 )
@@ -70,6 +71,7 @@ func newEndpoints() *cobra.Command {
 			return o.showDone("The new secret signs from now on.", o.ActivateSecret(ctx, o.args[0]))
 		}),
 		test,
+		newFeed(), newAck(), newStatement(),
 		newTryFilter(),
 	)
 }
@@ -99,7 +101,7 @@ func newCreateEndpoint() *cobra.Command {
 	flags.register(command.Flags())
 	own.register(command.Flags(), "secret", ownUsage)
 	command.Flags().StringVar(&idempotencyKey, "idempotency-key", "", "repeating the command with the same key creates nothing more")
-	cobra.CheckErr(command.MarkFlagRequired("url"))
+	command.MarkFlagsOneRequired("url", "mode")
 	return command
 }
 
@@ -111,7 +113,7 @@ func listEndpoints(ctx context.Context, o *operator) error {
 	return o.show(endpoints, func() {
 		table := terminal.NewTable(o.out, "ID", "STATE", "FORMAT", "EVENTS", "URL")
 		for _, e := range endpoints {
-			table.Row(e.ID, e.State, e.Format, cmp.Or(strings.Join(e.Events, ","), "all"), e.URL)
+			table.Row(e.ID, e.State, e.Format, cmp.Or(strings.Join(e.Events, ","), "all"), cmp.Or(e.URL, e.Mode))
 		}
 		table.Flush()
 		for _, e := range endpoints {
@@ -132,7 +134,9 @@ func (o *operator) showEndpoint(e client.Endpoint, err error) error {
 		for _, row := range [][2]any{
 			{"id", e.ID},
 			{"tenant", e.Tenant},
+			{"mode", e.Mode},
 			{"url", e.URL},
+			{"acked through", *cmp.Or(e.AckedSequence, new(uint64))},
 			{"description", e.Description},
 			{"state", e.State},
 			{"reason", e.Reason},
@@ -193,6 +197,9 @@ func testEndpoint(ctx context.Context, o *operator, eventType string) error {
 }
 
 func describeAttempt(a client.Attempt) string {
+	if a.Cause == string(attempt.Ack) {
+		return "read from the feed, and acked"
+	}
 	outcome := a.Error
 	if a.Status != 0 {
 		outcome = strings.TrimSpace(fmt.Sprintf("HTTP %d %s %s", a.Status, a.Error, a.Answer))

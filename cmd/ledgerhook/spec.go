@@ -24,12 +24,13 @@ type specFlags struct {
 	timeout                            secondsFlag
 	rate                               float64
 	ordered                            bool
-	filter, signing                    string
+	filter, signing, mode              string
 }
 
 func (f *specFlags) register(set *pflag.FlagSet) {
 	f.set = set
 	set.StringVar(&f.url, "url", "", "where to send")
+	set.StringVar(&f.mode, "mode", "", "push, or pull for an endpoint without a URL, whose events are read and acked")
 	set.StringSliceVar(&f.events, "events", nil, "types and families such as payout.*; none means all")
 	set.StringVar(&f.format, "format", "", strings.Join(format.Names(), ", "))
 	set.StringVar(&f.description, "description", "", "a note")
@@ -73,7 +74,7 @@ func (f *specFlags) spec() (client.EndpointSpec, error) {
 		Timeout: given(f.set, "timeout", client.Seconds(f.timeout)), RetrySchedule: given(f.set, "retry-schedule", client.Schedule(f.schedule)),
 		RateLimit: given(f.set, "rate-limit", f.rate), Ordered: given(f.set, "ordered", f.ordered),
 		OrderBy: given(f.set, "order-by", append([]string{}, f.orderBy...)), Filter: given(f.set, "filter", filter), Signing: given(f.set, "signing", f.signing),
-		TLS: tls, OAuth2: oauth2, AlertEmails: given(f.set, "alert-emails", append([]string{}, f.alertEmails...)),
+		Mode: given(f.set, "mode", f.mode), TLS: tls, OAuth2: oauth2, AlertEmails: given(f.set, "alert-emails", append([]string{}, f.alertEmails...)),
 	}, nil
 }
 

@@ -81,7 +81,7 @@ func printStatus(o *operator, status operations.Status, clearFirst bool) {
 		if !e.Oldest.IsZero() {
 			age = max(time.Since(e.Oldest), 0).Round(time.Second)
 		}
-		table.Row(e.ID, e.Tenant, e.State, e.Backlog, e.Retries, age, e.Failed, e.URL)
+		table.Row(e.ID, e.Tenant, e.State, e.Backlog, e.Retries, age, e.Failed, cmp.Or(e.URL, string(e.Mode)))
 	}
 	table.Flush()
 	for _, e := range status.Endpoints {

@@ -47,6 +47,7 @@ func changesOf(v input) (*client.EndpointSpec, error) {
 	if slices.Equal(*now.AlertEmails, *was.AlertEmails) {
 		now.AlertEmails = nil
 	}
+	now.Mode = changed(now.Mode, was.Mode)
 	now.Signing = changed(now.Signing, was.Signing)
 	if slices.Equal(*now.Filter, *was.Filter) {
 		now.Filter = nil
@@ -89,6 +90,7 @@ func inputOf(e *client.Endpoint, types catalogue.Types) url.Values {
 	if e.Ordered {
 		values.Set("ordered", "on")
 	}
+	values.Set("mode", e.Mode)
 	values.Set("signing", e.Signing)
 	values.Set("filter", string(e.Filter))
 	setOAuth2(values, e.OAuth2)
@@ -104,6 +106,10 @@ func specOf(v input) (*client.EndpointSpec, error) {
 		AlertEmails: new(append([]string{}, splitList(v.value("alert_emails"))...)),
 		Filter:      new(json.RawMessage(cmp.Or(v.value("filter"), "{}"))), Signing: new(cmp.Or(v.value("signing"), string(endpoint.HMAC))),
 		OAuth2: oauth2Of(v),
+	}
+	spec.Mode = new(cmp.Or(v.value("mode"), string(endpoint.Push)))
+	if *spec.Mode == string(endpoint.Pull) {
+		spec.URL = new("") // the field may still have the URL from before
 	}
 	if v.value("secret") != "" {
 		spec.Secret = new(v.value("secret"))
