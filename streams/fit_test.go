@@ -161,7 +161,7 @@ func TestEveryReplicaCountsInAClustersAccount(t *testing.T) {
 		refusal string
 	}{
 		"no tiers":       {logSize: 59 << 20},
-		"both tiers":     {tiers: []string{"R1", "R3"}, logSize: 177 << 20},
+		"both tiers":     {tiers: []string{"R1", "R3"}, logSize: 175 << 20},
 		"one copy":       {tiers: []string{"R1"}, refusal: "the streams need R3"},
 		"only the three": {tiers: []string{"R3"}, refusal: "also needs R1"},
 	} {

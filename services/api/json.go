@@ -97,5 +97,5 @@ func writeJSON[T any](w http.ResponseWriter, status int, body T) {
 	w.Header().Set("Cache-Control", "no-store")
 	w.WriteHeader(status)
 	// A write fails when the caller has disconnected, and then there is no one to tell.
-	_ = json.MarshalWrite(w, body, rawjson.Lenient, jsontext.PreserveRawStrings(true))
+	_ = json.MarshalWrite(w, body, rawjson.Lenient, jsontext.PreserveRawStrings(true), json.Deterministic(true))
 }

@@ -99,7 +99,7 @@ func describe(op operation, schemas huma.Registry) *huma.Operation {
 	described.Security = []map[string][]string{{"bearer": {}}, {"blnk": {}}}
 	described.Description = "Needs the master key."
 	if op.access == tenantKey {
-		described.Description = "Takes the master key, or a key of the tenant."
+		described.Description = fmt.Sprintf("Takes the master key, or a key of the tenant with the scope %s.", op.neededScope())
 	}
 	return described
 }

@@ -34,6 +34,7 @@ func TestEveryStreamComesBackWithItsSequencesTimesHeadersAndSettings(t *testing.
 	source.publish(streams.AttemptSubject("ep", "delivered"), "not a record", nil)
 	source.publish(streams.RetrySubject("ep", time.Hour), "not a retry", nil)
 	source.publish(streams.AsideSubject("reader", 3), "why", nil)
+	source.publish(streams.ChangeSubject("acme", "tenant"), "who", nil)
 	for i := range 200 {
 		source.publish(streams.BalanceSubject(fmt.Sprint("0.txn.", i%150)), fmt.Sprint(i), nats.Header{jetstream.MsgTTLHeader: {"1h"}})
 	}
@@ -51,8 +52,13 @@ func TestEveryStreamComesBackWithItsSequencesTimesHeadersAndSettings(t *testing.
 
 	require.ElementsMatch(t, source.streamNames(), target.streamNames())
 	for _, name := range source.streamNames() {
-		assert.Equal(t, source.messages(name), target.messages(name), name)
-		assert.Equal(t, source.info(name).State.LastSeq, target.info(name).State.LastSeq, name)
+		messages, last := target.messages(name), target.info(name).State.LastSeq
+		if name == streams.Changes {
+			require.Len(t, messages, 3, "the restore adds an entry and its outcome")
+			messages, last = messages[:1], last-2
+		}
+		assert.Equal(t, source.messages(name), messages, name)
+		assert.Equal(t, source.info(name).State.LastSeq, last, name)
 		assert.Equal(t, source.info(name).Config, target.info(name).Config, name)
 	}
 	assert.Len(t, target.messages(streams.Log), 303)

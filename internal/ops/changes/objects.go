@@ -7,6 +7,7 @@ import (
 	"github.com/go-json-experiment/json/jsontext"
 
 	"github.com/ledgerhook/ledgerhook/internal/balances/monitor"
+	"github.com/ledgerhook/ledgerhook/internal/delivery/format"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/tenantendpoint"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/vault"
@@ -102,13 +103,15 @@ func describeWebhook(s Settings, v *vault.Vault, e *endpoint.Endpoint) {
 	w := e.Webhook
 	setMembers(s, w, "secrets", "header_names", "updated", "idempotency_key", "paused", "schedule")
 	s.SetURL("url", w.URL)
-	if w.Format == "slack" {
+	if w.Format == format.Slack {
 		s.SetOrigin("url", w.URL) // the path is the credential
 	}
 	Set(s, "retry_schedule", w.Schedule)
 	Set(s, "signing", cmp.Or(w.Signing, endpoint.HMAC))
 	Set(s, "events", e.Subscription().Events)
 	Set(s, "active", !e.Held())
+	Set(s, "mode", e.Mode())
+	Set(s, "alert_emails", e.AlertEmails)
 	// Every update encrypts the secrets anew, so only their plain text tells whether they have changed.
 	secrets, err := tenantendpoint.Open(v, e)
 	if err != nil {

@@ -1,6 +1,7 @@
 package portal
 
 import (
+	"errors"
 	"strings"
 
 	"github.com/ledgerhook/ledgerhook/internal/ops/changes"
@@ -51,6 +52,9 @@ func (p *Portal) recorded(v *visit, handle func(*visit) error) (err error) {
 	trail, v.Request = p.Changes.Follow(v.Request, strings.Replace(v.Pattern, " ", " "+mount, 1), ruleOf(v.Pattern), actor, v.scope())
 	failure := trail.Run(changes.Summary(form), func() (int, client.ChangeValues) {
 		err = handle(v)
+		if page, ok := errors.AsType[*refusal](err); ok {
+			return page.status, nil
+		}
 		if err != nil {
 			status, _ := p.Explain(err)
 			return status, nil
