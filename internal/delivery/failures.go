@@ -71,7 +71,7 @@ func (c *failureCounter) run(ctx context.Context) {
 		if err == nil {
 			err = errors.Join(c.findFailures(ctx), c.announceDue(ctx))
 		}
-		// The engine reports an outage of NATS, and the absence of its streams.
+		// The engine reports an outage of NATS.
 		if ctx.Err() == nil && c.attempts.IsConnected() {
 			fault.Report(err)
 		}

@@ -135,6 +135,6 @@ func TestTheLastRunCostsNoWritePerDeliveryAndOutlivesTheRecords(t *testing.T) {
 		assert.WithinDuration(w.t, last.at, run.Time, 100*time.Millisecond)
 		positions, err := store.NewStream(w.js, "KV_"+streams.Positions).Info(w.ctx)
 		require.NoError(w.t, err)
-		assert.Less(w.t, positions.State.LastSeq, uint64(3))
+		assert.Less(w.t, positions.State.LastSeq, uint64(4), "one write says from where failures are counted")
 	})
 }

@@ -1,6 +1,7 @@
 package api
 
 import (
+	"cmp"
 	"strings"
 	"time"
 
@@ -9,6 +10,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/vault"
 	"github.com/ledgerhook/ledgerhook/internal/events/intake"
 	"github.com/ledgerhook/ledgerhook/internal/events/source"
+	"github.com/ledgerhook/ledgerhook/internal/ops/alerts"
 	"github.com/ledgerhook/ledgerhook/internal/ops/changes"
 	"github.com/ledgerhook/ledgerhook/internal/platform/resources"
 	"github.com/ledgerhook/ledgerhook/internal/platform/settings"
@@ -55,6 +57,7 @@ type Config struct {
 
 	Vault     vault.Config
 	Endpoints tenantendpoint.Config
+	Mail      alerts.Config
 
 	// BlnkSecret turns /ingest/blnk on, for the one tenant BlnkTenant.
 	BlnkSecret settings.Secret `env:"BLNK_SECRET"`
@@ -98,5 +101,5 @@ func (c *Config) Validate() error {
 	if err := intake.CheckTenant(c.BlnkTenant); err != nil {
 		return settings.Invalid("BLNK_TENANT", "%v", err)
 	}
-	return c.Vault.Validate()
+	return cmp.Or(c.Mail.Validate(), c.Vault.Validate())
 }

@@ -49,6 +49,7 @@ func (c *Config) recorded() (changes.Settings, error) {
 	changes.Set(s, "events", c.Events)
 	changes.Set(s, "alert_emails", c.AlertEmails)
 	changes.Set(s, "format", c.Format)
+	changes.Set(s, "alert_emails", c.AlertEmails)
 	changes.Set(s, "filter", c.Filter.Get())
 	changes.Set(s, "timeout", time.Duration(c.Delivery.Timeout).String())
 	changes.Set(s, "retry_schedule", fmt.Sprint([]time.Duration(c.Delivery.Schedule)))

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"reflect"
+	"slices"
 	"sync"
 	"time"
 
@@ -117,14 +118,15 @@ func register(ctx context.Context, p *process.Process, config *Config) error {
 	}
 	stored, err := registry.Get(ctx, endpoint.GlobalID)
 	if errors.Is(err, store.ErrNotFound) {
-		return registry.Create(ctx, &endpoint.Endpoint{ID: endpoint.GlobalID, Kind: endpoint.Global, Global: &settings, Auth: auth},
+		return registry.Create(ctx, &endpoint.Endpoint{ID: endpoint.GlobalID, Kind: endpoint.Global, Global: &settings, Auth: auth, AlertEmails: config.AlertEmails},
 			endpoint.Creation{Subscription: wanted, Backlog: config.Start == "first"})
 	}
-	if err != nil || (stored.Subscription().Equal(wanted) && *stored.Global == settings && reflect.DeepEqual(stored.Auth, auth)) {
+	if err != nil || (stored.Subscription().Equal(wanted) && *stored.Global == settings && reflect.DeepEqual(stored.Auth, auth) &&
+		slices.Equal(stored.AlertEmails, config.AlertEmails)) {
 		return err
 	}
 	_, err = registry.Update(ctx, endpoint.GlobalID, func(e *endpoint.Endpoint) error {
-		e.Global, e.Auth = &settings, auth
+		e.Global, e.Auth, e.AlertEmails = &settings, auth, config.AlertEmails
 		e.Subscribe(wanted)
 		return nil
 	})
@@ -139,6 +141,11 @@ func subscription(ctx context.Context, p *process.Process, config *Config) (endp
 	blnk, err := source.NewStore(p.JetStream).Get(ctx, source.Blnk)
 	if config.BlnkDatabase.IsSet() || blnk.Follows(blnk.Report.Tenant) {
 		wanted = blnkdb.AsBlnkSends(wanted)
+	}
+	// The other notices come once for each change. This one can come every minute, for each endpoint of any tenant,
+	// and a receiver that refuses types it does not know would collect a failed delivery for each.
+	if len(config.Events) == 0 {
+		wanted.Except = append(wanted.Except, endpoint.DeliveryFailed)
 	}
 	return wanted, err
 }
