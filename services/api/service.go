@@ -19,6 +19,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/tenantendpoint"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/vault"
 	"github.com/ledgerhook/ledgerhook/internal/ops/feed"
+	"github.com/ledgerhook/ledgerhook/internal/ops/alerts"
 	"github.com/ledgerhook/ledgerhook/internal/ops/index"
 	"github.com/ledgerhook/ledgerhook/internal/ops/operations"
 	"github.com/ledgerhook/ledgerhook/internal/platform/process"
@@ -48,6 +49,11 @@ func Run(ctx context.Context, p *process.Process, config *Config) error {
 		return err
 	}
 	defer gauges.Unregister() //nolint:errcheck // the process is ending
+	mailer, err := alerts.NewMailer(alerts.Dependencies{JetStream: p.JetStream, Registry: p.Registry, Log: p.Log, Meter: p.Meter}, &config.Mail)
+	if err != nil {
+		return err
+	}
+	config.Endpoints.MailIsOn = config.Mail.IsOn()
 	handler, err := newHandler(ctx, p, config, v, x, ops)
 	if err != nil {
 		return err
@@ -72,6 +78,12 @@ func Run(ctx context.Context, p *process.Process, config *Config) error {
 	defer background.Wait()
 	background.Go(func() { recordEncryptionKey(ctx, p, v) })
 	background.Go(func() { ops.AuditContinuously(ctx, time.Duration(config.AuditInterval)) })
+	background.Go(func() {
+		// The global webhook's addresses are known once its service has started.
+		if p.WaitForServices(ctx) {
+			mailer.Run(ctx)
+		}
+	})
 	x.Run(ctx)
 	return nil
 }
