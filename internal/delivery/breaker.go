@@ -65,6 +65,7 @@ type breaker struct {
 	// responds is set if the last failure had a status, and so was not a timeout or a failed connection.
 	responds    bool
 	lastProbe   time.Time
+	lastTenant  string
 	lastWasLive bool
 	changed     chan struct{}
 }
@@ -131,20 +132,26 @@ func (b *breaker) claimProbe(waiting iter.Seq[topic], isLive bool) (granted *pro
 	if b.endpoint.isOpen() {
 		b.endpoint.noteProbe(now)
 	}
-	b.lastProbe, b.lastWasLive = now, isLive
+	b.lastProbe, b.lastTenant, b.lastWasLive = now, chosen.tenant, isLive
 	return granted, now
 }
 
 // longestWaiting returns a topic that has not failed, with a nil circuit, or else the one whose probe is due first.
+// It prefers another tenant than that of the last probe, since one refused tenant may have any number of types.
 func (b *breaker) longestWaiting(waiting iter.Seq[topic]) (chosen topic, own *circuit) {
+	var untried *topic
 	for candidate := range waiting {
-		c := b.topics[candidate]
-		if c == nil {
+		switch c := b.topics[candidate]; {
+		case c == nil && candidate.tenant != b.lastTenant:
 			return candidate, nil
-		}
-		if own == nil || c.nextProbe.Before(own.nextProbe) {
+		case c == nil:
+			untried = &candidate
+		case own == nil || c.nextProbe.Before(own.nextProbe):
 			chosen, own = candidate, c
 		}
+	}
+	if untried != nil {
+		return *untried, nil
 	}
 	return chosen, own
 }

@@ -2,6 +2,7 @@ package delivery
 
 import (
 	"slices"
+	"strconv"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -78,5 +79,24 @@ func TestATopicThatHasNotFailedIsProbedFirstAndOnlyOnceAheadOfTime(t *testing.T)
 		}
 		assert.True(t, b.allows(taskOf("quiet", 21)))
 		assert.False(t, b.allows(taskOf("noisy", 22)))
+	})
+}
+
+func TestARefusedTenantWithManyTypesDoesNotTakeEveryProbe(t *testing.T) {
+	t.Parallel()
+	synctest.Test(t, func(t *testing.T) {
+		b := newBreaker()
+		for sequence := range uint64(downAfter) {
+			b.fail(taskOf("noisy", sequence), 429)
+		}
+		awaitProbe(b, "noisy")
+		var waiting []topic
+		for n := range 500 {
+			waiting = append(waiting, topic{tenant: "noisy", eventType: strconv.Itoa(n)})
+		}
+		time.Sleep(time.Second)
+		granted, _ := b.claimProbe(slices.Values(append(waiting, topic{tenant: "quiet"})), true)
+		require.NotNil(t, granted)
+		assert.Equal(t, "quiet", granted.topic.tenant)
 	})
 }

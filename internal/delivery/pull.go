@@ -48,8 +48,8 @@ type pullLoop struct {
 	// mayPostpone is set if the tasks are retries that may be handed back to make room. postponed is when some last were.
 	mayPostpone bool
 	postponed   time.Time
-	// failure is why pulling last stopped, until a pull has succeeded.
-	failure error
+	// hasFailed is set when pulling has stopped, and wasRefused if NATS has refused a pull, until a pull has succeeded.
+	hasFailed, wasRefused bool
 
 	// sequencer is nil if the endpoint has no order. Otherwise tasks go through it.
 	sequencer *sequencer
@@ -65,11 +65,13 @@ func (l *pullLoop) run(ctx context.Context) {
 	dispatching.Go(func() { l.dispatcher.run(ctx) })
 	for pauses := (backoff.Exponential{}); ctx.Err() == nil; pauses.Wait(ctx) {
 		began := time.Now()
-		l.failure = l.pull(ctx)
-		if errors.Is(l.failure, store.ErrRefused) {
-			l.storage.faults.pulling.Report(l.failure)
+		err := l.pull(ctx)
+		l.hasFailed = true
+		if errors.Is(err, store.ErrRefused) {
+			l.wasRefused = true
+			l.storage.faults.pulling.Report(err)
 		} else if ctx.Err() == nil {
-			l.log.Debug("pulling stopped", "error", l.failure)
+			l.log.Debug("pulling stopped", "error", err)
 		}
 		if time.Since(began) > 2*store.RequestTimeout {
 			pauses = backoff.Exponential{}
@@ -139,7 +141,7 @@ func (l *pullLoop) pullBatches(ctx context.Context, puller *store.Puller) error 
 
 func (l *pullLoop) pullBatch(ctx context.Context, puller *store.Puller, limit store.Limit) error {
 	receive := func(msg store.Pulled) { l.receive(ctx, msg) }
-	if l.failure == nil {
+	if !l.hasFailed {
 		_, err := puller.Pull(ctx, limit, receive)
 		return err
 	}
@@ -147,10 +149,10 @@ func (l *pullLoop) pullBatch(ctx context.Context, puller *store.Puller, limit st
 	if _, err := puller.PullWithin(ctx, limit, batchSpan, receive); err != nil {
 		return err
 	}
-	if errors.Is(l.failure, store.ErrRefused) {
+	if l.wasRefused {
 		l.storage.faults.pulling.Report(nil)
 	}
-	l.failure = nil
+	l.hasFailed, l.wasRefused = false, false
 	return nil
 }
 
