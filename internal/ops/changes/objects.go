@@ -101,7 +101,7 @@ func describeEndpoint(v *vault.Vault, e *endpoint.Endpoint) description {
 
 func describeWebhook(s Settings, v *vault.Vault, e *endpoint.Endpoint) {
 	w := e.Webhook
-	setMembers(s, w, "secrets", "header_names", "updated", "idempotency_key", "paused", "schedule")
+	setMembers(s, w, "secrets", "header_names", "updated", "idempotency_key", "paused", "schedule", "pull", "acked")
 	s.SetURL("url", w.URL)
 	if w.Format == format.Slack {
 		s.SetOrigin("url", w.URL) // the path is the credential
