@@ -132,7 +132,7 @@ func TestAuditIsRightWhileTrafficFlows(t *testing.T) {
 			w.WriteHeader(http.StatusBadRequest)
 		}
 	})
-	a := serve(t, env{"WEBHOOK_URL": receiver.URL, "RETRY_SCHEDULE": "50ms,200ms"})
+	a := serve(t, env{"WEBHOOK_URL": receiver.URL, "WEBHOOK_EVENTS": "*", "RETRY_SCHEDULE": "50ms,200ms"})
 	traffic := startLoad(a)
 	var last audit.Account
 	for range 40 {

@@ -107,10 +107,11 @@ func TestListsArePagedFilteredAndRebuiltFromTheStreams(t *testing.T) {
 	a.waitForState(id, attempt.Delivered, 20)
 	a.waitForState("global", attempt.Failed, 4)
 	a.waitForState(id, attempt.Failed, 4)
+	testbed.Eventually(t, "a delivery.failed for each endpoint", func() bool { return len(pages[operations.Event](a, "/v1/events?tenant=system")) == 2 })
 
 	check := func() {
 		t.Helper()
-		for query, want := range map[string]int{"": 29, "tenant=other": 5, "type=c.*": 4, "since=" + middle: 4, "until=" + middle: 25, "until=1h": 0} {
+		for query, want := range map[string]int{"": 31, "tenant=other": 5, "type=c.*": 4, "since=" + middle: 6, "until=" + middle: 25, "until=1h": 0} {
 			assert.Len(t, pages[operations.Event](a, "/v1/events?"+query), want, query)
 		}
 		for query, want := range map[string][2]int{
