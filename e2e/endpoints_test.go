@@ -233,7 +233,7 @@ func TestTheCatalogueWarnsOfUnknownTypesUntilTheyAreAdded(t *testing.T) {
 
 	types, err := a.goClient("", apiKey).EventTypes(t.Context())
 	require.NoError(t, err)
-	assert.Len(t, types, 44)
+	assert.Len(t, types, 57)
 	assert.Contains(t, types, client.EventType{Name: "card.issued", Description: "A card was issued.", Example: []byte(`{"limit":637831257272814404}`)})
 	a.mustCall(http.MethodDelete, "/v1/event-types/card.issued", "")
 	assert.Len(t, warnings(), 3)

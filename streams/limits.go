@@ -31,6 +31,8 @@ type limits struct {
 	// refusedBytes, unless it is 0, is a number of bytes that the server has no room to reserve.
 	refusedBytes int64
 	account      *jetstream.AccountInfo
+	// counted names the account's streams, if it has a limit on them. A cluster counts a stream before it can be read.
+	counted []string
 	// replicas is the event log's number of replicas, which selects the tier of an account that has tiers.
 	replicas int
 }
@@ -42,6 +44,12 @@ func readLimits(ctx context.Context, js jetstream.JetStream) (*limits, error) {
 	}
 	nc := js.Conn()
 	l := &limits{account: account, payload: nc.MaxPayload()}
+	if account.Limits.MaxStreams > 0 || l.hasTiers() {
+		// If the list fails, a stream that is being created is merely counted twice.
+		for name := range js.StreamNames(ctx).Name() {
+			l.counted = append(l.counted, name)
+		}
+	}
 	// A leaf node's version says nothing about the server that it passes the requests to.
 	if hasJetStream, _ := nc.ConnectedServerJetStream(); hasJetStream && nc.ConnectedDomain() == account.Domain {
 		l.version = nc.ConnectedServerVersion()

@@ -87,7 +87,7 @@ func (l *limits) checkTiers(pending Plan) error {
 func (l *limits) checkStreams(pending Plan) error {
 	tier, added := l.tier(), 0
 	for _, c := range pending {
-		if c.Create {
+		if c.Create && !slices.Contains(l.counted, c.Stream) {
 			added++
 		}
 	}

@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
+	"maps"
 	"os"
 	"path/filepath"
 	"strings"
@@ -59,7 +60,9 @@ func TestEveryStreamComesBackWithItsSequencesTimesHeadersAndSettings(t *testing.
 		}
 		assert.Equal(t, source.messages(name), messages, name)
 		assert.Equal(t, source.info(name).State.LastSeq, last, name)
-		assert.Equal(t, source.info(name).Config, target.info(name).Config, name)
+		config := target.info(name).Config
+		maps.DeleteFunc(config.Metadata, func(key, _ string) bool { return strings.HasPrefix(key, "ledgerhook.restored.") }) // the feed's note
+		assert.Equal(t, source.info(name).Config, config, name)
 	}
 	assert.Len(t, target.messages(streams.Log), 303)
 	assert.Equal(t, first, target.publish("ledger.acme.a.b", "again", nats.Header{jetstream.MsgIDHeader: {"once"}}), "the duplicate window")

@@ -90,7 +90,7 @@ func TestWhatTheServerOrTheSettingsCannotTakeIsRefusedBeforeAnythingIsCreated(t 
 	assert.Empty(t, target.streamNames())
 }
 
-func TestAServerWithoutRoomLeavesAnUnfinishedRestore(t *testing.T) {
+func TestAServerWithoutRoomIsRefusedBeforeAnythingIsRestored(t *testing.T) {
 	t.Parallel()
 	source := newInstallation(t)
 	source.publishLarge(3)
@@ -99,8 +99,8 @@ func TestAServerWithoutRoomLeavesAnUnfinishedRestore(t *testing.T) {
 	server.Start()
 	target, result := account{t: t, js: testbed.Connect(t, server.URL)}, source.backUp(noProgress)
 	err := newRestore(t, result, streams.Settings{MaxBytes: 1 << 30}, noProgress).Load(t.Context(), target.js)
-	require.ErrorContains(t, err, "which LEDGERHOOK_MAX_BYTES changes")
-	target.requireUnfinished()
+	require.ErrorContains(t, err, "raise its max_file_store or lower LEDGERHOOK_MAX_BYTES")
+	assert.Empty(t, target.streamNames())
 	assert.Len(t, target.restore(result, streams.Settings{}).messages(streams.Log), 3)
 }
 
