@@ -6,7 +6,7 @@ import (
 )
 
 // poolPoll is how soon a waiting endpoint notices room that another has made in a pool.
-const poolPoll = 100 * time.Millisecond
+const poolPoll = 250 * time.Millisecond
 
 // An admission lets one endpoint's requests start, within its concurrency and its shares of the connections and the memory.
 type admission struct {

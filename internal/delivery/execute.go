@@ -104,7 +104,7 @@ func (e *executor) execute(t *task) {
 	sent, err := e.attempt(t)
 	e.budget.settle(t, sent)
 	t.forgetEvent()
-	e.admission.shrink(t, resultBytes)
+	t.memory.lower(resultBytes) // leave tells whoever waits for it
 	if !sent {
 		e.breaker.unused(t)
 	}

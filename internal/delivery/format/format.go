@@ -59,7 +59,20 @@ func (f Format) Scheme() signature.Scheme {
 }
 
 // Render serializes the entry, and sets the headers that belong to the format.
+// The caller must not change the body.
 func (f Format) Render(entry *eventlog.Entry, header http.Header) []byte {
+	if f != Blnk {
+		return f.render(entry, header)
+	}
+	body := entry.BlnkBody.Load()
+	if body == nil {
+		body = new(f.render(entry, header))
+		entry.BlnkBody.Store(body)
+	}
+	return *body
+}
+
+func (f Format) render(entry *eventlog.Entry, header http.Header) []byte {
 	e := entry.Event
 	body := make([]byte, 0, len(e.Data)+len(e.Type)+128)
 	// A valid event type has no characters that need escaping in JSON.

@@ -7,7 +7,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 )
 
-// Together, cacheSlots and maxCached (the size in bytes of the largest cached message) limit a Cache to about 10
+// Together, cacheSlots and maxCached (the size in bytes of the largest cached message) limit a Cache to about 20
 // MB.
 const (
 	cacheSlots = 4096

@@ -8,6 +8,7 @@ import (
 	"net/http"
 	"strconv"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"go.opentelemetry.io/otel/propagation"
@@ -39,6 +40,9 @@ type Entry struct {
 	Trace trace.SpanContext
 	// Generation is the value of GenerationHeader, or 0 if the message has none.
 	Generation int64
+	// BlnkBody is the event in Blnk's format, once it has been rendered. That format is the slowest to write, and the
+	// endpoints that get an event at about the same time share its Entry.
+	BlnkBody atomic.Pointer[[]byte]
 }
 
 // Read parses a message of the log. Its error is the reason to set the message aside.

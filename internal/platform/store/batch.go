@@ -55,7 +55,7 @@ func (p *Puller) PullWithin(ctx context.Context, limit Limit, wait time.Duration
 		Bytes:    min(cmp.Or(max(limit.Bytes, 0), MaxBatchBytes), MaxBatchBytes),
 	}}
 	err := b.fill(ctx, wait)
-	p.expected, p.redelivered = 2*b.Bytes, b.redelivered
+	p.expected, p.redelivered = 5*b.Bytes/2, b.redelivered // a caller may double its batch, and sizes vary
 	return b.Batch, err
 }
 
