@@ -70,6 +70,9 @@ func (s *screen) judge(ctx context.Context, t *task) (*attempt.Record, error) {
 	if err != nil {
 		return nil, err
 	}
+	if job != nil && job.SubscriptionOf(stored).Filter == nil {
+		return nil, nil // so the event is parsed by a worker, and not by the one goroutine that pulls
+	}
 	entry, unreadable := t.read(s.storage.entries)
 	if unreadable != nil || !isFiltered(stored, entry, t.series(), job) {
 		return nil, nil //nolint:nilerr // the executor sets aside what cannot be read
