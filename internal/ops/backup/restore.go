@@ -141,7 +141,7 @@ func (r *Restore) config(s *Section, js jetstream.JetStream) jetstream.StreamCon
 	}
 	if config.Name == streams.Log {
 		config.MaxBytes = cmp.Or(r.settings.MaxBytes, config.MaxBytes)
-		config = streams.WithRestore(config, streams.Restored{Time: time.Now(), LastSeq: s.Last})
+		config = store.WithRestore(config, store.Restored{Time: time.Now(), LastSeq: s.Last})
 	}
 	// Headers that are serialized again can be a few bytes longer. That must not make the server refuse a message,
 	// or drop the oldest ones of a full stream.

@@ -100,7 +100,7 @@ type rewind struct {
 // the latest time. A cursor is only a number, so until then one above survived may belong to an event that is gone.
 func (v *view) pendingRewind() (pending rewind, found bool) {
 	var all []rewind
-	for _, restore := range streams.Restores(v.info.Config) {
+	for _, restore := range store.Restores(v.info.Config) {
 		all = append(all, rewind{survived: restore.LastSeq, time: restore.Time})
 	}
 	for _, i := range v.incidents.LostEnds(streams.Log) {

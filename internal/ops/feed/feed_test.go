@@ -15,7 +15,6 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/ops/feed"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 	"github.com/ledgerhook/ledgerhook/pkg/client"
-	"github.com/ledgerhook/ledgerhook/streams"
 )
 
 func TestTheFeedTheStatementAndTheAuditAgreeWithAModel(t *testing.T) {
@@ -132,7 +131,7 @@ func TestAfterARestoreACursorOrAnAckFromBeforeItIsRefused(t *testing.T) {
 	f := newFixture(t, subscription(t, `{}`))
 	f.publishSome(2)
 	f.alterLog(func(c *jetstream.StreamConfig) {
-		*c = streams.WithRestore(*c, streams.Restored{Time: time.Now(), LastSeq: 2})
+		*c = store.WithRestore(*c, store.Restored{Time: time.Now(), LastSeq: 2})
 	})
 	f.publishSome(4)
 
