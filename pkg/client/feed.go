@@ -85,7 +85,8 @@ type Statement struct {
 	Digest string `json:"digest"`
 }
 
-// Feed returns a page of an endpoint's events. It never passes over one in silence: see CodeEventsExpired.
+// Feed returns a page of an endpoint's events. It never passes over one in silence: see CodeEventsExpired, and
+// FeedPage.ExpiredThrough, which a reader without a cursor must check.
 func (c *Client) Feed(ctx context.Context, id string, q FeedQuery) (FeedPage, error) {
 	params := url.Values{}
 	if q.After != nil {

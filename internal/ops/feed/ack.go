@@ -2,6 +2,7 @@ package feed
 
 import (
 	"context"
+	"slices"
 	"time"
 
 	"github.com/ledgerhook/ledgerhook/internal/delivery/attempt"
@@ -44,8 +45,17 @@ func (s *Service) Ack(ctx context.Context, tenant, id string, sequence uint64) (
 	return s.record(ctx, v, acked, sequence)
 }
 
+// A batch is a range of the log that an ack has read, with the records for it.
+type batch struct {
+	seqset.Range
+	records []*attempt.Record
+	// asked is the reader's own sequence, and stored is the time of the log's last message when the ack began.
+	asked  uint64
+	stored int64
+}
+
 func (s *Service) record(ctx context.Context, v *view, acked, sequence uint64) (uint64, error) {
-	var records []*attempt.Record
+	b := batch{Range: seqset.Range{From: acked + 1}, asked: sequence, stored: v.end().Stored}
 	var beyondSince time.Time
 	for at, err := range s.steps(ctx, v, seqset.Range{From: acked + 1, To: v.ackEnd(sequence)}) {
 		if err != nil {
@@ -60,16 +70,17 @@ func (s *Service) record(ctx context.Context, v *view, acked, sequence uint64) (
 		if at.entry == nil {
 			continue
 		}
-		records, acked = append(records, v.recordOf(at)), at.sequence
-		if len(records) == ackBatch {
-			if err := s.commit(ctx, v, records, acked); err != nil {
-				return 0, err
+		b.records, b.To = append(b.records, v.recordOf(at)), at.sequence
+		if len(b.records) == ackBatch {
+			reached, err := s.commit(ctx, v, b)
+			if err != nil || reached < b.To {
+				return reached, err
 			}
-			records = nil
+			b.records, b.From = nil, reached+1
 		}
 	}
-	acked = max(acked, sequence)
-	return acked, s.commit(ctx, v, records, acked)
+	b.To = max(b.To, sequence)
+	return s.commit(ctx, v, b)
 }
 
 // ackEnd returns how far an ack may go. The reader never sees an event that the content filter leaves out, so one that
@@ -94,12 +105,21 @@ func (v *view) recordOf(at step) *attempt.Record {
 	return record
 }
 
-func (s *Service) commit(ctx context.Context, v *view, records []*attempt.Record, through uint64) (err error) {
+// commit stores a batch, and returns the sequence that the ack has reached. It first checks that NATS has skipped no
+// event, because no later ack would come back for it.
+func (s *Service) commit(ctx context.Context, v *view, b batch) (reached uint64, err error) {
+	if err := s.recheck(ctx, v, b.Range); err != nil {
+		return 0, err
+	}
+	if hole, found := v.firstHole(seqset.Range{From: max(b.From, b.asked+1), To: b.To}); found {
+		b.To = hole.From - 1
+		b.records = slices.DeleteFunc(b.records, func(r *attempt.Record) bool { return r.Sequence > b.To })
+	}
 	var lastRecord uint64
-	if len(records) > 0 {
-		if lastRecord, err = s.attempts.Append(ctx, records); err != nil {
-			return err
+	if len(b.records) > 0 {
+		if lastRecord, err = s.attempts.Append(ctx, b.records); err != nil {
+			return 0, err
 		}
 	}
-	return s.deps.Registry.Ack(ctx, v.Endpoint, endpoint.Place{Sequence: through, Stored: v.end().Stored}, lastRecord)
+	return b.To, s.deps.Registry.Ack(ctx, v.Endpoint, endpoint.Place{Sequence: b.To, Stored: b.stored}, lastRecord)
 }

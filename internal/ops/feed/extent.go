@@ -118,7 +118,6 @@ func (v *view) pendingRewind() (pending rewind, found bool) {
 		}
 		found = true
 	}
-	pending.survived = max(pending.survived, v.first-1)
 	return pending, found
 }
 

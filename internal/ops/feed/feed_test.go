@@ -14,7 +14,9 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
 	"github.com/ledgerhook/ledgerhook/internal/ops/feed"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
+	"github.com/ledgerhook/ledgerhook/internal/tools/testbed"
 	"github.com/ledgerhook/ledgerhook/pkg/client"
+	"github.com/ledgerhook/ledgerhook/streams"
 )
 
 func TestTheFeedTheStatementAndTheAuditAgreeWithAModel(t *testing.T) {
@@ -142,6 +144,61 @@ func TestAfterARestoreACursorOrAnAckFromBeforeItIsRefused(t *testing.T) {
 	assert.Equal(t, []uint64{3, 4, 5, 6}, sequencesOf(f.mustRead(after(2))))
 	assert.Equal(t, []uint64{6}, sequencesOf(f.mustRead(after(5))))
 	assert.EqualValues(t, 5, f.ack(5))
+}
+
+func TestARestoreDoesNotHideWhatRetentionHasRemovedSince(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t, subscription(t, `{}`))
+	f.publishSome(2)
+	f.alterLog(func(c *jetstream.StreamConfig) {
+		*c = store.WithRestore(*c, store.Restored{Time: time.Now(), LastSeq: 2})
+	})
+	f.publishSome(4)
+	f.expireBelow(5)
+
+	_, err := f.read(after(5))
+	requireGap(t, err, "after", client.CodeLogRewound, 2)
+	_, err = f.read(after(2))
+	requireGap(t, err, "after", client.CodeEventsExpired, 4)
+	assert.Equal(t, []uint64{5, 6}, sequencesOf(f.mustRead(after(4))))
+}
+
+func TestAStatementOfAnExpiredRangeIsRefusedAlsoWhenTheLogIsEmpty(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t, subscription(t, `{}`))
+	f.publishSome(3)
+	f.alterLog(func(c *jetstream.StreamConfig) { c.MaxAge, c.Duplicates = 100*time.Millisecond, 100*time.Millisecond })
+	require.Eventually(t, func() bool {
+		info, err := store.NewStream(f.js, streams.Log).Info(t.Context())
+		return err == nil && info.State.Msgs == 0
+	}, testbed.Timeout, 20*time.Millisecond)
+
+	for _, q := range []client.StatementQuery{{ToSeq: 2}, {ToSeq: 3}, {Until: time.Now()}} {
+		_, err := f.Statement(t.Context(), tenant, id, q)
+		requireGap(t, err, "from_seq", client.CodeEventsExpired, 3)
+	}
+	statement, err := f.Statement(t.Context(), tenant, id, client.StatementQuery{})
+	require.NoError(t, err)
+	assert.Equal(t, [3]uint64{4, 3, 0}, [3]uint64{statement.FromSeq, statement.ToSeq, statement.Count})
+}
+
+func TestAStatementSinceAnExpiredTimeReachesIntoTheGapWhileRetentionGoesOn(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t, subscription(t, `{}`))
+	f.publishSome(6)
+	f.expireBelow(3)
+	from, err := f.FirstSince(t.Context(), tenant, id, time.Now().Add(-time.Hour), func() { f.expireBelow(4) })
+	require.NoError(t, err)
+	assert.EqualValues(t, 1, from)
+}
+
+func TestAnAckOfSeveralBatchesRecordsEveryEvent(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t, subscription(t, `{}`))
+	f.publishSome(2001)
+	assert.EqualValues(t, 2000, f.ack(2000))
+	account := f.audit()
+	assert.Equal(t, [3]uint64{2000, 1, 0}, [3]uint64{account.Delivered, account.Waiting, account.Unaccounted})
 }
 
 // startPoll returns once a long poll is waiting. The channel gets its page.

@@ -125,6 +125,9 @@ func (s *Service) resolve(ctx context.Context, v *view, q client.StatementQuery)
 		return r, err
 	case q.FromSeq != 0:
 		return r, nil
+	case r.To < v.first && (q.ToSeq != 0 || !q.Until.IsZero()):
+		r.From = max(min(v.start(), r.To), 1) // all that was asked for is gone, so it must not become an empty range
+		return r, nil
 	default:
 		r.From, err = s.defaultStart(ctx, v, r.To)
 		return r, err
@@ -138,8 +141,13 @@ func (s *Service) firstSince(ctx context.Context, v *view, since time.Time) (uin
 	if err != nil || from <= v.start() {
 		return from, err
 	}
+	// Retention may have moved the log's start since the view was opened.
+	now, err := s.log.Info(ctx)
+	if err != nil {
+		return 0, err
+	}
 	maxAge := v.info.Config.MaxAge
-	if from == v.first && (maxAge == 0 || since.Before(v.info.TimeStamp.Add(-maxAge))) {
+	if from <= now.State.FirstSeq && (maxAge == 0 || since.Before(v.info.TimeStamp.Add(-maxAge))) {
 		return v.start(), nil
 	}
 	if v.missing.Contains(from - 1) {
@@ -151,7 +159,7 @@ func (s *Service) firstSince(ctx context.Context, v *view, since time.Time) (uin
 // defaultStart returns where a statement up to a sequence starts if it is not told: where the endpoint began, or else at
 // the oldest event that is not about to expire.
 func (s *Service) defaultStart(ctx context.Context, v *view, to uint64) (uint64, error) {
-	if v.start() >= v.first || (to < v.first && v.info.State.Msgs > 0) {
+	if v.start() >= v.first {
 		return max(min(v.start(), to), 1), nil
 	}
 	maxAge := v.info.Config.MaxAge

@@ -23,15 +23,16 @@ import (
 	"github.com/ledgerhook/ledgerhook/streams"
 )
 
-func TestAnEventThatNATSSkipsWithoutAWordIsReportedAsLost(t *testing.T) {
-	t.Parallel()
-	f, log := newFixture(t, subscription(t, `{}`)), slog.New(slog.DiscardHandler)
+// newCorruptFixture has three indexed events with the data 1, a string and 3. The second has a wrong checksum.
+func newCorruptFixture(t *testing.T, filter string) *fixture {
+	t.Helper()
+	f, log := newFixture(t, subscription(t, filter)), slog.New(slog.DiscardHandler)
 	for _, data := range []string{"1", `"TARGET"`, "3"} {
 		f.publish(tenant, "a.b", data)
 	}
 	x, err := index.Open(index.Dependencies{JetStream: f.js, Registry: f.registry, Entries: new(eventlog.Cache), Log: log, Meter: noop.Meter{}}, t.TempDir())
 	require.NoError(t, err)
-	defer x.Close()
+	t.Cleanup(func() { assert.NoError(t, x.Close()) })
 	indexing, stop := context.WithCancel(t.Context())
 	var running sync.WaitGroup
 	running.Go(func() { x.Run(indexing) })
@@ -51,10 +52,24 @@ func TestAnEventThatNATSSkipsWithoutAWordIsReportedAsLost(t *testing.T) {
 	f.Service = feed.NewService(t.Context(), feed.Dependencies{
 		JetStream: js, Registry: endpoint.NewRegistry(js), Damage: damage.NewWatcher(js, nil, log), Log: log, Index: x,
 	})
+	return f
+}
 
-	_, err = f.Statement(t.Context(), tenant, id, client.StatementQuery{})
+func TestAnEventThatNATSSkipsWithoutAWordIsReportedAsLost(t *testing.T) {
+	t.Parallel()
+	f := newCorruptFixture(t, `{}`)
+	_, err := f.Statement(t.Context(), tenant, id, client.StatementQuery{})
 	requireGap(t, err, "from_seq", client.CodeEventsLost, 2)
 	assert.Equal(t, []uint64{1}, sequencesOf(f.mustRead(after(0))))
 	_, err = f.read(after(1))
 	requireGap(t, err, "after", client.CodeEventsLost, 2)
+}
+
+func TestAnAckDoesNotRunOnPastAnEventThatNATSSkips(t *testing.T) {
+	t.Parallel()
+	f := newCorruptFixture(t, `{"data":{"$neq":3}}`)
+	assert.EqualValues(t, 1, f.ack(1))
+	_, err := f.read(client.FeedQuery{})
+	requireGap(t, err, "after", client.CodeEventsLost, 2)
+	assert.EqualValues(t, 3, f.ack(2))
 }
