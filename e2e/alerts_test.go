@@ -85,6 +85,9 @@ func TestTheGlobalWebhookGetsDeliveryFailedOnlyIfItAsks(t *testing.T) {
 		global.WaitFor("payout.complete")
 		a.waitUntilIdle("global")
 		assert.Len(t, global.With("delivery.failed"), want, events)
+
+		a.emitFor("shop", "delivery.failed", `{"parcel":"not-a-notice"}`)
+		global.WaitFor("not-a-notice")
 		a.stop()
 	}
 }

@@ -145,7 +145,7 @@ func subscription(ctx context.Context, p *process.Process, config *Config) (endp
 	// The other notices come once for each change. This one can come every minute, for each endpoint of any tenant,
 	// and a receiver that refuses types it does not know would collect a failed delivery for each.
 	if len(config.Events) == 0 {
-		wanted.Except = append(wanted.Except, endpoint.DeliveryFailed)
+		wanted.ExceptNotices = []string{endpoint.DeliveryFailed}
 	}
 	return wanted, err
 }

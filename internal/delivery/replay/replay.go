@@ -78,7 +78,7 @@ func (j *Job) SubscriptionOf(e *endpoint.Endpoint) endpoint.Subscription {
 // Wants reports whether the job sends events of this tenant and type. It keeps to the endpoint's tenant and to
 // the job's subscription. A job for only the missing events also takes what an earlier subscription was owed.
 func (j *Job) Wants(e *endpoint.Endpoint, sequence uint64, tenant, eventType string) bool {
-	subscribed := (e.Tenant == "" || e.Tenant == tenant) && j.SubscriptionOf(e).Wants(eventType)
+	subscribed := (e.Tenant == "" || e.Tenant == tenant) && j.SubscriptionOf(e).Wants(tenant, eventType)
 	return j.Events.Match(eventType) && (subscribed || (j.OnlyMissing && e.Owes(sequence, tenant, eventType)))
 }
 

@@ -14,6 +14,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/delivery/ordering"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/contentfilter"
 	"github.com/ledgerhook/ledgerhook/internal/events/eventlog"
+	"github.com/ledgerhook/ledgerhook/pkg/event"
 	"github.com/ledgerhook/ledgerhook/streams"
 )
 
@@ -78,6 +79,8 @@ type Subscription struct {
 	Events Patterns `json:"events"`
 	// Except lists types that are not wanted although Events matches them.
 	Except []string `json:"except,omitempty"`
+	// ExceptNotices is Except for the tenant system alone. Another tenant may publish a type of the same name.
+	ExceptNotices []string `json:"except_notices,omitempty"`
 	// Active says whether newly published events are owed. While it is false, none are.
 	Active bool `json:"active"`
 	// Ordered is read only from the latest subscription, and applies to every unfinished delivery: see
@@ -102,11 +105,15 @@ type Period struct {
 // not equal.
 func (s Subscription) Equal(other Subscription) bool {
 	return s.Active == other.Active && s.Ordered == other.Ordered && s.HookType == other.HookType &&
-		slices.Equal(s.Events, other.Events) && slices.Equal(s.Except, other.Except) && s.Filter.Equal(other.Filter)
+		slices.Equal(s.Events, other.Events) && slices.Equal(s.Except, other.Except) &&
+		slices.Equal(s.ExceptNotices, other.ExceptNotices) && s.Filter.Equal(other.Filter)
 }
 
-// Wants reports whether the subscription chooses events of the type.
-func (s Subscription) Wants(eventType string) bool {
+// Wants reports whether the subscription chooses a tenant's events of the type.
+func (s Subscription) Wants(tenant, eventType string) bool {
+	if tenant == event.SystemTenant && slices.Contains(s.ExceptNotices, eventType) {
+		return false
+	}
 	return s.Events.Match(eventType) && !slices.Contains(s.Except, eventType)
 }
 
@@ -146,7 +153,7 @@ func (e *Endpoint) Subscribe(s Subscription) {
 // Owes reports whether the event at a sequence is owed to the endpoint.
 func (e *Endpoint) Owes(sequence uint64, tenant, eventType string) bool {
 	s := e.At(sequence)
-	return (e.Tenant == "" || e.Tenant == tenant) && s.Active && s.Wants(eventType)
+	return (e.Tenant == "" || e.Tenant == tenant) && s.Active && s.Wants(tenant, eventType)
 }
 
 // At returns the subscription that applies to a log sequence. For a sequence before the first Period, it returns
