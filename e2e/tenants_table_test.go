@@ -18,7 +18,7 @@ type routeRow struct {
 	id string
 	// query and body may name the tenant's endpoint as ENDPOINT. The body of a portal's route is a form.
 	query, body string
-	// action is what the record of changes must get when the call succeeds. It is empty if the call must add nothing.
+	// action is the last entry that the record of changes must get when the call succeeds. It is empty if the call must add nothing.
 	action string
 }
 
@@ -115,7 +115,7 @@ var portalRoutes = map[string]routeRow{
 	"GET /changes":                  {needs: needsRead},
 
 	"GET /endpoints/new":                {needs: needsManage},
-	"POST /endpoints/new":               {needs: needsManage, body: "url=SITE/new&format=standard&which=all", action: "endpoint.create"},
+	"POST /endpoints/new":               {needs: needsManage, body: "url=SITE/new&format=standard&which=all", action: "secret.read"},
 	"GET /endpoints/{id}/edit":          {needs: needsManage},
 	"POST /endpoints/{id}/edit":         {needs: needsManage, body: "url=SITE/edited&format=standard&which=all&was=format%3Dstandard%26which%3Dall", action: "endpoint.update"},
 	"GET /endpoints/{id}/delete":        {needs: needsManage},

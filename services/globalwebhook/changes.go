@@ -47,7 +47,6 @@ func (c *Config) recorded() (changes.Settings, error) {
 	s.SetAuth(auth, shown.TLS)
 	changes.Set(s, "public_key", c.publicKey())
 	changes.Set(s, "events", c.Events)
-	changes.Set(s, "alert_emails", c.AlertEmails)
 	changes.Set(s, "format", c.Format)
 	changes.Set(s, "alert_emails", c.AlertEmails)
 	changes.Set(s, "filter", c.Filter.Get())

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"net/http"
+	"strconv"
 
 	"github.com/ledgerhook/ledgerhook/internal/delivery/replay"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
@@ -132,6 +133,11 @@ func (t *Trail) entryFor(parameters client.ChangeValues) (entry, error) {
 		Tenant: t.scope.Tenant, Action: cmp.Or(t.rule.Action, "request"), Actor: t.actor, Route: t.route, Parameters: parameters,
 		Object: client.Object{Type: cmp.Or(t.rule.Object, Endpoint), ID: cmp.Or(id, Text(parameters["endpoint_id"]))},
 	}}
+	// The routes for one delivery name it in the path, the API's as {sequence} and the portal's as {seq}.
+	sequence, err := strconv.ParseUint(cmp.Or(t.request.PathValue("sequence"), t.request.PathValue("seq")), 10, 64)
+	if err == nil {
+		e.Parameters = client.ChangeValues{"sequence": strconv.AppendUint(nil, sequence, 10)}
+	}
 	const longestID = 128
 	if len(e.Object.ID) > longestID {
 		e.Object.ID = e.Object.ID[:longestID]

@@ -2,6 +2,8 @@ package portal
 
 import (
 	"errors"
+	"net/http"
+	"path"
 	"strings"
 
 	"github.com/ledgerhook/ledgerhook/internal/ops/changes"
@@ -35,22 +37,28 @@ func ruleOf(route string) changes.Rule {
 	}
 }
 
+// parametersOf returns the values that a form acts on. The small forms name their controls ACTION.FIELD. Whatever else
+// a request has is ignored, so it must not appear in the record either.
+func parametersOf(v *visit) client.ChangeValues {
+	action, form := path.Base(v.Pattern), map[string]string{}
+	fields := map[string][]string{"retry-failed": {"since"}, "replay": {"since", "until", "events", "rate", "only_missing"}}
+	for _, name := range fields[action] {
+		if value := v.value(action + "." + name); value != "" {
+			form[name] = value
+		}
+	}
+	return changes.Summary(form)
+}
+
 // recorded calls the handler of a signed-in visit under the record of changes.
-func (p *Portal) recorded(v *visit, handle func(*visit) error) (err error) {
+func (p *Portal) recorded(v *visit, rule changes.Rule, handle func(*visit) error) (err error) {
 	actor := client.Actor{Type: client.ActorSession, KeyID: v.grant.Key, Session: p.Sessions.ID(v.token)}
 	if v.grant.Operator {
 		actor.Type = client.ActorOperatorSession
 	}
-	// The small forms name their controls ACTION.FIELD.
-	form := map[string]string{}
-	for name := range v.PostForm {
-		if value := v.value(name); value != "" {
-			form[name[strings.LastIndex(name, ".")+1:]] = value
-		}
-	}
 	var trail *changes.Trail
-	trail, v.Request = p.Changes.Follow(v.Request, strings.Replace(v.Pattern, " ", " "+mount, 1), ruleOf(v.Pattern), actor, v.scope())
-	failure := trail.Run(changes.Summary(form), func() (int, client.ChangeValues) {
+	trail, v.Request = p.Changes.Follow(v.Request, strings.Replace(v.Pattern, " ", " "+mount, 1), rule, actor, v.scope())
+	failure := trail.Run(parametersOf(v), func() (int, client.ChangeValues) {
 		err = handle(v)
 		if page, ok := errors.AsType[*refusal](err); ok {
 			return page.status, nil
@@ -63,6 +71,26 @@ func (p *Portal) recorded(v *visit, handle func(*visit) error) (err error) {
 	})
 	if failure != nil {
 		return failure
+	}
+	return err
+}
+
+// revealSecret shows the current secret of an endpoint that a form has just saved. That is a reading with an entry of its
+// own, because a form that is sent a second time writes nothing, and shows the secret again.
+func (p *Portal) revealSecret(v *visit, e *client.Endpoint, stage secretStage) error {
+	v.SetPathValue("id", e.ID)
+	err := p.recorded(v, changes.Rule{Action: "secret.read"}, func(v *visit) error {
+		secret, err := p.Endpoints.Secret(v.Context(), e.Tenant, e.ID)
+		if err != nil {
+			return err
+		}
+		return showSecret(v, e, secret, stage)
+	})
+	if errors.Is(err, changes.ErrNotRecorded) {
+		return &refusal{
+			status: http.StatusServiceUnavailable, Title: "The endpoint was saved, but its secret cannot be shown",
+			Text: "The record of changes cannot be written at the moment. To get a secret, rotate it later on the endpoint's page.",
+		}
 	}
 	return err
 }

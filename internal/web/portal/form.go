@@ -106,12 +106,8 @@ func (p *Portal) createEndpoint(v *visit) error {
 	if !e.UpdatedAt.Equal(e.CreatedAt) || time.Since(e.CreatedAt) > time.Minute {
 		return v.redirect("/endpoints/" + e.ID)
 	}
-	secret, err := p.Endpoints.Secret(v.Context(), tenant, e.ID)
-	if err != nil {
-		return err
-	}
 	e.Warnings = created.Warnings
-	return showSecret(v, &e, secret, secretFirst)
+	return p.revealSecret(v, &e, secretFirst)
 }
 
 func (p *Portal) updateEndpoint(v *visit) error {
@@ -129,11 +125,7 @@ func (p *Portal) updateEndpoint(v *visit) error {
 	}
 	// Another kind of signature comes with a new secret, which the user has no other way to see.
 	if err == nil && updated.Signing != e.Signing && spec.Signing != nil {
-		secret, err := p.Endpoints.Secret(v.Context(), e.Tenant, e.ID)
-		if err != nil {
-			return err
-		}
-		return showSecret(v, &updated, secret, secretReplaced)
+		return p.revealSecret(v, &updated, secretReplaced)
 	}
 	if err == nil {
 		return v.redirect("/endpoints/" + e.ID + "?done=saved")

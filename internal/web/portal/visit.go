@@ -107,7 +107,7 @@ func (p *Portal) signedIn(who audience, handle func(*visit) error) http.Handler 
 		case who == operators && !v.grant.Operator:
 			return errOperators
 		default:
-			return p.recorded(v, handle)
+			return p.recorded(v, ruleOf(v.Pattern), handle)
 		}
 	})
 }
