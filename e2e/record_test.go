@@ -10,9 +10,11 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/ledgerhook/ledgerhook/internal/delivery/attempt"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 	"github.com/ledgerhook/ledgerhook/internal/tools/testbed"
 	"github.com/ledgerhook/ledgerhook/pkg/client"
+	"github.com/ledgerhook/ledgerhook/pkg/event"
 	"github.com/ledgerhook/ledgerhook/streams"
 )
 
@@ -73,6 +75,36 @@ func TestTheRecordHasOldAndNewValuesAndNoSecretsAndSurvivesARestore(t *testing.T
 	assert.Equal(t, all, after[1:])
 }
 
+func TestThePortalRecordsEachSecretThatItShowsAndWhatAFormActedOn(t *testing.T) {
+	t.Parallel()
+	a := serveUnderLoad(t, env{"RETRY_SCHEDULE": "1h"})
+	v := a.visit(t, a.link("acme", a.key, false))
+	newest := func(n int) []client.Change {
+		return get[client.ChangePage](a, fmt.Sprint("/v1/changes?limit=", n)).Data
+	}
+	form := []string{"url", testbed.NewReceiver(t, testbed.Status(500)).URL, "format", "standard", "which", "all", "key", "twice"}
+	for range 2 {
+		assert.Contains(t, v.post("/endpoints/new", form...).body, `id="secret"`)
+	}
+	found := newest(3)
+	require.Equal(t, []string{"secret.read", "secret.read", "endpoint.create"}, actionsOf(found))
+	id := found[2].Object.ID
+	assert.Equal(t, []string{id, "acme", "done"}, []string{found[0].Object.ID, found[0].Tenant, string(found[0].Outcome)})
+
+	sequence := fmt.Sprint(a.emitFor("acme", "a.b", "{}"))
+	a.waitForState(id, attempt.Waiting, 1)
+	v.post("/deliveries/"+id+"/"+sequence+"/skip", "sequence", "77")
+	a.mustCall(http.MethodPost, "/v1/endpoints/"+id+"/deliveries/"+sequence+"/retry", "")
+	found = newest(2)
+	require.Equal(t, []string{"delivery.retry", "delivery.skip"}, actionsOf(found))
+	for _, c := range found {
+		assert.Equal(t, client.ChangeValues{"sequence": []byte(sequence)}, c.Parameters, c.Action)
+	}
+
+	v.post("/endpoints/"+id+"/replay?replay.since=1h", "other.since", "1s", "replay.dry_run", "true")
+	assert.Equal(t, client.ChangeValues{"since": []byte(`"1h"`)}, newest(1)[0].Parameters)
+}
+
 func TestNothingIsChangedOrRevealedWhileTheRecordCannotBeWritten(t *testing.T) {
 	t.Parallel()
 	a := serveUnderLoad(t, nil)
@@ -108,6 +140,10 @@ func TestAPublishingKeyReachesOnlyItsOwnTenantAtItsRate(t *testing.T) {
 	refused := a.callWithKey(key, http.MethodPost, "/v1/events", batch)
 	require.Equal(t, http.StatusTooManyRequests, refused.status)
 	assert.InDelta(t, 35, must(strconv.Atoi(refused.header.Get("Retry-After"))), 15)
+	_, err := a.goClient("acme", key).Publish(t.Context(), must(event.New("s", "2", "a.b", struct{}{})))
+	var refusal *client.Error
+	require.ErrorAs(t, err, &refusal)
+	assert.InDelta(t, 35, refusal.RetryAfter.Seconds(), 15)
 	require.Equal(t, http.StatusAccepted, a.callWithKey(other, http.MethodPost, "/v1/events", batch).status)
 	counts, err := store.NewStream(a.nats(), streams.Log).Subjects(t.Context(), ">")
 	require.NoError(t, err)

@@ -96,7 +96,7 @@ func (c *Client) do(ctx context.Context, method, path string, header http.Header
 		return fmt.Errorf("read the answer: %w", err)
 	}
 	if response.StatusCode/100 != 2 {
-		return readError(response.StatusCode, responseBody)
+		return readError(response.StatusCode, response.Header, responseBody)
 	}
 	if out == nil {
 		return nil

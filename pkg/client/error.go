@@ -5,6 +5,8 @@ import (
 	"encoding/json"
 	"fmt"
 	"net/http"
+	"strconv"
+	"time"
 )
 
 // CodeIndexBehind is the Code of a 503 response from a replica that is still reading the log into its index. Try
@@ -21,6 +23,8 @@ type Error struct {
 	Fields  []FieldProblem
 	// ResumeAfter comes with CodeEventsExpired, CodeEventsLost and CodeLogRewound. It is the cursor from which a feed can be read on.
 	ResumeAfter uint64
+	// RetryAfter is how long the server asks the caller to wait, as it does with 429. It is 0 if the server has not said.
+	RetryAfter time.Duration
 }
 
 // A FieldProblem is what is wrong with one part of a request.
@@ -32,7 +36,7 @@ type FieldProblem struct {
 
 func (e *Error) Error() string { return fmt.Sprintf("%s (HTTP %d)", e.Message, e.Status) }
 
-func readError(status int, body []byte) *Error {
+func readError(status int, header http.Header, body []byte) *Error {
 	var refusal struct {
 		Code        string         `json:"code"`
 		Message     string         `json:"message"`
@@ -43,8 +47,13 @@ func readError(status int, body []byte) *Error {
 		} `json:"error_detail"`
 	}
 	_ = json.Unmarshal(body, &refusal) // a proxy may respond with anything
+	seconds, err := strconv.ParseUint(header.Get("Retry-After"), 10, 31)
+	if err != nil {
+		seconds = 0 // ParseUint gives its largest value for a number that is too large
+	}
 	return &Error{
 		Status: status, Code: cmp.Or(refusal.Code, refusal.Blnk.Code),
 		Message: cmp.Or(refusal.Message, http.StatusText(status)), Fields: refusal.Errors, ResumeAfter: refusal.ResumeAfter,
+		RetryAfter: time.Duration(seconds) * time.Second,
 	}
 }
