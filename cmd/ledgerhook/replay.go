@@ -41,7 +41,7 @@ func newReplay() *cobra.Command {
 	flags.StringVar(&request.Endpoint, "endpoint", "", "where to send: global, hook_… or whep_…")
 	flags.Uint64Var(&request.From, "from-seq", 0, "from this sequence of the log")
 	flags.Uint64Var(&request.To, "to-seq", 0, "up to this sequence")
-	flags.StringSliceVar((*[]string)(&request.Events), "events", nil, "only these types and families, such as transaction.*")
+	flags.StringSliceVar(&request.Events, "events", nil, "only these types and families, such as transaction.*")
 	flags.BoolVar(&request.OnlyMissing, "only-missing", false, "only what is neither delivered nor waiting; with no start, only what it was owed")
 	flags.Float64Var(&request.Rate, "rate", 0, "at most this many requests a second")
 	flags.BoolVar(&request.DryRun, "dry-run", false, "count, and send nothing")

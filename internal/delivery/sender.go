@@ -196,7 +196,7 @@ func (s *sender) drainOldRetries(tracked *claim) (stopped bool) {
 			}
 			return err
 		})
-		fits := err == nil && total <= limit && claimDeliveries(tracked, int64(total)) //nolint:gosec // it is at most limit
+		fits := err == nil && total <= limit && claimDeliveries(tracked, int64(total))
 		if fits && draining {
 			s.stop(errors.New("its retries are few enough to be put in order"))
 		}

@@ -12,8 +12,10 @@ import (
 )
 
 const (
-	// DefaultLimit and MaxLimit are events in a page.
-	DefaultLimit, MaxLimit = 100, 1000
+	// DefaultLimit is how many events a page has if the reader does not say.
+	DefaultLimit = 100
+	// MaxLimit is the most events that a reader may ask for.
+	MaxLimit = 1000
 	// MaxWait is the longest wait that a caller may ask for. longestWait ends it before the usual timeout of a minute.
 	MaxWait, longestWait = time.Minute, 50 * time.Second
 
