@@ -263,7 +263,7 @@ func TestEndpointsAndKeysCanBeManagedFromTheCommandLine(t *testing.T) {
 
 	key := a.env["API_KEY"]
 	a.env["API_KEY"] = ""
-	run("keys revoke " + strings.Fields(run("keys list"))[3])
+	run("keys revoke " + strings.Fields(strings.Split(run("keys list"), "\n")[1])[0])
 	a.env["API_KEY"] = key
 	assert.Contains(t, a.run("", "endpoints", "list", "--tenant", "acme").stderr, "the server refuses the key")
 }

@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"net/http"
+	"strings"
 	"testing"
 	"time"
 
@@ -12,11 +13,12 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/tools/testbed"
 )
 
-// noticesOf lists the types of the events about an endpoint that a receiver has got.
+// noticesOf lists the types of the events about an endpoint's state that a receiver has got.
 func noticesOf(receiver *testbed.Receiver, id string) (types []string) {
 	for _, r := range receiver.With(`"endpoint_id":"` + id + `"`) {
-		eventType, _ := r.Event()
-		types = append(types, eventType)
+		if eventType, _ := r.Event(); strings.HasPrefix(eventType, "endpoint.") {
+			types = append(types, eventType)
+		}
 	}
 	return types
 }
