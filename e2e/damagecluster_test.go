@@ -66,6 +66,10 @@ func (in *installation) clusterTrial() {
 	}
 	last := in.letEverythingGo()
 	in.waitUntilExplained(arrived, last)
+	// Until the fold has verified the damaged server, that server may say that the balance is not known.
+	testbed.Eventually(in.t, "the balance to be known", func() bool {
+		return in.insist(http.MethodGet, "/v1/balances/b", "").status != http.StatusNotFound
+	})
 	in.requireBalanceIsRightOrUnknown(nil)
 	in.requireAllIsWell()
 }
