@@ -91,8 +91,8 @@ func TestOnlyTheBalancesRefuseAServerWithTinyAtomicBatches(t *testing.T) {
 	a.start().flood("", "a.b", "k", 40)
 }
 
+// This runs apart from the other tests, because each event in order makes several trips through two servers in the test's own process.
 func TestADomainIsUsedBackedUpAndRestoredThroughALeafNode(t *testing.T) {
-	t.Parallel()
 	hub, leaf := testbed.StartLeaf(t)
 	a := serve(t, env{"NATS_URL": leaf.URL, "NATS_DOMAIN": "hub", "RETRY_SCHEDULE": "100ms"})
 	a.js = testbed.Connect(t, hub.URL)
