@@ -7,6 +7,7 @@ import (
 	"strconv"
 	"sync"
 	"testing"
+	"time"
 
 	"github.com/nats-io/nats-server/v2/server"
 	"github.com/nats-io/nats.go"
@@ -19,11 +20,12 @@ import (
 	"github.com/ledgerhook/ledgerhook/streams"
 )
 
-// Each kind of reader asks for 75 MB or more in all, and NATS drops a connection that is 64 MB behind.
+// Each kind of reader asks for 35 MB or more in all, and this server drops a connection that is 24 MiB behind.
 func TestManyReadersOfLargeEventsStayWithinMaxPending(t *testing.T) {
-	t.Parallel()
-	const readers = 150
-	n := testbed.StartNATS(t)
+	const readers = 70
+	n := testbed.NewNATS(t)
+	n.Options.MaxPending = 24 << 20
+	n.Start()
 	direct := testbed.Connect(t, n.URL)
 	_, err := streams.Ensure(t.Context(), direct, streams.Settings{})
 	require.NoError(t, err)
@@ -38,7 +40,7 @@ func TestManyReadersOfLargeEventsStayWithinMaxPending(t *testing.T) {
 
 	var reading sync.WaitGroup
 	for i := range readers {
-		config := jetstream.ConsumerConfig{Name: fmt.Sprint("c", i), FilterSubject: "ledger.t.new", MemoryStorage: true}
+		config := jetstream.ConsumerConfig{Name: fmt.Sprint("c", i), FilterSubject: "ledger.t.new", MemoryStorage: true, InactiveThreshold: time.Hour}
 		_, err := direct.CreateConsumer(t.Context(), streams.Log, config)
 		require.NoError(t, err)
 		puller, err := store.NewPuller(js, streams.Log, config.Name)

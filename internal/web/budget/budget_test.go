@@ -145,6 +145,6 @@ func TestASharedBoundIsNotBlamedOnTheTenant(t *testing.T) {
 			require.NoError(t, err)
 		}
 		_, err := b.Admit(t.Context(), Request{Tenant: "last", Lane: Count})
-		require.EqualError(t, err, "all tenants together are at their limit of 3 replays being counted at once")
+		require.EqualError(t, err, "all tenants together are at their limit of 3 statements, or replays being counted at once")
 	})
 }
