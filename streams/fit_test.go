@@ -170,9 +170,16 @@ func TestEveryReplicaCountsInAClustersAccount(t *testing.T) {
 			nodes, url := testbed.StartCluster(t)
 			user := testbed.RestartWithAccount(t, nodes, tier, c.tiers...)
 			js, settings := testbed.Connect(t, url, user), streams.Settings{Replicas: 3}
-			var err error
-			testbed.Eventually(t, "the cluster to take the streams or refuse them", func() bool {
+			testbed.Eventually(t, "the cluster to have a leader", func() bool {
 				ctx, cancel := context.WithTimeout(t.Context(), 2*time.Second)
+				defer cancel()
+				_, err := js.AccountInfo(ctx)
+				return err == nil
+			})
+			var err error
+			testbed.Within(t, 2*time.Minute, "the cluster to take the streams or refuse them", func() bool {
+				// A shorter time would interrupt the creation, and the account's figures lag behind a stream that is half made.
+				ctx, cancel := context.WithTimeout(t.Context(), 30*time.Second)
 				defer cancel()
 				_, err = streams.Ensure(ctx, js, settings)
 				return err == nil || errors.Is(err, streams.ErrIncompatible)
