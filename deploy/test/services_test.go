@@ -186,7 +186,9 @@ func checkMetrics(t *testing.T, c *cluster) {
 	exported := c.metrics()
 	assert.Regexp(t, `fullness_ratio\{stream="LEDGERHOOK_ATTEMPTS"\} [1-9]`, exported)
 	assert.NotContains(t, exported, sourceMetrics, "an installation without a database must raise no alert about one")
-	checkMetricsInUse(t, exported, func(name string) bool { return !strings.HasPrefix(name, sourceMetrics) })
+	const certificateMetric = "ledgerhook_certificate_left_seconds"
+	assert.NotContains(t, exported, certificateMetric, "nor must one without a certificate")
+	checkMetricsInUse(t, exported, func(name string) bool { return !strings.HasPrefix(name, sourceMetrics) && name != certificateMetric })
 }
 
 // checkMetricsInUse checks that the rules, the triggers and the dashboard select and group
