@@ -130,3 +130,31 @@ func TestAnUpdateKeepsWhatTheOperatorHasAdded(t *testing.T) {
 	config := configOf(t, js, streams.Log)
 	assert.Equal(t, []any{1000 * time.Hour, copies, jetstream.S2Compression}, []any{config.MaxAge, config.RePublish, config.Compression})
 }
+
+func TestOnlyApplyTurnsCompressionOnForExistingStreams(t *testing.T) {
+	t.Parallel()
+	js := testbed.Streams(t, streams.Settings{})
+	assert.Equal(t, jetstream.S2Compression, configOf(t, js, streams.Log).Compression)
+	assert.Equal(t, jetstream.S2Compression, configOf(t, js, streams.Attempts).Compression)
+
+	alter(t, js, func(c *jetstream.StreamConfig) { c.Compression = jetstream.NoCompression })
+	left, err := streams.Ensure(t.Context(), js, streams.Settings{})
+	require.NoError(t, err)
+	require.Len(t, left, 1)
+	assert.Equal(t, "compression none -> s2", left[0].Differences[0].String())
+	assert.Equal(t, jetstream.NoCompression, configOf(t, js, streams.Log).Compression)
+
+	require.NoError(t, apply(t, js, streams.Settings{}))
+	assert.Equal(t, jetstream.S2Compression, configOf(t, js, streams.Log).Compression)
+}
+
+func TestApplyKeepsCompressionThatTheOperatorHasTurnedOn(t *testing.T) {
+	t.Parallel()
+	js := testbed.Streams(t, streams.Settings{})
+	config := configOf(t, js, streams.Aside)
+	config.Compression = jetstream.S2Compression
+	_, err := js.UpdateStream(t.Context(), config)
+	require.NoError(t, err)
+	require.NoError(t, apply(t, js, streams.Settings{Retention: 1000 * time.Hour}))
+	assert.Equal(t, jetstream.S2Compression, configOf(t, js, streams.Aside).Compression)
+}

@@ -56,8 +56,10 @@ func (s Settings) configure(definition, base jetstream.StreamConfig) jetstream.S
 	want.Replicas = cmp.Or(s.Replicas, base.Replicas)
 	want.MaxBytes = base.MaxBytes
 	want.MaxConsumers = max(definition.MaxConsumers, base.MaxConsumers)
+	// Compression is turned on where the definition has it, and is never turned off.
+	want.Compression = cmp.Or(definition.Compression, base.Compression)
 	// Ledgerhook does not manage these fields, so keep whatever the operator has set.
-	want.Placement, want.Compression, want.FirstSeq = base.Placement, base.Compression, base.FirstSeq
+	want.Placement, want.FirstSeq = base.Placement, base.FirstSeq
 	want.RePublish, want.Sources, want.ConsumerLimits = base.RePublish, base.Sources, base.ConsumerLimits
 	if definition.MaxAge > 0 && definition.Name != "KV_"+Sessions {
 		want.MaxAge = cmp.Or(s.Retention, base.MaxAge)

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"slices"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/nats-io/nats.go/jetstream"
@@ -62,6 +63,7 @@ func differences(info *jetstream.StreamInfo, want jetstream.StreamConfig) []Diff
 			Setting: "num_replicas", Have: strconv.Itoa(have.Replicas), Want: strconv.Itoa(want.Replicas),
 			Loss: lossIf(want.Replicas < have.Replicas, "copies of every message would be removed"),
 		},
+		{Setting: "compression", Have: compression(have.Compression), Want: compression(want.Compression)},
 		{Setting: "duplicate_window", Have: age(have.Duplicates), Want: age(want.Duplicates)},
 		{Setting: "max_msgs", Have: limit(have.MaxMsgs), Want: limit(want.MaxMsgs)},
 		{Setting: "max_msg_size", Have: limit(int64(have.MaxMsgSize)), Want: limit(int64(want.MaxMsgSize))},
@@ -85,6 +87,8 @@ func limit(n int64) string {
 	}
 	return strconv.FormatInt(n, 10)
 }
+
+func compression(c jetstream.StoreCompression) string { return strings.ToLower(c.String()) }
 
 func age(d time.Duration) string {
 	if d <= 0 {

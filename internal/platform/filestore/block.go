@@ -26,6 +26,8 @@ type salvage struct {
 	tail []byte
 	// last is the highest sequence of an intact record.
 	last uint64
+	// compressed is set if the file was.
+	compressed bool
 }
 
 func (s *salvage) isDamaged() bool { return s.corrected > 0 || s.dropped > 0 }
@@ -106,6 +108,7 @@ func (s *salvage) decompress(content []byte) []byte {
 	if start < 0 && !hasPrefix {
 		return content
 	}
+	s.compressed = true
 	if start < 0 || !hasPrefix {
 		s.corrected++
 	}

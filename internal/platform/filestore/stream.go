@@ -48,7 +48,7 @@ func (s *streamRepair) run() (err error) {
 	if s.now, err = listFiles(s.dir); err != nil {
 		return err
 	}
-	for _, step := range []func() error{s.checkMeta, s.checkConsumers, s.checkBlockSizes, s.checkBlocks} {
+	for _, step := range []func() error{s.checkMeta, s.checkConsumers, s.checkBlockSizes, s.checkBlocks, s.expandLastBlock} {
 		if err := step(); err != nil {
 			return err
 		}
@@ -210,6 +210,26 @@ func (s *streamRepair) checkBlock(number uint64, isLast bool) error {
 		return err
 	}
 	return writeFile(filepath.Join(s.dir, file), found.intact)
+}
+
+// expandLastBlock makes sure that the last block with any content is not compressed. A power cut can keep a block's
+// compressed form and lose all that was written after it. The server would then append plain records to that file,
+// and could read none of it afterwards.
+func (s *streamRepair) expandLastBlock() error {
+	for _, number := range slices.Backward(blocksOf(s.now)) {
+		found, err := readBlock(s.dir, s.name, number)
+		if err != nil {
+			return err
+		}
+		if len(found.intact) == 0 {
+			continue
+		}
+		if !found.compressed {
+			return nil
+		}
+		return writeFile(filepath.Join(s.dir, blockFile(number)), found.intact)
+	}
+	return nil
 }
 
 func readBlock(dir, stream string, number uint64) (*salvage, error) {
