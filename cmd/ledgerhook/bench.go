@@ -20,7 +20,8 @@ func newBench() *cobra.Command {
 		Short: "Measure this binary's speed on this machine",
 		Long: "Runs 'ledgerhook serve' on loopback in a temporary folder, checks every delivery, and compares it with a baseline\n" +
 			"from the same run. It ignores LEDGERHOOK_* variables. The cases are:\n" + strings.Join(bench.Names(), ", ") + ".\n" +
-			"With no name it runs all but " + bench.Soak + ", which takes 10 minutes.",
+			"With no name it runs all but " + bench.Soak + ", " + bench.Cost + " and " + bench.Scale + ", which take minutes and run once.\n" +
+			bench.Cost + " stores 6 times --events, and " + bench.Scale + " compares --events with 10 times as many.",
 		ValidArgs: bench.Names(),
 		Args:      cobra.OnlyValidArgs,
 		RunE: func(command *cobra.Command, args []string) (err error) {

@@ -19,7 +19,7 @@ const Soak = "soak"
 type Config struct {
 	// Program is the path of the binary.
 	Program string
-	// Cases are names from Names. None means all but Soak.
+	// Cases are names from Names. None means all but Soak, Cost and Scale.
 	Cases []string
 	Runs  int
 	// Events is the number of events in one run. Cases that are slow by nature use a fraction of it, and "memory"
@@ -60,7 +60,7 @@ func Names() (names []string) {
 func Run(ctx context.Context, config Config) error {
 	for _, c := range cases() {
 		runs, unasked := config.Runs, len(config.Cases) == 0
-		if c.name == Soak {
+		if c.name == Soak || c.name == Cost || c.name == Scale {
 			runs, unasked = 1, false
 		}
 		if !unasked && !slices.Contains(config.Cases, c.name) {

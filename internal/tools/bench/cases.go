@@ -67,6 +67,8 @@ func cases() []benchCase {
 		{name: "cluster", measure: ofLimit(cluster)},
 		{name: BlnkDatabase, measure: blnkDatabase},
 		{name: Soak, measure: soak},
+		{name: Cost, measure: cost},
+		{name: Scale, measure: scale},
 	}
 }
 

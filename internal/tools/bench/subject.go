@@ -13,9 +13,12 @@ import (
 	"os/exec"
 	"strconv"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/ledgerhook/ledgerhook/internal/balances/balance"
+	"github.com/ledgerhook/ledgerhook/internal/ops/operations"
+	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 	"github.com/ledgerhook/ledgerhook/pkg/client"
 )
 
@@ -25,7 +28,8 @@ type subject struct {
 	*trial
 	nats, api, health, key string
 	http                   *http.Client
-	stop                   func()
+	// stop ends the process cleanly, and kill as a crash would. Both wait for it.
+	stop, kill func()
 }
 
 // freeAddresses returns n different loopback addresses whose ports are free.
@@ -45,7 +49,7 @@ func (t *trial) freeAddresses(n int) []string {
 func (t *trial) serve(services string, settings ...string) *subject {
 	at := t.freeAddresses(3)
 	s := &subject{trial: t, nats: "nats://" + at[0], api: "http://" + at[1], health: "http://" + at[2], key: rand.Text()}
-	s.http, s.stop = &http.Client{Transport: &http.Transport{}, Timeout: 10 * stallTimeout}, func() {}
+	s.http, s.stop, s.kill = &http.Client{Transport: &http.Transport{}, Timeout: 10 * stallTimeout}, func() {}, func() {}
 	cmd := exec.CommandContext(t.ctx, t.config.Program, append([]string{"serve"}, strings.Fields(services)...)...) //nolint:gosec // our own binary
 	for _, setting := range append([]string{
 		"DATA_DIR=" + t.tempDir(), "NATS_LISTEN=" + at[0], "HTTP_ADDR=" + at[1], "HEALTH_ADDR=" + at[2], "API_KEY=" + s.key, "PROFILING=true",
@@ -63,9 +67,10 @@ func (t *trial) serve(services string, settings ...string) *subject {
 		return s
 	}
 	exited := make(chan struct{})
+	var killed atomic.Bool
 	go func() {
 		defer close(exited)
-		if err := cmd.Wait(); err != nil {
+		if err := cmd.Wait(); err != nil && !killed.Load() {
 			t.fail(fmt.Errorf("serve has ended: %w: %s", err, stderr.Bytes()))
 		}
 	}()
@@ -74,17 +79,30 @@ func (t *trial) serve(services string, settings ...string) *subject {
 		_ = cmd.Process.Signal(os.Interrupt) // it may have ended
 		<-exited
 	}
-	t.later(s.stop)
-	probe, err := client.New(client.Config{URL: s.health, HTTPClient: s.http})
-	if t.check(err) {
-		t.drain("process did not become ready", 20*time.Millisecond, func() int64 {
-			if probe.Do(t.ctx, http.MethodGet, "/readyz", nil, nil) != nil {
-				return 1
-			}
-			return 0
-		})
+	s.kill = func() {
+		killed.Store(true)
+		_ = cmd.Process.Kill() // it may have ended
+		<-exited
 	}
+	t.later(s.stop)
+	s.waitUntilReady()
 	return s
+}
+
+func (s *subject) waitUntilReady() {
+	probe, err := client.New(client.Config{URL: s.health, HTTPClient: s.http})
+	if !s.check(err) {
+		return
+	}
+	for deadline := time.Now().Add(10 * stallTimeout); backoff.Sleep(s.ctx, 5*time.Millisecond); {
+		err := probe.Do(s.ctx, http.MethodGet, "/readyz", nil, nil)
+		if err == nil {
+			return
+		}
+		if time.Now().After(deadline) {
+			s.fail(fmt.Errorf("the process did not become ready: %w", err))
+		}
+	}
 }
 
 // as calls the API for a tenant.
@@ -126,6 +144,21 @@ func (s *subject) waitUntilFolded() {
 		})
 		return int64(progress.LogSequence - min(progress.Sequence, progress.LogSequence)) //nolint:gosec // far below 2^63
 	})
+}
+
+func (s *subject) status() (status operations.Status) {
+	s.as("", func(api *client.Client) error { return api.Do(s.ctx, http.MethodGet, "/v1/status", nil, &status) })
+	return status
+}
+
+// liveHeap returns the bytes on the heap that are in use. It has the process collect its garbage three times, because
+// the buffers in a sync.Pool outlast one collection.
+func (s *subject) liveHeap() float64 {
+	probe, err := client.New(client.Config{URL: s.health, HTTPClient: s.http})
+	for i := 0; i < 3 && s.check(err); i++ {
+		s.check(probe.Do(s.ctx, http.MethodGet, "/debug/pprof/heap?gc=1", nil, nil))
+	}
+	return s.metric("go_memstats_heap_alloc_bytes")
 }
 
 func (s *subject) metric(name string) (value float64) {
