@@ -15,6 +15,8 @@ const (
 	Burst = 5 * time.Minute
 	// The last day is divided into dayParts parts, and a longer retention into retentionParts.
 	dayParts, retentionParts = 12, 10
+	// The day before is set an hour apart from the last day, so that no burst is in both.
+	dayBeforeEnd, dayBeforeStart = day + time.Hour, 2*day + time.Hour
 	// A rate that is more than surge times the usual one is taken as the new rate without waiting for a day.
 	surge = 2
 	// shortestLife keeps the first few events of a new log from looking like a very high rate.
@@ -33,7 +35,7 @@ type History []Mark
 // Ages returns the ages at which a new History needs marks, oldest first, for a log whose first event has the given age.
 // There are at most 28, however old the log is.
 func Ages(oldest time.Duration) []time.Duration {
-	ages := []time.Duration{Burst, 2 * Burst, 3 * Burst, day - time.Hour, day + time.Hour, 2 * day}
+	ages := []time.Duration{Burst, 2 * Burst, 3 * Burst, day - time.Hour, dayBeforeEnd, dayBeforeStart}
 	parts, length := partsOfDay(oldest)
 	for i := range parts {
 		ages = append(ages, time.Duration(i+1)*length)
@@ -65,7 +67,7 @@ func (h History) With(now Mark, keep time.Duration) History {
 		}
 		if i+1 < len(h) {
 			age := now.Time.Sub(h[i+1].Time)
-			isTooOld := age > max(keep, 2*day)
+			isTooOld := age > max(keep, dayBeforeStart)
 			isCrowded := len(next) > 0 && h[i+1].Time.Sub(next[len(next)-1].Time) < age/32
 			if isTooOld || isCrowded {
 				continue
@@ -115,10 +117,10 @@ func (h History) Rate() float64 {
 	}
 	usual := h.dayWithoutBurst()
 	var yesterday float64
-	if life > day+time.Hour {
-		dayBefore := h.between(day, min(life, 2*day))
+	if life > dayBeforeEnd+time.Hour {
+		dayBefore := h.between(dayBeforeEnd, min(life, dayBeforeStart))
 		usual = max(usual, min(h.between(0, day), dayBefore))
-		yesterday = max(dayBefore, h.between(day-time.Hour, day+time.Hour))
+		yesterday = max(dayBefore, h.between(day-time.Hour, dayBeforeEnd))
 	}
 	if sustained := h.sustained(); sustained > surge*yesterday {
 		return max(sustained, usual)
