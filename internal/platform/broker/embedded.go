@@ -15,6 +15,7 @@ import (
 	"github.com/nats-io/nats-server/v2/server"
 
 	"github.com/ledgerhook/ledgerhook/internal/platform/filestore"
+	"github.com/ledgerhook/ledgerhook/internal/platform/groupcommit"
 )
 
 const (
@@ -56,6 +57,8 @@ type instance struct {
 	checkedAll bool
 	// limit is how many bytes the server may store.
 	limit int64
+	// stopGroups is nil unless the server has group commits.
+	stopGroups func()
 }
 
 // startEmbedded returns a server that only this process can reach, until listen is called.
@@ -132,6 +135,14 @@ func (e *embedded) start(limit int64) error {
 	if config := srv.JetStreamConfig(); config != nil {
 		next.limit = config.MaxStore
 	}
+	if e.config.Sync == 0 {
+		next.stopGroups, err = groupcommit.Start(groupcommit.Config{
+			Server: srv, User: e.config.User, Password: string(e.config.Password), Log: e.log,
+		})
+		if err != nil {
+			return errors.Join(err, next.shutDown())
+		}
+	}
 	e.current.Store(next)
 	return nil
 }
@@ -183,6 +194,9 @@ func (e *embedded) noteStop(suspect bool) {
 func (i *instance) shutDown() error {
 	done := make(chan struct{})
 	go func() {
+		if i.stopGroups != nil {
+			i.stopGroups()
+		}
 		i.Shutdown()
 		i.WaitForShutdown()
 		close(done)

@@ -91,8 +91,12 @@ func syncSingly(t *trial) Result {
 	events := t.config.Events / 5
 	bare := t.throughput(0, events, t.bareLoop(always))
 	t.cleanUp()
-	s := t.sender("", always)
-	return Result{Measured: t.throughput(0, events, t.singly(s.nats), s.waitUntilFolded), Baseline: bare, Unit: perSecond, Against: "the bare loop"}
+	result := ofLimit(func(t *trial) float64 {
+		s := t.sender("", always)
+		return t.throughput(0, events, t.singly(s.nats), s.waitUntilFolded)
+	})(t)
+	result.Note, result.second = "%.2f times the bare loop", new(result.Measured/bare)
+	return result
 }
 
 func latency(t *trial) Result {
