@@ -52,6 +52,8 @@ type committer struct {
 	batch   string
 	batches uint64
 	verdict *message
+	// isOpen is set while the oldest message that has not been dealt with has been sent as the start of a batch.
+	isOpen bool
 	// rest is how many more groups to send singly, and lastRest is what that was set to last. One duplicate refuses
 	// a whole batch, so without a rest, publishers who often repeat events would pay for both ways.
 	rest, lastRest int
@@ -74,13 +76,28 @@ func newCommitter(config Config, w *wire) *committer {
 func (c *committer) run() {
 	for c.serveUntil(nil, func() bool { return c.waiting > 0 || c.isStopping.Load() }) && c.waiting > 0 {
 		began := time.Now()
-		acknowledged := c.round(c.inbox.take())
-		// Publishers who have just been acknowledged will probably publish again. A batch costs about the same whatever
-		// its size, and without this wait they would settle into two groups that take turns.
-		if wanted := min(c.waiting+acknowledged, maxGroup); acknowledged > 0 && wanted > fewPublishers {
-			c.serveUntil(time.After(min(time.Since(began), maxGather)), func() bool { return c.waiting >= wanted })
+		if acknowledged := c.round(c.inbox.take()); acknowledged > 0 {
+			c.gather(min(c.waiting+acknowledged, maxGroup), min(time.Since(began), maxGather))
 		}
 	}
+}
+
+// gather waits until the wanted number of messages are waiting, because publishers who have just been acknowledged
+// will probably publish again. A batch costs about the same whatever its size, and without this wait they would
+// settle into two groups that take turns.
+func (c *committer) gather(wanted int, limit time.Duration) {
+	if wanted <= fewPublishers {
+		return
+	}
+	timeout := time.After(limit)
+	if !c.serveUntil(timeout, func() bool { return c.waiting > 0 }) {
+		return
+	}
+	// Opening a batch is nearly half of its cost to NATS, which can do that while the others are on their way.
+	if first := c.inbox.first(); wanted >= streams.MinAtomic && c.canGroup(first) && c.mayBatch() {
+		c.open(first)
+	}
+	c.serveUntil(timeout, func() bool { return c.waiting >= wanted })
 }
 
 // round passes the messages on in order, and returns how many of them could have joined a group.
@@ -88,13 +105,19 @@ func (c *committer) round(msgs []message) (groupable int) {
 	c.expected = 0
 	for len(msgs) > 0 && c.err == nil {
 		count := 0
+		if c.isOpen {
+			count = 1
+		}
 		for count < len(msgs) && c.canGroup(msgs[count]) {
 			count++
 		}
 		groupable += count
 		run := msgs[:max(count, 1)]
 		msgs = msgs[len(run):]
-		if count >= streams.MinAtomic && c.mayBatch() && c.commit(run) {
+		if !c.isOpen && count >= streams.MinAtomic && c.mayBatch() {
+			c.open(run[0])
+		}
+		if c.isOpen && c.commit(run) {
 			continue
 		}
 		for _, msg := range run {
@@ -134,17 +157,33 @@ func (c *committer) sendSingly(m message) {
 	c.wire.publish(m)
 }
 
-// commit sends the messages as one atomic batch. It returns false if it is certain that none of them was stored.
-func (c *committer) commit(msgs []message) bool {
+// open begins an atomic batch with its first message.
+func (c *committer) open(first message) {
 	c.batches++
-	c.batch, c.verdict = strconv.FormatUint(c.batches, 36), nil
-	for i, m := range msgs {
-		isLast := i == len(msgs)-1
-		member := message{subject: departures + m.subject[len(arrivals):], header: inBatch(m.header, c.batch, i+1, isLast), body: m.body}
-		if isLast {
-			member.reply = committed + c.batch
-		}
-		c.wire.publish(member)
+	c.batch, c.isOpen, c.verdict = strconv.FormatUint(c.batches, 36), true, nil
+	c.wire.publish(c.member(first, 1, ""))
+}
+
+// member returns m as message number n of the open batch. The last message has a value for Nats-Batch-Commit.
+func (c *committer) member(m message, n int, commit string) message {
+	member := message{subject: departures + m.subject[len(arrivals):], header: inBatch(m.header, c.batch, n, commit), body: m.body}
+	if commit != "" {
+		member.reply = committed + c.batch
+	}
+	return member
+}
+
+// commit completes the open batch, which began with msgs[0]. It returns false if it is certain that none of the
+// messages was stored.
+func (c *committer) commit(msgs []message) bool {
+	c.isOpen = false
+	for n := 2; n < len(msgs); n++ {
+		c.wire.publish(c.member(msgs[n-1], n, ""))
+	}
+	if len(msgs) > 1 {
+		c.wire.publish(c.member(msgs[len(msgs)-1], len(msgs), commitWith))
+	} else {
+		c.wire.publish(c.member(message{subject: msgs[0].subject}, 2, commitWithout))
 	}
 	var response server.JSPubAckResponse
 	if c.serveUntil(time.After(commitTimeout), func() bool { return c.verdict != nil }) {

@@ -82,6 +82,13 @@ func (in *inbox) takeMail() (taken mail, waiting int) {
 	return taken, len(in.waiting)
 }
 
+// first returns the oldest message, and leaves it there. The inbox must not be empty.
+func (in *inbox) first() message {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	return in.waiting[0]
+}
+
 // take removes the oldest messages, as many as fit into one atomic batch.
 func (in *inbox) take() []message {
 	in.mu.Lock()

@@ -175,16 +175,22 @@ func isPlain(header []byte) bool {
 	return false
 }
 
+// These values of Nats-Batch-Commit end a batch with the message that carries them, or without it.
+const (
+	commitWith = "1"
+	commitWithout = "eob"
+)
+
 // inBatch returns a plain header with the lines added that make its message number n, from 1, of an atomic batch.
-func inBatch(header []byte, batch string, n int, isLast bool) []byte {
+func inBatch(header []byte, batch string, n int, commit string) []byte {
 	if header == nil {
 		header = []byte(emptyHeader)
 	}
 	added := append(make([]byte, 0, len(header)+96), header[:len(header)-len(lineEnd)]...)
 	added = append(append(added, "Nats-Batch-Id: "...), batch...)
 	added = strconv.AppendInt(append(added, lineEnd+"Nats-Batch-Sequence: "...), int64(n), 10)
-	if isLast {
-		added = append(added, lineEnd+"Nats-Batch-Commit: 1"...)
+	if commit != "" {
+		added = append(append(added, lineEnd+"Nats-Batch-Commit: "...), commit...)
 	}
 	return append(added, lineEnd+lineEnd...)
 }
