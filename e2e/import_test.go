@@ -185,9 +185,9 @@ func TestABadItemDoesNotStopAnImportAndADryRunReportsTheSame(t *testing.T) {
 	assert.Equal(t, withPassword, a.hook("hook_limits").URL)
 }
 
+// This makes over ten thousand requests, so it does not share the machine with other tests.
 func TestAnImportTakesThousandsOfMonitorsAndADryRunForeseesTheLimits(t *testing.T) {
-	t.Parallel()
-	a, blnk, receiver := serveUnderLoad(t, nil), newMockBlnk(t, ""), testbed.NewReceiver(t, nil)
+	a, blnk, receiver := serveUnderLoad(t, env{"SYNC": "2m"}), newMockBlnk(t, ""), testbed.NewReceiver(t, nil)
 	for n := range 2000 {
 		blnk.addMonitor(fmt.Sprint("mon_", n), fmt.Sprint("bln_", n/2), ">", "1", "100", "100")
 	}
