@@ -115,7 +115,8 @@ func planStream(ctx context.Context, js jetstream.JetStream, settings Settings, 
 		return Change{}, fmt.Errorf("%w: %s is from a restore that has not finished; wait for `ledgerhook restore`, or run it again if it was interrupted",
 			ErrIncompatible, name)
 	}
-	if stored, _ := strconv.Atoi(info.Config.Metadata[formatKey]); stored > Format {
+	stored, _ := strconv.Atoi(info.Config.Metadata[formatKey])
+	if stored > Format {
 		return Change{}, fmt.Errorf("%w: %s has format %d and this release knows up to %d; run a newer ledgerhook",
 			ErrIncompatible, name, stored, Format)
 	}
@@ -123,6 +124,10 @@ func planStream(ctx context.Context, js jetstream.JetStream, settings Settings, 
 	want.Metadata = map[string]string{}
 	maps.Copy(want.Metadata, info.Config.Metadata)
 	maps.Copy(want.Metadata, definition.Metadata)
+	// Only the service that migrates a stream's data raises its format, so an older one is not a difference.
+	if stored > 0 {
+		want.Metadata[formatKey] = info.Config.Metadata[formatKey]
+	}
 	change := Change{Stream: name, config: want, existing: info, stored: int64(info.State.Bytes)} //nolint:gosec // no stream is that large
 	change.compare()
 	for _, d := range change.Differences {

@@ -13,7 +13,6 @@ import (
 	"github.com/go-json-experiment/json"
 
 	"github.com/ledgerhook/ledgerhook/internal/platform/rawjson"
-	"github.com/ledgerhook/ledgerhook/streams"
 )
 
 // RequestTimeout bounds one request to NATS.
@@ -33,11 +32,14 @@ type envelope[T any] struct {
 	Record T   `json:"record"`
 }
 
+// firstFormat is the version of a record that every release can read.
+const firstFormat = 1
+
 // NewestFormat is the highest version of a record that this release reads.
 const NewestFormat = 2
 
 // A versioned record says which version its reader must know. Only a record with something that an earlier release
-// must not ignore needs more than streams.Format, so an installation that uses none of that can still go back.
+// must not ignore needs more than firstFormat, so an installation that uses none of that can still go back.
 type versioned interface{ NeedsFormat() int }
 
 // formatOf returns the version to store with a record, which may be a value or a pointer.
@@ -47,9 +49,9 @@ func formatOf[T any](record *T) int {
 		v, ok = any(*record).(versioned)
 	}
 	if !ok {
-		return streams.Format
+		return firstFormat
 	}
-	return max(streams.Format, v.NeedsFormat())
+	return max(firstFormat, v.NeedsFormat())
 }
 
 // Encode serializes a record in the lowest format that it can have.
