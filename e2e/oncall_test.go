@@ -127,7 +127,7 @@ func TestListsArePagedFilteredAndRebuiltFromTheStreams(t *testing.T) {
 		}
 	}
 	check()
-	files, err := filepath.Glob(filepath.Join(a.env["DATA_DIR"], "index", "*"))
+	files, err := filepath.Glob(filepath.Join(a.env["DATA_DIR"], "index", "*.db"))
 	require.NoError(t, err)
 	require.Len(t, files, 1)
 	for _, spoil := range []func() error{

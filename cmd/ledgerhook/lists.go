@@ -47,6 +47,9 @@ func collect[T any](ctx context.Context, o *operator, path string, params url.Va
 		}
 		items = append(items, page.Data...)
 		if page.Next == "" {
+			if page.Incomplete != nil {
+				fmt.Fprintln(o.errOut, terminal.Clean("The list may be incomplete, because "+page.Incomplete.Message+"."))
+			}
 			return items, nil
 		}
 		if limit > 0 && len(items) >= limit {

@@ -21,6 +21,9 @@ func newTrace() *cobra.Command {
 		if err := o.get(ctx, "/v1/trace", url.Values{"id": {o.args[0]}}, &trace); err != nil {
 			return err
 		}
+		if trace.Incomplete != nil {
+			fmt.Fprintln(o.errOut, terminal.Clean("Older events may have this id too, because "+trace.Incomplete.Message+"."))
+		}
 		return o.show(trace, func() { printTrace(o, trace) })
 	}), "tenant")
 }

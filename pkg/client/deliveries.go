@@ -15,6 +15,18 @@ import (
 type Page[T any] struct {
 	Data []T    `json:"data"`
 	Next string `json:"next,omitzero" doc:"The cursor of the next page."`
+	// Incomplete is set if the list may have more than the server can show yet.
+	Incomplete *Incomplete `json:"incomplete,omitzero" doc:"Set if older items may exist that the server's index does not have yet."`
+}
+
+// Incomplete says that the server is still building its index, the newest events first, and how far it has come.
+type Incomplete struct {
+	// Since is the time from which the index has everything.
+	Since time.Time `json:"since" doc:"The time from which the index has everything."`
+	// MessagesLeft counts the older messages of the log and the attempt log that it has yet to read.
+	MessagesLeft uint64 `json:"messages_left" doc:"The older messages that it has yet to read."`
+	// Message says the same in a sentence.
+	Message string `json:"message"`
 }
 
 // A Delivery is one event owed to one endpoint.

@@ -1,212 +1,179 @@
 package index
 
 import (
-	"bytes"
-	"encoding/binary"
+	"cmp"
 	"errors"
-	"maps"
+	"iter"
 	"slices"
-	"time"
 
 	"go.etcd.io/bbolt"
 
 	"github.com/ledgerhook/ledgerhook/internal/delivery/attempt"
 )
 
-// An endpoint's bucket has these kinds of key, each a letter and a number.
+// Beside its packs of deliveries, an endpoint's table has these kinds of key.
 const (
-	countsKey     = 'c' // 0 -> how many are waiting, and how many failed
-	failedKey     = 'f' // sequence
-	generationKey = 'g' // 0 -> the endpoint's Generation
-	hourKey       = 'h' // hours since 1970 -> Activity
-	minuteKey     = 'm' // minutes since 1970 -> Activity
-	waitingKey    = 'w' // sequence
-	rowKey        = 'z' // sequence -> Delivery; last, so that rows are appended
+	firstMarkKey = '0' // plus a state; a pack's first sequence -> nothing, if the pack has a delivery in that state
+	countsKey    = 'c' // 0 -> how many are waiting, and how many failed
+	hourKey      = 'h' // hours since 1970 -> Activity
+	minuteKey    = 'm' // minutes since 1970 -> Activity
 )
 
-func keyOf(kind byte, n uint64) []byte {
-	return binary.BigEndian.AppendUint64(append(make([]byte, 0, 9), kind), n)
+// A mark says that a pack has a delivery in a state, so that a search for the state can skip the other packs. Nearly
+// every pack has a delivered one, so that state has no marks.
+type mark struct {
+	state state
+	pack  uint64
 }
 
-// markOf returns the kind of key that lists the deliveries in a state, or 0 if that state has no such list.
-func markOf(state attempt.State) byte {
-	switch state {
-	case attempt.Waiting:
-		return waitingKey
-	case attempt.Failed:
-		return failedKey
-	default:
-		return 0
-	}
-}
+func (s state) markKey() byte { return firstMarkKey + byte(s) }
 
-// An account is one endpoint's bucket. It buffers the changes of a bbolt transaction, so that a delivery which
-// becomes owed and is delivered within the same transaction is written once.
+// An account is one endpoint's table. It buffers the changes of a bbolt transaction, so that each pack is written
+// once.
 type account struct {
-	id      string
-	bucket  table
-	changed map[uint64]*change
-	periods map[period]*Activity
-}
+	id    string
+	table table
 
-type change struct {
-	Delivery
-	was attempt.State
+	added   []deliveryRow
+	periods map[period]*Activity
+	// marks and totals are differences from what the table has.
+	marks  map[mark]int
+	totals [stateCount]int
 }
 
 // accountOf returns nil if the index has no endpoint with the id.
 func accountOf(tx *bbolt.Tx, id string) *account {
-	parent := tx.Bucket([]byte(endpointsBucket))
-	b := parent.Bucket([]byte(id))
-	if b != nil {
-		return newAccount(b, id)
+	if tableOf(tx, generationsBucket).get([]byte(id)) == nil {
+		return nil
 	}
-	// A search that a damaged name has misled ends beside that name, and the bucket's rows then fail their checksums.
-	names := parent.Cursor()
-	above, _ := names.Seek([]byte(id))
-	step := names.Prev
-	if above == nil {
-		step = names.Last
-	}
-	below, _ := step()
-	for _, name := range [...][]byte{above, below} {
-		if name != nil {
-			newAccount(parent.Bucket(name), string(name)).generation()
-		}
-	}
-	return nil
+	return &account{id: id, table: tableOf(tx.Bucket([]byte(endpointsBucket)), id)}
 }
 
-func newAccount(b *bbolt.Bucket, id string) *account {
-	return &account{id: id, bucket: newTable(b, id, 0.9), changed: map[uint64]*change{}, periods: map[period]*Activity{}}
+// accountsOf yields every account with its endpoint's Generation.
+func accountsOf(tx *bbolt.Tx) iter.Seq2[*account, uint64] {
+	return func(yield func(*account, uint64) bool) {
+		for e := range tableOf(tx, generationsBucket).from([]byte{0}) {
+			id, generation := string(e.key), row(e.value)
+			if !yield(&account{id: id, table: tableOf(tx.Bucket([]byte(endpointsBucket)), id)}, generation.readUint()) {
+				return
+			}
+		}
+	}
 }
 
 func createAccount(tx *bbolt.Tx, id string, generation uint64) error {
-	b, err := tx.Bucket([]byte(endpointsBucket)).CreateBucket([]byte(id))
-	if err != nil {
-		return err
-	}
-	return newAccount(b, id).bucket.Put(keyOf(generationKey, 0), number(generation))
+	return errors.Join(createTable(tx.Bucket([]byte(endpointsBucket)), id), tableOf(tx, generationsBucket).put([]byte(id), row{}.uint(generation)))
 }
 
-func (a *account) generation() uint64 { return numberOf(a.bucket.Get(keyOf(generationKey, 0))) }
-
-func (a *account) get(sequence uint64) (d Delivery, found bool) {
-	key := keyOf(rowKey, sequence)
-	value := a.bucket.Get(key)
-	if value != nil {
-		d.decode(key, value)
-	}
-	d.Endpoint = a.id
-	return d, value != nil
+func deleteAccount(tx *bbolt.Tx, id string) error {
+	return errors.Join(tx.Bucket([]byte(endpointsBucket)).DeleteBucket([]byte(id)), tableOf(tx, generationsBucket).delete([]byte(id)))
 }
 
-// open returns the event's Delivery for the caller to modify. A new Delivery starts as waiting. open returns nil
-// if the sequence has since been given to another event.
-func (a *account) open(e Event) *Delivery {
-	c := a.changed[e.Sequence]
-	if c == nil {
-		c = &change{}
-		c.Delivery, _ = a.get(e.Sequence)
-		c.was, a.changed[e.Sequence] = c.State, c
-	}
-	if c.State == "" || e.Ref().Replaces(c.Ref()) {
-		c.Delivery = Delivery{Event: e, State: attempt.Waiting}
-	}
-	if c.Ref() != e.Ref() {
-		return nil
-	}
-	return &c.Delivery
+func (a *account) rows() list[deliveryRow, *deliveryRow] {
+	return list[deliveryRow, *deliveryRow]{table: a.table, tally: a.tally}
 }
 
-// record applies a record that is in the attempt log's message at ref.
+func (a *account) tally(pack []deliveryRow, sign int) {
+	var counts [stateCount]int
+	for i := range pack {
+		counts[outcomeOf(pack[i].steps).state]++
+	}
+	for s := range stateCount {
+		a.totals[s] += sign * counts[s]
+		if counts[s] > 0 && s != delivered {
+			if a.marks == nil {
+				a.marks = map[mark]int{}
+			}
+			a.marks[mark{state: s, pack: pack[0].sequence}] += sign
+		}
+	}
+}
+
+// owe adds a delivery, which is waiting unless it has records.
+func (a *account) owe(e *eventRow) { a.added = append(a.added, deliveryRow{eventRow: *e}) }
+
+// record adds a record that is in the attempt log's message at ref.
 func (a *account) record(r *attempt.Record, ref uint64) {
 	if r.Number > 0 && r.Cause != attempt.Test {
 		a.count(r)
 	}
-	if r.Sequence == 0 {
-		return
-	}
-	d := a.open(Event{Sequence: r.Sequence, Stored: time.Unix(0, r.Stored), Tenant: r.Tenant, Type: r.Type})
-	if d == nil {
-		return
-	}
-	// Two replicas may record one delivery's attempts out of order.
-	latest := !r.Time.Before(d.Last)
-	// A replay's attempt may be later than the one that has ended the delivery.
-	isEnd := r.State == attempt.Delivered || (r.State == attempt.Failed && r.Replay == "") || r.EndsAsFiltered()
-	if d.State != attempt.Delivered && !leavesStateAlone(r, d) && (latest || isEnd) {
-		d.State, d.Next = r.State, r.Next
-	}
-	if r.Number > 0 {
-		d.Attempts++
-		if latest {
-			d.Last, d.Status = r.Time, r.Status
-		}
-	}
-	if !slices.Contains(d.refs, ref) {
-		d.refs = append(d.refs, ref)
-	}
-}
-
-// leavesStateAlone reports whether the record must not change the state of the delivery that the endpoint is owed.
-func leavesStateAlone(r *attempt.Record, d *Delivery) bool {
-	switch {
-	case r.Replay == "":
-		// The request was in flight when the delivery was skipped, and its retry is going to be dropped.
-		return r.State == attempt.Waiting && d.State == attempt.Failed
-	case r.Unowed:
-		return false
-	case r.State == attempt.Filtered:
-		return !r.EndsAsFiltered()
-	case r.State == attempt.Failed:
-		// The delivery's own attempts are still to come. If it were listed as failed, a manual retry would double it.
-		return d.State == attempt.Waiting && !r.OnlyMissing
-	default:
-		return r.State == attempt.Waiting || r.State == attempt.Cancelled
+	if r.Sequence != 0 {
+		a.added = append(a.added, deliveryRow{
+			eventRow: eventRow{sequence: r.Sequence, stored: r.Stored, kind: kind{tenant: r.Tenant, eventType: r.Type}},
+			steps:    []step{stepOf(r, ref)}, attempts: min(max(r.Number, 0), 1),
+		})
 	}
 }
 
 func (a *account) counts() (waiting, failed int) {
-	r := row(a.bucket.Get(keyOf(countsKey, 0)))
+	r := row(a.table.get(keyOf(countsKey, 0)))
 	waiting = r.readInt()
 	return waiting, r.readInt()
 }
 
-// flush writes the buffered changes. A delivery whose State is empty is removed.
-func (a *account) flush() (err error) {
-	counts := map[attempt.State]int{}
-	counts[attempt.Waiting], counts[attempt.Failed] = a.counts()
-	for _, sequence := range slices.Sorted(maps.Keys(a.changed)) {
-		c := a.changed[sequence]
-		if c.State == "" {
-			err = errors.Join(err, a.bucket.Delete(keyOf(rowKey, sequence)))
-		} else {
-			err = errors.Join(err, a.bucket.Put(keyOf(rowKey, sequence), c.encode()))
-		}
-		if c.State == c.was {
-			continue
-		}
-		counts[c.was]--
-		counts[c.State]++
-		if mark := markOf(c.was); mark != 0 {
-			err = errors.Join(err, a.bucket.Delete(keyOf(mark, sequence)))
-		}
-		if mark := markOf(c.State); mark != 0 {
-			err = errors.Join(err, a.bucket.Put(keyOf(mark, sequence), []byte{}))
+// flush writes the buffered changes.
+func (a *account) flush() error {
+	err := errors.Join(a.rows().add(sortedRows(a.added), (*deliveryRow).combine), a.flushActivity())
+	for m, change := range a.marks {
+		if change > 0 {
+			err = errors.Join(err, a.table.put(keyOf(m.state.markKey(), m.pack), nil))
+		} else if change < 0 {
+			err = errors.Join(err, a.table.delete(keyOf(m.state.markKey(), m.pack)))
 		}
 	}
-	for p, sum := range a.periods {
-		err = errors.Join(err, a.bucket.Put(keyOf(p.kind, p.number), row{}.int(sum.Successes).int(sum.Errors).int(int(sum.Busy))))
+	if a.totals[waiting] == 0 && a.totals[failed] == 0 {
+		return err
 	}
-	return errors.Join(err, a.bucket.Put(keyOf(countsKey, 0), row{}.int(counts[attempt.Waiting]).int(counts[attempt.Failed])))
+	wereWaiting, wereFailed := a.counts()
+	return errors.Join(err, a.table.put(keyOf(countsKey, 0), row{}.int(wereWaiting+a.totals[waiting]).int(wereFailed+a.totals[failed])))
 }
 
-// oldest returns the lowest numbers that have a key of the kind: at most limit of them, all less than below.
-func (a *account) oldest(kind byte, below uint64, limit int) (numbers []uint64) {
-	cursor, end := a.bucket.Cursor(), keyOf(kind, below)
-	for key, _ := cursor.Seek(keyOf(kind, 0)); key != nil && bytes.Compare(key, end) < 0 && len(numbers) < limit; key, _ = cursor.Next() {
-		numbers = append(numbers, numberOf(key))
+// sortedRows returns the rows in the order of their sequences, and keeps the order of those with the same one. It
+// sorts positions, because rows are slow to move.
+func sortedRows(rows []deliveryRow) []deliveryRow {
+	type position struct {
+		sequence uint64
+		at       int
 	}
-	return numbers
+	positions := make([]position, len(rows))
+	for i := range rows {
+		positions[i] = position{sequence: rows[i].sequence, at: i}
+	}
+	compare := func(a, b position) int { return cmp.Or(cmp.Compare(a.sequence, b.sequence), a.at-b.at) }
+	if slices.IsSortedFunc(positions, compare) {
+		return rows
+	}
+	slices.SortFunc(positions, compare)
+	sorted := make([]deliveryRow, len(rows))
+	for i, p := range positions {
+		sorted[i] = rows[p.at]
+	}
+	return sorted
+}
+
+// markedBelow is like list.below, but skips the packs that have no delivery in the state.
+func (a *account) markedBelow(s state, sequence uint64) []deliveryRow {
+	m := a.table.before(keyOf(s.markKey(), sequence))
+	if !m.is(s.markKey()) {
+		return nil
+	}
+	pack := a.rows().from(numberOf(m.key))
+	return pack[:a.rows().search(pack, sequence)]
+}
+
+// waitingRows yields the waiting deliveries, oldest first.
+func (a *account) waitingRows() iter.Seq[*deliveryRow] {
+	return func(yield func(*deliveryRow) bool) {
+		for m := range a.table.from(keyOf(waiting.markKey(), 0)) {
+			if !m.is(waiting.markKey()) {
+				return
+			}
+			pack := a.rows().from(numberOf(m.key))
+			for i := range pack {
+				if outcomeOf(pack[i].steps).state == waiting && !yield(&pack[i]) {
+					return
+				}
+			}
+		}
+	}
 }

@@ -42,6 +42,9 @@ func (s scale) first() time.Time {
 }
 
 func (a *account) count(r *attempt.Record) {
+	if a.periods == nil {
+		a.periods = map[period]*Activity{}
+	}
 	for _, s := range [...]scale{hours(), minutes()} {
 		p := s.at(r.Time)
 		sum := a.periods[p]
@@ -58,8 +61,21 @@ func (a *account) count(r *attempt.Record) {
 	}
 }
 
+// flushActivity writes the changed periods, apart from those that are too old to be shown.
+func (a *account) flushActivity() (err error) {
+	for _, s := range [...]scale{hours(), minutes()} {
+		first := s.at(s.first())
+		for p, sum := range a.periods {
+			if p.kind == first.kind && p.number >= first.number {
+				err = errors.Join(err, a.table.put(keyOf(p.kind, p.number), row{}.int(sum.Successes).int(sum.Errors).int64(int64(sum.Busy))))
+			}
+		}
+	}
+	return err
+}
+
 func (a *account) activity(p period) (sum Activity) {
-	r := row(a.bucket.Get(keyOf(p.kind, p.number)))
+	r := row(a.table.get(keyOf(p.kind, p.number)))
 	sum.Successes = r.readInt()
 	sum.Errors = r.readInt()
 	sum.Busy = time.Duration(r.readInt64())
@@ -68,15 +84,14 @@ func (a *account) activity(p period) (sum Activity) {
 
 func (a *account) pruneActivity() (err error) {
 	for _, s := range [...]scale{hours(), minutes()} {
-		for _, number := range a.oldest(s.kind, s.at(s.first()).number, maxTidy) {
-			err = errors.Join(err, a.bucket.Delete(keyOf(s.kind, number)))
-		}
+		_, failure := a.table.deleteRange(keyOf(s.kind, 0), keyOf(s.kind, s.at(s.first()).number), maxTidy)
+		err = errors.Join(err, failure)
 	}
 	return err
 }
 
 // Activity returns an endpoint's last 24 hours or, with byMinute, its last 60 minutes. The current period comes
-// last.
+// last. The sums may be too low unless Sync has succeeded.
 func (x *Index) Activity(id string, byMinute bool) ([]Activity, error) {
 	s := hours()
 	if byMinute {

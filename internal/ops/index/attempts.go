@@ -39,29 +39,38 @@ func (x *Index) Attempts(ctx context.Context, endpoints []string, f Filter, from
 			page = append(page, r)
 		}
 	}
+	if isMissing(err) && len(page) > 0 {
+		err = nil
+	}
 	return page, Cursor{Sequence: end}, err
 }
 
 // attemptMessages returns the sequences, at or below from, of the attempt log messages that may match. next is the
-// sequence at which to continue, or 0 at the end.
+// sequence at which to continue, or 0 at the end. If the search ends where history is missing, it returns the error
+// for that together with what it has found.
 func (x *Index) attemptMessages(endpoints map[string]bool, f Filter, from uint64, limit int) (found []uint64, next uint64, err error) {
-	err = x.viewAll(func(tx *bbolt.Tx) error {
-		c := bucket(tx, attemptsBucket).Cursor()
-		var s summary
+	from = min(cmp.Or(from, math.MaxUint64), math.MaxUint64-1)
+	err = x.viewAll(func(tx *bbolt.Tx, h *history) error {
 		scanned := 0
-		for key, value := c.SeekBelow(number(min(cmp.Or(from, math.MaxUint64), math.MaxUint64-1) + 1)); key != nil; key, value = c.Prev() {
-			scanned++
-			if len(found) == limit || scanned > maxScan {
-				next = numberOf(key)
+		for s := range summariesOf(tx).descend(from + 1) {
+			if s.sequence <= h.Attempts.Last {
 				break
 			}
-			s.decode(value)
-			if endpoints[s.endpoint] && f.takesState(s.state) && f.takesTime(s.first, s.last) &&
-				slices.ContainsFunc(s.kinds, func(kind [2]string) bool { return f.takesKind(kind[0], kind[1]) }) {
-				found = append(found, numberOf(key))
+			scanned++
+			if len(found) == limit || scanned > maxScan {
+				next = s.sequence
+				return nil
+			}
+			if endpoints[s.endpoint] && f.takesState(s.state) && f.takesTime(timeOf(s.first), timeOf(s.last)) &&
+				slices.ContainsFunc(s.kinds, func(k kind) bool { return f.takesKind(k.tenant, k.eventType) }) {
+				found = append(found, s.sequence)
 			}
 		}
-		return nil
+		if h.hasRecordsSince(f.Since) {
+			return nil
+		}
+		next = min(from, h.Attempts.Last)
+		return h.err()
 	})
 	return found, next, err
 }

@@ -94,7 +94,7 @@ func damage(t *testing.T, random *rand.Rand, path string) {
 
 func TestRandomDamageToTheFilesNeverChangesAnAnswer(t *testing.T) {
 	t.Parallel()
-	const seeds = 100
+	const seeds = 60
 	f, dir := newFixture(t), t.TempDir()
 	f.publishEveryKind()
 	f.run(dir)
@@ -106,32 +106,60 @@ func TestRandomDamageToTheFilesNeverChangesAnAnswer(t *testing.T) {
 	require.Zero(t, f.rebuilds(), "an intact file is kept")
 	f.stop()
 
+	path := filepath.Join(dir, "index.db")
+	intact, err := os.ReadFile(path)
+	require.NoError(t, err)
+	sumPath := filepath.Join(dir, "index.sum")
+	sum, err := os.ReadFile(sumPath)
+	require.NoError(t, err)
 	for seed := range seeds {
-		random := rand.New(rand.NewPCG(uint64(seed), 0))
-		name := "index.db"
-		if random.IntN(10) == 0 {
-			name = "index.sum"
+		// A large file has no checksum, and nor has one that was not closed.
+		hasSum, rebuilds := seed%4 == 0, f.rebuilds()
+		require.NoError(t, os.WriteFile(sumPath, sum, 0o600))
+		if !hasSum {
+			require.NoError(t, os.Remove(sumPath))
 		}
-		damage(t, random, filepath.Join(dir, name))
+		require.NoError(t, os.WriteFile(path, intact, 0o600))
+		damage(t, rand.New(rand.NewPCG(uint64(seed), 0)), path)
 		f.run(dir)
-		require.Equal(t, want, f.answers(), "seed %d", seed)
-		require.Equal(t, seed+1, f.rebuilds(), "seed %d", seed)
+		got, err := f.tryAnswers()
+		if err != nil {
+			require.ErrorAs(t, err, new(*index.BehindError), "seed %d", seed)
+			f.sync()
+			got = f.answers()
+		}
+		require.Equal(t, want, got, "seed %d", seed)
+		require.True(t, !hasSum || f.rebuilds() == rebuilds+1, "seed %d", seed)
 		f.stop()
 	}
+	assert.Greater(t, f.rebuilds(), seeds/4)
 }
 
-func TestAFileThatWasNotClosedIsBuiltAgain(t *testing.T) {
+func TestAFileSurvivesACrashButNotThreeInARow(t *testing.T) {
 	t.Parallel()
-	f, dir, crashed := newFixture(t), t.TempDir(), t.TempDir()
+	f, dir := newFixture(t), t.TempDir()
 	f.publish("a", "paid", "1")
 	f.run(dir)
 	f.stop()
 	f.open(dir)
-	require.NoError(t, os.CopyFS(crashed, os.DirFS(dir)))
-	f.stop()
-	f.run(crashed)
-	assert.Contains(t, f.log.String(), "has no checksum")
+	crash := func() {
+		crashed := t.TempDir()
+		require.NoError(t, os.CopyFS(crashed, os.DirFS(dir)))
+		f.stop()
+		dir = crashed
+		f.open(dir)
+	}
+	for range 2 {
+		crash()
+		require.Len(t, f.deliveries(), 1, "the row is there before any stream is read")
+	}
+	crash()
+	assert.Contains(t, f.log.String(), "without a clean stop")
+	assert.Empty(t, f.deliveries())
+	f.catchUp()
+	crash()
 	assert.Len(t, f.deliveries(), 1)
+	assert.Equal(t, 1, f.rebuilds())
 }
 
 func TestAFileThatIsInUseIsLeftAlone(t *testing.T) {

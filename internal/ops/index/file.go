@@ -13,6 +13,9 @@ import (
 	bolterrors "go.etcd.io/bbolt/errors"
 )
 
+// growthStep is the most by which the file is larger than its contents.
+const growthStep = 1 << 20
+
 // A file is one open bbolt file. Once a transaction has found it damaged, it refuses all others.
 type file struct {
 	db  *bbolt.DB
@@ -23,7 +26,7 @@ type file struct {
 	cause atomic.Pointer[error]
 
 	// A file that replaces another starts empty, perhaps between a caller's Sync and its query. These say whether a
-	// Sync has since returned at all, and whether one has succeeded.
+	// Sync has since returned at all, and whether one has found that the file has the new messages.
 	measured, filled atomic.Bool
 }
 
@@ -52,12 +55,8 @@ func openFile(dir string, afresh bool) (f *file, saved checkpoint, err error) {
 	if f.db, err = bbolt.Open(path, 0o600, options); err != nil {
 		return nil, saved, fmt.Errorf("open the index file: %w", err)
 	}
+	f.db.AllocSize = growthStep
 	err = f.transact((*bbolt.DB).Update, func(tx *bbolt.Tx) error {
-		for _, name := range []string{checkpointBucket, eventsBucket, eventIDsBucket, checkIDsBucket, attemptsBucket, endpointsBucket, replaysBucket} {
-			if _, err := tx.CreateBucketIfNotExists([]byte(name)); err != nil {
-				return err
-			}
-		}
 		saved, err = checkpointOf(tx)
 		return err
 	})
@@ -88,7 +87,8 @@ func (f *file) transact(run func(*bbolt.DB, func(*bbolt.Tx) error) error, work f
 		}
 		return work(tx)
 	})
-	if errors.Is(err, bolterrors.ErrIncompatibleValue) || errors.Is(err, bolterrors.ErrDatabaseNotOpen) {
+	if errors.Is(err, bolterrors.ErrIncompatibleValue) || errors.Is(err, bolterrors.ErrBucketNotFound) ||
+		errors.Is(err, bolterrors.ErrBucketExists) || errors.Is(err, bolterrors.ErrDatabaseNotOpen) {
 		f.abandon(err)
 		return f.err()
 	}

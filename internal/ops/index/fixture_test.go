@@ -26,7 +26,7 @@ import (
 // A fixture is streams with the endpoint "ep" of the tenant "a", and their index once it has been opened.
 type fixture struct {
 	*index.Index
-	t        *testing.T
+	t        testing.TB
 	js       jetstream.JetStream
 	registry *endpoint.Registry
 	// began is the time from which the records' times are counted.
@@ -34,6 +34,7 @@ type fixture struct {
 	// stop ends Run, and closes the file.
 	stop func()
 	log  logBuffer
+	pace index.Pace
 }
 
 // A logBuffer is what the index has logged.
@@ -67,7 +68,7 @@ func (f *fixture) configure(name string, change func(*jetstream.StreamConfig)) j
 	return stream
 }
 
-func newFixture(t *testing.T) *fixture {
+func newFixture(t testing.TB) *fixture {
 	t.Helper()
 	js := testbed.Streams(t, streams.Settings{})
 	f := &fixture{t: t, js: js, registry: endpoint.NewRegistry(js), began: time.Now().UTC().Add(-time.Minute)}
@@ -83,6 +84,7 @@ func (f *fixture) addEndpoint(id, tenant string, types ...string) {
 func (f *fixture) dependencies() index.Dependencies {
 	return index.Dependencies{
 		JetStream: f.js, Registry: f.registry, Entries: new(eventlog.Cache), Log: slog.New(slog.NewTextHandler(&f.log, nil)), Meter: noop.Meter{},
+		Pace: f.pace,
 	}
 }
 
@@ -112,6 +114,16 @@ func (f *fixture) follow() {
 		closeFile()
 	}
 	f.t.Cleanup(f.stop)
+}
+
+// catchUp runs the open index only until it has the streams' new messages.
+func (f *fixture) catchUp() {
+	ctx, cancel := context.WithCancel(f.t.Context())
+	var running sync.WaitGroup
+	defer running.Wait()
+	defer cancel()
+	running.Go(func() { f.Run(ctx) })
+	require.NoError(f.t, f.SyncRecent(ctx, testbed.Timeout))
 }
 
 func (f *fixture) sync() { require.NoError(f.t, f.Sync(f.t.Context(), testbed.Timeout)) }

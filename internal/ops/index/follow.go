@@ -26,7 +26,8 @@ func (x *Index) Run(ctx context.Context) {
 		if errors.Is(err, errUnusable) {
 			x.logRebuild(err)
 			x.currentFile().abandon(errors.New("it is being replaced"))
-			x.endpoints, x.expiredBelow, err = nil, 0, x.open(true)
+			x.endpoints, x.expiredBelow, x.filler = nil, 0, newFiller(x.pace)
+			err = x.open(true)
 		}
 		if ctx.Err() == nil {
 			x.fault.Report(err)
@@ -46,7 +47,11 @@ func (x *Index) follow(ctx context.Context) error {
 	if _, _, err := x.checkStreams(ctx); err != nil {
 		return err
 	}
+	if err := x.startNearTheEnd(ctx); err != nil {
+		return err
+	}
 	saved := x.current()
+	x.timeLeft.Store(int64(x.filler.timeLeft(&saved.History, usualSpanTime)))
 	events, err := resume(ctx, x.events, saved.Events)
 	if err != nil {
 		return err
@@ -62,7 +67,8 @@ func (x *Index) follow(ctx context.Context) error {
 	x.mu.Unlock()
 
 	eventsStall, recordsStall := stallCheck{stream: x.events}, stallCheck{stream: x.records}
-	for tidied := (time.Time{}); ; {
+	var tidied, unmapped time.Time
+	for {
 		r, more, err := x.gather(ctx, events, records)
 		if err == nil {
 			err = x.apply(ctx, r)
@@ -76,21 +82,36 @@ func (x *Index) follow(ctx context.Context) error {
 				tidied = time.Now()
 			}
 		}
+		if err == nil && !more {
+			err = x.fill(ctx)
+		}
+		if err == nil && time.Since(unmapped) > tidyInterval {
+			unmapped, err = time.Now(), x.view(unmapPages)
+		}
 		if err != nil {
 			return err
 		}
 		x.fault.Report(nil)
-		if more {
-			continue
-		}
-		select {
-		case <-x.wake:
-			backoff.Sleep(ctx, time.Millisecond) // a consumer hears of a message a moment after the stream
-		case <-time.After(idleWait):
-		case <-ctx.Done():
+		if !more && !x.rest(ctx) {
 			return ctx.Err()
 		}
 	}
+}
+
+// rest waits until a query needs a round, the next span of history is due, or idleWait has passed. It returns false if
+// ctx has ended.
+func (x *Index) rest(ctx context.Context) bool {
+	wait := idleWait
+	if h := x.current().History; !h.isWhole() {
+		wait = min(wait, time.Until(x.filler.due))
+	}
+	select {
+	case <-x.wake:
+		backoff.Sleep(ctx, time.Millisecond) // a consumer hears of a message a moment after the stream
+	case <-time.After(wait):
+	case <-ctx.Done():
+	}
+	return ctx.Err() == nil
 }
 
 func resume(ctx context.Context, stream *store.Stream, at place) (*store.Follower, error) {
@@ -112,14 +133,14 @@ func (p place) check(ctx context.Context, stream *store.Stream) error {
 // gather reads the new messages of both streams, up to about maxRound bytes of each. more reports whether it
 // stopped at that limit.
 func (x *Index) gather(ctx context.Context, events, records *store.Follower) (r *round, more bool, err error) {
-	r = &round{entries: x.entries, eventIDs: newIDs{}, checkIDs: newIDs{}}
-	r.checkpoint = x.current()
+	r = x.newRound()
 	for _, source := range []struct {
 		follower *store.Follower
 		add      func(*store.Message) error
+		read     *place
 	}{
-		{follower: events, add: r.addEvent},
-		{follower: records, add: r.addRecords},
+		{follower: events, add: r.addEvent, read: &r.checkpoint.Events},
+		{follower: records, add: r.addRecords, read: &r.checkpoint.Attempts},
 	} {
 		var batch []store.Pulled
 		for size, full := 0, true; full; {
@@ -131,6 +152,7 @@ func (x *Index) gather(ctx context.Context, events, records *store.Follower) (r 
 				if err := source.add(&batch[i].Message); err != nil {
 					return nil, false, err
 				}
+				*source.read = place{Sequence: batch[i].Sequence, Stored: batch[i].Time}
 				size += batch[i].Size + 256
 			}
 			if full && size > maxRound {

@@ -3,6 +3,10 @@
 //
 // All of its data is derived from the streams. An index that is missing, damaged, built from another log or
 // built from messages that have since been lost is thrown away and built again.
+//
+// A new index starts near the ends of the streams, and reads their history backwards. Meanwhile a list never seems to
+// end where the history is missing, and no delivery is returned without all of its records: such a query fails with a
+// *BehindError.
 package index
 
 import (
@@ -10,6 +14,7 @@ import (
 	"fmt"
 	"log/slog"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/nats-io/nats.go/jetstream"
@@ -18,6 +23,7 @@ import (
 	"go.opentelemetry.io/otel/metric"
 
 	"github.com/ledgerhook/ledgerhook/internal/delivery/attempt"
+	"github.com/ledgerhook/ledgerhook/internal/delivery/replay"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
 	"github.com/ledgerhook/ledgerhook/internal/events/eventlog"
 	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
@@ -25,45 +31,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/streams"
 )
 
-// layout is the version of the file format. A file of another version is built again.
-const layout = 2
-
-// The top-level buckets.
-const (
-	checkpointBucket = "head"
-	eventsBucket     = "events"    // sequence -> Event
-	eventIDsBucket   = "event ids" // see ids.go
-	checkIDsBucket   = "check ids"
-	attemptsBucket   = "attempts"  // sequence of the attempt log -> summary
-	endpointsBucket  = "endpoints" // id -> a bucket, see account.go
-	replaysBucket    = "replays"   // id -> Progress
-)
-
 var errUnusable = errors.New("the index must be built again")
-
-// A place identifies a message of a stream by its sequence and the time at which it was stored.
-type place struct {
-	Sequence uint64    `json:"seq"`
-	Stored   time.Time `json:"stored,omitzero"`
-}
-
-// A checkpoint says how far the index has read the log and the attempt log, and which layout its file has.
-type checkpoint struct {
-	Layout   int   `json:"layout"`
-	Events   place `json:"events"`
-	Attempts place `json:"attempts"`
-	// EventHoles and AttemptHoles are the losses that the index already reflects.
-	EventHoles   holes `json:"event_holes,omitzero"`
-	AttemptHoles holes `json:"attempt_holes,omitzero"`
-}
-
-func (c checkpoint) put(tx *bbolt.Tx) error {
-	text, err := store.Encode(c)
-	if err != nil {
-		return err
-	}
-	return tx.Bucket([]byte(checkpointBucket)).Put([]byte(checkpointBucket), text)
-}
 
 // An Index follows the streams and serves queries about them. It is safe for concurrent use.
 type Index struct {
@@ -74,15 +42,20 @@ type Index struct {
 	events   *store.Stream
 	records  *store.Stream
 	attempts *attempt.Log
+	replays  *replay.Store
 	aside    *eventlog.Aside
 	fault    *backoff.Fault
+	pace     Pace
 	wake     chan struct{}
+	// timeLeft is an estimate, in nanoseconds, of how long the rest of the history takes to read.
+	timeLeft atomic.Int64
 
 	// Only Run uses these.
 	endpoints    *store.Snapshot[endpoint.Endpoint]
 	byTenant     map[string][]*endpoint.Endpoint
 	expiredBelow uint64
 	pruned       time.Time
+	filler       filler
 
 	mu         sync.Mutex
 	file       *file
@@ -91,13 +64,14 @@ type Index struct {
 	moved      chan struct{} // closed, and replaced, whenever checkpoint changes
 }
 
-// Dependencies are all that an Index uses outside itself. Each is required.
+// Dependencies are all that an Index uses outside itself. Each but Pace is required.
 type Dependencies struct {
 	JetStream jetstream.JetStream
 	Registry  *endpoint.Registry
 	Entries   *eventlog.Cache
 	Log       *slog.Logger
 	Meter     metric.Meter
+	Pace      Pace
 }
 
 // Open opens the index in the folder dir, or in a temporary file if dir is empty. Run fills it.
@@ -110,10 +84,11 @@ func Open(deps Dependencies, dir string) (*Index, error) {
 		log: deps.Log, registry: deps.Registry, entries: deps.Entries, dir: dir,
 		events: store.NewStream(deps.JetStream, streams.Log), records: store.NewStream(deps.JetStream, streams.Attempts),
 		attempts: attempt.NewLog(deps.JetStream), aside: aside, fault: backoff.NewFault(deps.Log, "update the index"),
-		wake: make(chan struct{}, 1), moved: make(chan struct{}),
+		wake: make(chan struct{}, 1), moved: make(chan struct{}), replays: replay.NewStore(deps.JetStream),
+		pace: deps.Pace, filler: newFiller(deps.Pace),
 	}
 	if dir != "" {
-		err = verifyFile(dir)
+		err = countStart(dir)
 	}
 	if err == nil {
 		err = x.open(false)
@@ -143,40 +118,42 @@ func (x *Index) open(afresh bool) error {
 	return nil
 }
 
-func checkpointOf(tx *bbolt.Tx) (checkpoint, error) {
-	// The checkpoint has the same form in every layout, so that any release can tell which layout a file has.
-	text := tx.Bucket([]byte(checkpointBucket)).Get([]byte(checkpointBucket))
-	if text == nil {
-		return checkpoint{Layout: layout}, nil
-	}
-	saved, err := store.Decode[checkpoint](text)
-	if err != nil || saved.Layout != layout {
-		return checkpoint{}, fmt.Errorf("%w: its file is from another release", errUnusable)
-	}
-	return saved, nil
-}
-
-// Close closes the file and stores its checksum, after Run has returned.
+// Close closes the file, after Run has returned.
 func (x *Index) Close() error {
-	// The checkpoint has no checksum of its own, so it is written once more before the file's checksum covers it.
-	saved := x.current()
-	notWritten := x.update(saved.put)
 	f, closed := x.currentFile(), errors.New("it has been closed")
 	if !f.cause.CompareAndSwap(nil, &closed) {
 		return nil
 	}
 	err := f.db.Close()
-	if err != nil || x.dir == "" {
-		return err
+	if err == nil && x.dir != "" {
+		writeChecksum(x.dir)
+		countCleanStop(x.dir)
 	}
-	err = notWritten
-	if err == nil {
-		err = writeChecksum(x.dir)
+	return err
+}
+
+// DiskUsage returns the size of the index's file, and the share of the streams' messages that it has read, from 0 to 1.
+// While history is missing, it is the share of the stream that is further behind.
+func (x *Index) DiskUsage() (bytes int64, built float64) {
+	f, saved := x.snapshot()
+	if file, err := f.raw.Stat(); err == nil { // a file that is being replaced counts as empty
+		bytes = file.Size()
 	}
-	if err != nil {
-		x.log.Warn("the checksum of the index was not stored, so the next start builds the index again", "error", err)
+	h := saved.History
+	if h.isWhole() {
+		return bytes, 1
 	}
-	return nil
+	share := func(g gap, read place) float64 {
+		return 1 - float64(g.size())/float64(read.Sequence+1-g.First)
+	}
+	return bytes, min(share(h.Events, saved.Events), share(h.Attempts, saved.Attempts))
+}
+
+// snapshot returns the file, and a checkpoint that the file has at least reached.
+func (x *Index) snapshot() (*file, checkpoint) {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	return x.file, x.checkpoint
 }
 
 func (x *Index) currentFile() *file {
@@ -193,13 +170,18 @@ func (x *Index) view(read func(*bbolt.Tx) error) error {
 	return x.currentFile().transact((*bbolt.DB).View, read)
 }
 
-// viewAll is view for a query whose caller relies on a Sync that has succeeded.
-func (x *Index) viewAll(read func(*bbolt.Tx) error) error {
+// viewAll is view for a query whose caller relies on a SyncRecent that has succeeded. read is told what history is
+// missing.
+func (x *Index) viewAll(read func(*bbolt.Tx, *history) error) error {
 	f := x.currentFile()
 	if !f.filled.Load() {
 		return &BehindError{Messages: 1}
 	}
-	return f.transact((*bbolt.DB).View, read)
+	current, saved := x.snapshot()
+	if current != f {
+		return &BehindError{Messages: 1}
+	}
+	return f.transact((*bbolt.DB).View, func(tx *bbolt.Tx) error { return read(tx, &saved.History) })
 }
 
 // viewCounts is view for a query whose caller has learned from Sync whether the index is behind.

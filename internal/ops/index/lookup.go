@@ -2,7 +2,6 @@ package index
 
 import (
 	"context"
-	"math"
 	"slices"
 	"time"
 
@@ -16,29 +15,28 @@ const MaxFound = 200
 
 // Find returns the sequences of the events that may have the id as their own id, their webhook-id or their
 // transaction_id. The caller must check each event, because hashes can collide. An empty tenant searches all
-// tenants.
+// tenants. It finds none of the events that EventsMissing describes.
 func (x *Index) Find(tenant, id string) (sequences []uint64, err error) {
-	err = x.viewAll(func(tx *bbolt.Tx) error {
-		events := bucket(tx, eventsBucket)
-		sequences = findID(bucket(tx, eventIDsBucket), id, func(sequence uint64) bool {
-			var e Event
-			key := number(sequence)
-			value := row(events.Get(key))
-			if value != nil {
-				e.decode(key, &value)
+	err = x.viewAll(func(tx *bbolt.Tx, _ *history) error {
+		events := eventsOf(tx)
+		sequences = idTable{tableOf(tx, eventIDsBucket)}.find(id, func(sequence uint64) bool {
+			if tenant == "" {
+				return true
 			}
-			return tenant == "" || e.Tenant == tenant
+			e := events.get(sequence)
+			return e != nil && e.tenant == tenant
 		})
 		return nil
 	})
 	return sequences, err
 }
 
-// Checks returns the calls of blocking hooks about a transaction, or with a webhook-id.
+// Checks returns the calls of blocking hooks about a transaction, or with a webhook-id. It finds none of those that
+// Incomplete describes.
 func (x *Index) Checks(ctx context.Context, id string) ([]*attempt.Record, error) {
 	var refs []uint64
-	if err := x.viewAll(func(tx *bbolt.Tx) error {
-		refs = findID(bucket(tx, checkIDsBucket), id, func(uint64) bool { return true })
+	if err := x.viewAll(func(tx *bbolt.Tx, _ *history) error {
+		refs = idTable{tableOf(tx, checkIDsBucket)}.find(id, func(uint64) bool { return true })
 		return nil
 	}); err != nil {
 		return nil, err
@@ -49,24 +47,40 @@ func (x *Index) Checks(ctx context.Context, id string) ([]*attempt.Record, error
 }
 
 // DeliveriesOf returns the deliveries of one event to the given endpoints. An endpoint that has no such delivery
-// is left out.
+// is left out. It fails if missing history could change the result.
 func (x *Index) DeliveriesOf(sequence uint64, endpoints ...string) (found []Delivery, err error) {
-	err = x.viewAll(func(tx *bbolt.Tx) error {
+	err = x.viewAll(func(tx *bbolt.Tx, h *history) error {
+		if !h.isWhole() && sequence < h.listedFrom() {
+			return h.err()
+		}
 		for _, id := range endpoints {
+			var d *deliveryRow
 			if a := accountOf(tx, id); a != nil {
-				if d, ok := a.get(sequence); ok {
-					found = append(found, d)
-				}
+				d = a.rows().get(sequence)
 			}
+			if d == nil {
+				continue
+			}
+			if !h.hasAllOf(d) {
+				return h.err()
+			}
+			found = append(found, d.delivery(id))
 		}
 		return nil
 	})
-	return found, err
+	if err != nil {
+		return nil, err
+	}
+	return found, nil
 }
 
 // Records returns a delivery's records, oldest first.
 func (x *Index) Records(ctx context.Context, d *Delivery) ([]*attempt.Record, error) {
-	return x.collect(ctx, d.refs, func(r *attempt.Record) bool { return r.Sequence == d.Sequence })
+	refs := make([]uint64, len(d.steps))
+	for i, s := range d.steps {
+		refs[i] = s.ref
+	}
+	return x.collect(ctx, slices.Compact(refs), func(r *attempt.Record) bool { return r.Sequence == d.Sequence })
 }
 
 func (x *Index) collect(ctx context.Context, refs []uint64, keep func(*attempt.Record) bool) (found []*attempt.Record, err error) {
@@ -88,29 +102,19 @@ type Standing struct {
 	Oldest time.Time
 }
 
-// Standings returns the standing of every endpoint.
+// Standings returns the standing of every endpoint. The counts are right only if Sync has succeeded.
 func (x *Index) Standings() (map[string]Standing, error) {
 	standings := map[string]Standing{}
 	return standings, x.viewCounts(func(tx *bbolt.Tx) error {
-		return tx.Bucket([]byte(endpointsBucket)).ForEachBucket(func(id []byte) error {
-			a := accountOf(tx, string(id))
+		for a := range accountsOf(tx) {
 			var s Standing
 			s.Waiting, s.Failed = a.counts()
-			for _, sequence := range a.oldest(waitingKey, math.MaxUint64, 1) {
-				d, _ := a.get(sequence)
-				s.Oldest = d.Stored
+			for d := range a.waitingRows() {
+				s.Oldest = timeOf(d.stored)
+				break
 			}
 			standings[a.id] = s
-			return nil
-		})
-	})
-}
-
-// Progress returns how far a replay has come.
-func (x *Index) Progress(replay string) (p Progress, err error) {
-	err = x.viewCounts(func(tx *bbolt.Tx) error {
-		p = progressOf(tx, replay)
+		}
 		return nil
 	})
-	return p, err
 }

@@ -44,13 +44,11 @@ func (x *Index) checkStreams(ctx context.Context) (events, records *jetstream.St
 	saved := x.current()
 	var lastEvent, lastRecord time.Time
 	if err := x.view(func(tx *bbolt.Tx) error {
-		key, value := bucket(tx, eventsBucket).Cursor().SeekBelow(number(events.State.FirstSeq))
-		if key != nil {
-			lastEvent = (*row)(&value).readTime()
+		if removed := eventsOf(tx).below(events.State.FirstSeq); len(removed) > 0 {
+			lastEvent = timeOf(removed[len(removed)-1].stored)
 		}
-		key, value = bucket(tx, attemptsBucket).Cursor().SeekBelow(number(records.State.FirstSeq))
-		if key != nil {
-			lastRecord = readSummaryTime(value)
+		if removed := summariesOf(tx).below(records.State.FirstSeq); len(removed) > 0 {
+			lastRecord = timeOf(removed[len(removed)-1].last)
 		}
 		return nil
 	}); err != nil {

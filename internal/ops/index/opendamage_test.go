@@ -36,7 +36,7 @@ func TestDamageToTheOpenFileNeverChangesAnAnswer(t *testing.T) {
 	page := os.Getpagesize()
 	for name, change := range map[string]func([]byte) []byte{
 		"a value":           replace("paid", "pain"),
-		"a delivery's key":  replace("z\x00\x00\x00\x00\x00\x00\x00\x07", "z\x00\x00\x00\x00\x00\x00\x01\x07"),
+		"a pack's key":      replace("z\x00\x00\x00\x00\x00\x00\x00\x01", "z\x00\x00\x00\x00\x00\x00\x01\x01"),
 		"the counts' key":   replace("c\x00\x00\x00\x00\x00\x00\x00\x00", "b\x00\x00\x00\x00\x00\x00\x00\x00"),
 		"a replay's id":     replace("rpl", "rpm"),
 		"an endpoint's id":  replace("ep", "eq"),

@@ -7,18 +7,45 @@ import (
 	"time"
 
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
+	"github.com/ledgerhook/ledgerhook/pkg/client"
 )
 
 // A BehindError says that the index has not caught up with the streams yet.
-type BehindError struct{ Messages uint64 }
+type BehindError struct {
+	Messages uint64
+	// History is set if the index has the new messages, and only old ones are missing.
+	History *client.Incomplete
+}
+
+// Behind returns the error of a query that needs the missing history.
+func Behind(missing *client.Incomplete) error {
+	return &BehindError{Messages: missing.MessagesLeft, History: missing}
+}
 
 func (e *BehindError) Error() string {
+	if e.History != nil {
+		return e.History.Message
+	}
 	return fmt.Sprintf("the index is catching up, with %d messages to go", e.Messages)
+}
+
+func isMissing(err error) bool {
+	behind, ok := errors.AsType[*BehindError](err)
+	return ok && behind.History != nil
+}
+
+// SyncRecent is like Sync, but succeeds while old history is missing. It is enough for lists and lookups, which check
+// for themselves what they need, and not for counts.
+func (x *Index) SyncRecent(ctx context.Context, timeout time.Duration) error {
+	if err := x.Sync(ctx, timeout); !isMissing(err) {
+		return err
+	}
+	return nil
 }
 
 // Sync waits until the index has every message that the streams had when Sync was called, and until Run has
 // compared a file from an earlier run with the streams. If that takes longer than timeout, it returns a
-// *BehindError.
+// *BehindError. It does not wait for history that cannot be read within the timeout.
 func (x *Index) Sync(ctx context.Context, timeout time.Duration) error {
 	eventsInfo, err := x.events.Info(ctx)
 	if err != nil {
@@ -34,14 +61,19 @@ func (x *Index) Sync(ctx context.Context, timeout time.Duration) error {
 		f, saved, moved, unchecked := x.file, x.checkpoint, x.moved, x.unchecked
 		x.mu.Unlock()
 		behind := events.left(saved.Events) + records.left(saved.Attempts)
+		var verdict error = &BehindError{Messages: max(behind+saved.History.size(), 1)}
 		if behind == 0 && !unchecked && f.err() == nil {
 			f.measured.Store(true)
 			f.filled.Store(true)
-			return nil
-		}
-		select {
-		case x.wake <- struct{}{}:
-		default:
+			if saved.History.isWhole() {
+				return nil
+			}
+			verdict = saved.History.err()
+			if time.Duration(x.timeLeft.Load()) > timeout {
+				return verdict
+			}
+		} else {
+			x.wakeUp()
 		}
 		select {
 		case <-moved:
@@ -50,7 +82,42 @@ func (x *Index) Sync(ctx context.Context, timeout time.Duration) error {
 			records.dropTrailingHoles(ctx, saved.Attempts)
 		case <-deadline:
 			x.currentFile().measured.Store(true)
-			return &BehindError{Messages: max(behind, 1)}
+			return verdict
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+}
+
+func (x *Index) wakeUp() {
+	select {
+	case x.wake <- struct{}{}:
+	default:
+	}
+}
+
+// Retrying runs a query. If that fails for missing history, it waits up to timeout for the index to read some more,
+// and runs it once again. So a caller who keeps asking sees progress in each error, unless the index is stuck.
+func (x *Index) Retrying(ctx context.Context, timeout time.Duration, query func() error) error {
+	before := x.current().History
+	err := query()
+	if !isMissing(err) {
+		return err
+	}
+	for deadline := time.After(timeout); ; {
+		x.mu.Lock()
+		now, moved := x.checkpoint.History, x.moved
+		x.mu.Unlock()
+		if now.size() != before.size() {
+			return query()
+		}
+		if x.pace.Rest > timeout {
+			return err
+		}
+		select {
+		case <-moved:
+		case <-deadline:
+			return err
 		case <-ctx.Done():
 			return ctx.Err()
 		}

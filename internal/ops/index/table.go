@@ -4,94 +4,150 @@ import (
 	"bytes"
 	"encoding/binary"
 	"hash/crc32"
+	"iter"
+	"slices"
 
 	"go.etcd.io/bbolt"
 )
 
-// A table is a bucket whose values each end with a checksum of the bucket's name, the key and the value. That shows
-// damage that happens while the file is open. A table panics when it reads a damaged row, as bbolt does for a
-// damaged page, and file.transact turns both into an error.
+// endKey is the last key of every table, so that each real key has a successor.
+const endKey = "\xff"
+
+// A table is a bucket that checks whatever it reads, since bbolt has no checksums. Each value starts with the
+// previous key, which shows that no entry is missing between the two, and ends with a checksum. So a file of any size
+// can be trusted without reading all of it first.
+//
+// A table panics when it finds damage, as bbolt does for a damaged page, and file.transact turns both into an error.
 type table struct {
 	bucket  *bbolt.Bucket
 	nameSum uint32
 }
 
-// bucket returns a top-level table. Keys are added to it in increasing order, so its pages are filled completely.
-func bucket(tx *bbolt.Tx, name string) table { return newTable(tx.Bucket([]byte(name)), name, 1) }
+// An entry is a key of a table with its value. previous is empty for the first entry.
+type entry struct{ key, previous, value []byte }
 
-func newTable(b *bbolt.Bucket, name string, fill float64) table {
-	b.FillPercent = fill
+// is reports whether the entry has a key that keyOf made for the kind.
+func (e entry) is(kind byte) bool { return len(e.key) == keySize && e.key[0] == kind }
+
+// A parent is a transaction or a bucket, which both contain buckets.
+type parent interface {
+	Bucket(name []byte) *bbolt.Bucket
+	CreateBucket(name []byte) (*bbolt.Bucket, error)
+}
+
+// tableOf returns a table that must exist. Keys are mostly added in increasing order, so its pages are filled
+// completely.
+func tableOf(p parent, name string) table {
+	b := p.Bucket([]byte(name))
+	if b == nil {
+		panic("a table is missing")
+	}
+	b.FillPercent = 1
 	return table{bucket: b, nameSum: crc32.ChecksumIEEE([]byte(name))}
 }
 
-func (t table) sumOf(key, value []byte) uint32 {
-	return crc32.Update(crc32.Update(t.nameSum, crc32.IEEETable, key), crc32.IEEETable, value)
-}
-
-// Get returns the key's value, or nil if the table has no such key.
-func (t table) Get(key []byte) []byte {
-	c := t.Cursor()
-	found, value := c.checked(c.raw.Seek(key))
-	if bytes.Equal(found, key) {
-		return value
+func createTable(p parent, name string) error {
+	if _, err := p.CreateBucket([]byte(name)); err != nil {
+		return err
 	}
-	c.stepBack(key, found)
-	return nil
+	return tableOf(p, name).write(entry{key: []byte(endKey)})
 }
 
-// Put stores a value, and may append to it.
-func (t table) Put(key, value []byte) error {
-	return t.bucket.Put(key, binary.BigEndian.AppendUint32(value, t.sumOf(key, value)))
+func (t table) sumOf(key, stored []byte) uint32 {
+	return crc32.Update(crc32.Update(t.nameSum, crc32.IEEETable, key), crc32.IEEETable, stored)
 }
 
-func (t table) Delete(key []byte) error { return t.bucket.Delete(key) }
-
-func (t table) Cursor() cursor { return cursor{table: t, raw: t.bucket.Cursor()} }
-
-// A cursor is like bbolt's, and checks each row that it returns.
-type cursor struct {
-	table table
-	raw   *bbolt.Cursor
+func (t table) write(e entry) error {
+	stored := make(row, 0, binary.MaxVarintLen16+len(e.previous)+len(e.value)+crc32.Size)
+	stored = append(append(stored.int(len(e.previous)), e.previous...), e.value...)
+	return t.bucket.Put(e.key, binary.BigEndian.AppendUint32(stored, t.sumOf(e.key, stored)))
 }
 
-func (c cursor) First() (key, value []byte) { return c.checked(c.raw.First()) }
-func (c cursor) Last() (key, value []byte)  { return c.checked(c.raw.Last()) }
-func (c cursor) Next() (key, value []byte)  { return c.checked(c.raw.Next()) }
-func (c cursor) Prev() (key, value []byte)  { return c.checked(c.raw.Prev()) }
-
-// Seek moves to the first key that is not less than the given one.
-func (c cursor) Seek(want []byte) (key, value []byte) {
-	c.SeekBelow(want) // for its check of the rows on both sides
-	return c.checked(c.raw.Seek(want))
-}
-
-// SeekBelow moves to the last key that is less than the given one.
-func (c cursor) SeekBelow(want []byte) (key, value []byte) {
-	above, _ := c.checked(c.raw.Seek(want))
-	return c.stepBack(want, above)
-}
-
-// stepBack moves to the row before above, where a search for want has ended. A damaged key can mislead a search, so
-// its result is trusted only if the rows on both sides are intact, and want lies between them.
-func (c cursor) stepBack(want, above []byte) (key, value []byte) {
-	if above == nil {
-		key, value = c.Last()
-	} else {
-		key, value = c.Prev()
-	}
-	if (above != nil && bytes.Compare(above, want) < 0) || (key != nil && bytes.Compare(key, want) >= 0) {
-		panic("its keys are out of order")
-	}
-	return key, value
-}
-
-func (c cursor) checked(key, stored []byte) (_, value []byte) {
-	if key == nil {
-		return nil, nil
-	}
+// seek returns the first entry whose key is not less than want. If there is no other, its key is endKey.
+func (t table) seek(want []byte) entry {
+	key, stored := t.bucket.Cursor().Seek(want)
 	size := len(stored) - crc32.Size
-	if size < 0 || binary.BigEndian.Uint32(stored[size:]) != c.table.sumOf(key, stored[:size]) {
+	if size < 0 || binary.BigEndian.Uint32(stored[size:]) != t.sumOf(key, stored[:size]) {
 		panic("a row does not match its checksum")
 	}
-	return key, stored[:size:size]
+	r := row(stored[:size:size])
+	length := r.readInt()
+	e := entry{key: key, previous: r[:length], value: r[length:]}
+	if bytes.Compare(key, want) < 0 || (length > 0 && bytes.Compare(e.previous, want) >= 0) {
+		panic("rows are missing")
+	}
+	return e
+}
+
+// after returns the first entry whose key is greater than the given one.
+func (t table) after(key []byte) entry { return t.seek(slices.Concat(key, []byte{0})) }
+
+// before returns the last entry whose key is less than want, or the zero entry.
+func (t table) before(want []byte) entry {
+	previous := t.seek(want).previous
+	if len(previous) == 0 {
+		return entry{}
+	}
+	e := t.seek(previous)
+	if !bytes.Equal(e.key, previous) {
+		panic("rows are missing")
+	}
+	return e
+}
+
+// from yields the entries whose keys are not less than start, in order.
+func (t table) from(start []byte) iter.Seq[entry] {
+	return func(yield func(entry) bool) {
+		for e := t.seek(start); string(e.key) != endKey; e = t.after(e.key) {
+			if !yield(e) {
+				return
+			}
+		}
+	}
+}
+
+// get returns the key's value, or nil if the table has no such key.
+func (t table) get(key []byte) []byte {
+	e := t.seek(key)
+	if !bytes.Equal(e.key, key) {
+		return nil
+	}
+	return e.value
+}
+
+func (t table) put(key, value []byte) error {
+	next := t.seek(key)
+	if !bytes.Equal(next.key, key) {
+		if err := t.write(entry{key: next.key, previous: key, value: next.value}); err != nil {
+			return err
+		}
+	} else if bytes.Equal(next.value, value) {
+		return nil
+	}
+	return t.write(entry{key: key, previous: next.previous, value: value})
+}
+
+func (t table) delete(key []byte) error {
+	_, err := t.deleteRange(key, slices.Concat(key, []byte{0}), 1)
+	return err
+}
+
+// deleteRange deletes up to limit entries whose keys are not less than start and less than end, and returns how many.
+func (t table) deleteRange(start, end []byte, limit int) (deleted int, err error) {
+	first := t.seek(start)
+	var keys [][]byte
+	next := first
+	for ; len(keys) < limit && bytes.Compare(next.key, end) < 0; next = t.after(next.key) {
+		keys = append(keys, next.key)
+	}
+	if len(keys) == 0 {
+		return 0, nil
+	}
+	for _, key := range keys {
+		if err := t.bucket.Delete(key); err != nil {
+			return 0, err
+		}
+	}
+	next.previous = first.previous
+	return len(keys), t.write(next)
 }

@@ -12,8 +12,10 @@ import (
 )
 
 const (
-	// maxTidy bounds the rows of one kind that one pass looks at.
-	maxTidy       = 5000
+	// maxTidy bounds the deliveries that one pass records as expired.
+	maxTidy = 5000
+	// maxPrune bounds the rows of one kind that one pass removes.
+	maxPrune      = 50_000
 	pruneInterval = time.Minute
 )
 
@@ -21,7 +23,8 @@ const (
 // have lost anything else. It reports whether there is more to do.
 func (x *Index) tidy(ctx context.Context) (more bool, err error) {
 	logInfo, records, err := x.checkStreams(ctx)
-	if err != nil {
+	// A delivery that seems to be waiting may have a record among the missing ones.
+	if err != nil || x.current().History.Attempts.isOpen() {
 		return false, err
 	}
 	if logInfo.State.FirstSeq > max(x.expiredBelow, 1) {
@@ -53,17 +56,19 @@ func (x *Index) expire(ctx context.Context, logInfo *jetstream.StreamInfo) (more
 	var batches [][]*attempt.Record
 	err = x.view(func(tx *bbolt.Tx) error {
 		room := maxTidy
-		return tx.Bucket([]byte(endpointsBucket)).ForEachBucket(func(id []byte) error {
-			a := accountOf(tx, string(id))
+		for a := range accountsOf(tx) {
 			var records []*attempt.Record
-			for _, sequence := range a.oldest(waitingKey, logInfo.State.FirstSeq, room) {
-				d, _ := a.get(sequence)
+			for row := range a.waitingRows() {
+				if row.sequence >= logInfo.State.FirstSeq || len(records) == room {
+					break
+				}
+				d := row.delivery(a.id)
 				if !isPastRetention(logInfo, d.Stored) {
 					early = true
 					break
 				}
 				records = append(records, &attempt.Record{
-					Endpoint: a.id, Sequence: sequence, Stored: d.Stored.UnixNano(), Tenant: d.Tenant, Type: d.Type,
+					Endpoint: a.id, Sequence: d.Sequence, Stored: row.stored, Tenant: d.Tenant, Type: d.Type,
 					Time: latest(time.Now().UTC(), d.Last), State: attempt.Expired, Error: "retention removed the event while it was waiting",
 				})
 			}
@@ -71,8 +76,8 @@ func (x *Index) expire(ctx context.Context, logInfo *jetstream.StreamInfo) (more
 			if len(records) > 0 {
 				batches = append(batches, records)
 			}
-			return nil
-		})
+		}
+		return nil
 	})
 	for _, records := range batches {
 		if err == nil {
@@ -96,42 +101,17 @@ func latest(a, b time.Time) time.Time {
 // back the attempt log reaches.
 func (x *Index) prune(first uint64, cutoff time.Time) (more bool, err error) {
 	err = x.update(func(tx *bbolt.Tx) error {
-		drop := func(name string, old func(n uint64, value row) bool) (last uint64, err error) {
-			b := bucket(tx, name)
-			var keys []uint64
-			cursor := b.Cursor()
-			for key, value := cursor.First(); key != nil && len(keys) < maxTidy && old(numberOf(key), value); key, value = cursor.Next() {
-				keys = append(keys, numberOf(key))
-			}
-			for _, n := range keys {
-				err = errors.Join(err, b.Delete(number(n)))
-				last = n
-			}
-			more = more || len(keys) == maxTidy
-			return last, err
+		events, _, eventsErr := eventsOf(tx).dropWhile(maxPrune, func(e *eventRow) bool { return e.sequence < first })
+		messages, through, messagesErr := summariesOf(tx).dropWhile(maxPrune, func(s *summary) bool { return s.last < cutoff.UnixNano() })
+		moreEventIDs, eventIDsErr := idTable{tableOf(tx, eventIDsBucket)}.dropBelow(first)
+		moreCheckIDs, checkIDsErr := idTable{tableOf(tx, checkIDsBucket)}.dropBelow(through)
+		err, room := errors.Join(eventsErr, messagesErr, eventIDsErr, checkIDsErr), maxPrune
+		for a := range accountsOf(tx) {
+			dropped, _, dropErr := a.rows().dropWhile(room, func(d *deliveryRow) bool { return d.sequence < first && d.stored < cutoff.UnixNano() })
+			room, err = room-dropped, errors.Join(err, dropErr, a.flush(), a.pruneActivity())
 		}
-		var errs [5]error
-		var through uint64
-		_, errs[0] = drop(eventsBucket, func(sequence uint64, _ row) bool { return sequence < first })
-		_, errs[1] = drop(eventIDsBucket, func(block uint64, _ row) bool { return block < first/blockSize })
-		through, errs[2] = drop(attemptsBucket, func(_ uint64, value row) bool { return readSummaryTime(value).Before(cutoff) })
-		_, errs[3] = drop(checkIDsBucket, func(block uint64, _ row) bool { return block < through/blockSize })
-
-		w, room := writer{tx: tx, accounts: map[string]*account{}}, maxTidy
-		errs[4] = tx.Bucket([]byte(endpointsBucket)).ForEachBucket(func(id []byte) error {
-			a := accountOf(tx, string(id))
-			for _, sequence := range a.oldest(rowKey, first, room) {
-				d, _ := a.get(sequence)
-				if !d.Stored.Before(cutoff) {
-					break
-				}
-				w.account(a.id).open(d.Event).State = ""
-				room--
-			}
-			return a.pruneActivity()
-		})
-		more = more || room == 0
-		return errors.Join(errors.Join(errs[:]...), w.flush())
+		more = max(events, messages) >= maxPrune || moreEventIDs || moreCheckIDs || room <= 0
+		return err
 	})
 	return more, err
 }

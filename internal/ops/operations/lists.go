@@ -76,12 +76,16 @@ func (s *Service) entryOf(ctx context.Context, delivery *index.Delivery) (*event
 
 // Events lists events, newest first. With forwards it lists them oldest first, and the page always has a Next,
 // because more events may be published.
-func (s *Service) Events(ctx context.Context, scope Scope, q Query, forwards bool) (page Page[Event], err error) {
+func (s *Service) Events(ctx context.Context, scope Scope, q Query, forwards bool) (Page[Event], error) {
+	return fromIndex(ctx, s, func() (Page[Event], error) { return s.events(ctx, scope, q, forwards) })
+}
+
+func (s *Service) events(ctx context.Context, scope Scope, q Query, forwards bool) (page Page[Event], err error) {
 	p, err := q.parse(scope)
 	if err != nil {
 		return page, err
 	}
-	if err := s.index.Sync(ctx, indexTimeout); err != nil {
+	if err := s.index.SyncRecent(ctx, indexTimeout); err != nil {
 		return page, err
 	}
 	if q.ID != "" {
@@ -95,6 +99,9 @@ func (s *Service) Events(ctx context.Context, scope Scope, q Query, forwards boo
 		p.from.Sequence = logInfo.State.LastSeq
 	}
 	rows, next, err := s.index.Events(p.Filter, logInfo.State.FirstSeq, p.from, forwards, p.limit)
+	if !forwards {
+		page.Incomplete = s.cutShort(len(rows), next, &p)
+	}
 	for size := 0; err == nil && len(rows) > 0; rows = rows[1:] {
 		var entry *eventlog.Entry
 		entry, err = s.entry(ctx, rows[0].Sequence)
@@ -115,7 +122,7 @@ func (s *Service) Events(ctx context.Context, scope Scope, q Query, forwards boo
 }
 
 func (s *Service) findEvents(ctx context.Context, scope Scope, id string, p *parsedQuery) (page Page[Event], err error) {
-	entries, err := s.find(ctx, scope, id)
+	entries, missing, err := s.findSince(ctx, scope, id, p.Since)
 	for _, entry := range slices.Backward(entries) {
 		if !p.from.Precedes(entry.Sequence, "") || !p.TakesEvent(&index.Event{Tenant: entry.Tenant, Type: entry.Event.Type, Stored: entry.Stored}) {
 			continue
@@ -126,17 +133,28 @@ func (s *Service) findEvents(ctx context.Context, scope Scope, id string, p *par
 		}
 		page.Data = append(page.Data, eventOf(entry))
 	}
-	return page, err
+	if err != nil || missing == nil || page.Next != "" {
+		return page, err
+	}
+	if len(page.Data) == 0 {
+		return page, index.Behind(missing)
+	}
+	page.Next, page.Incomplete = formatCursor(index.Cursor{Sequence: page.Data[len(page.Data)-1].Sequence}), missing
+	return page, nil
 }
 
 // Deliveries lists deliveries, the newest event first. q.Since and q.Until apply to the time at which a delivery
 // last changed.
-func (s *Service) Deliveries(ctx context.Context, scope Scope, q Query) (page Page[Delivery], err error) {
+func (s *Service) Deliveries(ctx context.Context, scope Scope, q Query) (Page[Delivery], error) {
+	return fromIndex(ctx, s, func() (Page[Delivery], error) { return s.deliveries(ctx, scope, q) })
+}
+
+func (s *Service) deliveries(ctx context.Context, scope Scope, q Query) (page Page[Delivery], err error) {
 	p, err := q.parse(scope)
 	if err != nil {
 		return page, err
 	}
-	ids, err := s.endpointIDs(ctx, scope, q.Endpoint)
+	ids, err := s.listedIDs(ctx, scope, q.Endpoint)
 	if err != nil {
 		return page, err
 	}
@@ -154,13 +172,14 @@ func (s *Service) Deliveries(ctx context.Context, scope Scope, q Query) (page Pa
 		}
 		page.Data = append(page.Data, deliveryOf(&rows[i], entry))
 	}
-	page.Next = formatCursor(next)
+	page.Next, page.Incomplete = formatCursor(next), s.cutShort(len(rows), next, &p)
 	return page, err
 }
 
 func (s *Service) findDeliveries(ctx context.Context, scope Scope, id string, endpoints []string, p *parsedQuery) (rows []index.Delivery, next index.Cursor, err error) {
 	slices.Sort(endpoints)
-	entries, err := s.find(ctx, scope, id)
+	// A delivery that has changed since p.Since may be of an event of any age.
+	entries, missing, err := s.findSince(ctx, scope, id, time.Time{})
 	for i := len(entries) - 1; err == nil && i >= 0 && len(rows) <= p.limit; i-- {
 		var found []index.Delivery
 		found, err = s.index.DeliveriesOf(entries[i].Sequence, endpoints...)
@@ -168,19 +187,27 @@ func (s *Service) findDeliveries(ctx context.Context, scope Scope, id string, en
 			return !p.from.Precedes(row.Sequence, row.Endpoint) || !p.TakesDelivery(&row)
 		})...)
 	}
-	if len(rows) > p.limit {
-		rows, next = rows[:p.limit], index.Cursor{Sequence: rows[p.limit-1].Sequence, Part: rows[p.limit-1].Endpoint}
+	if err == nil && missing != nil && len(rows) == 0 {
+		err = index.Behind(missing)
+	}
+	if err == nil && (len(rows) > p.limit || missing != nil) {
+		rows = rows[:min(len(rows), p.limit)]
+		next = index.Cursor{Sequence: rows[len(rows)-1].Sequence, Part: rows[len(rows)-1].Endpoint}
 	}
 	return rows, next, err
 }
 
 // Attempts lists attempts, the last recorded first.
-func (s *Service) Attempts(ctx context.Context, scope Scope, q Query) (page Page[client.Attempt], err error) {
+func (s *Service) Attempts(ctx context.Context, scope Scope, q Query) (Page[client.Attempt], error) {
+	return fromIndex(ctx, s, func() (Page[client.Attempt], error) { return s.listAttempts(ctx, scope, q) })
+}
+
+func (s *Service) listAttempts(ctx context.Context, scope Scope, q Query) (page Page[client.Attempt], err error) {
 	p, err := q.parse(scope)
 	if err != nil {
 		return page, err
 	}
-	ids, err := s.endpointIDs(ctx, scope, q.Endpoint)
+	ids, err := s.listedIDs(ctx, scope, q.Endpoint)
 	if err != nil {
 		return page, err
 	}
@@ -188,7 +215,7 @@ func (s *Service) Attempts(ctx context.Context, scope Scope, q Query) (page Page
 	for _, record := range records {
 		page.Data = append(page.Data, record.View())
 	}
-	page.Next = formatCursor(next)
+	page.Next, page.Incomplete = formatCursor(next), s.cutShort(len(records), next, &p)
 	return page, err
 }
 
@@ -203,6 +230,7 @@ func (s *Service) SetAside(ctx context.Context, q Query) (page Page[eventlog.Set
 	if err := s.index.Sync(ctx, indexTimeout); err != nil && !errors.As(err, new(*index.BehindError)) {
 		return page, err
 	}
+	page.Incomplete = s.index.EventsMissing(time.Time{})
 	info, err := s.aside.Info(ctx)
 	if err != nil {
 		return page, err

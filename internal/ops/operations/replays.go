@@ -78,7 +78,7 @@ func (s *Service) selectFor(ctx context.Context, e *endpoint.Endpoint, job *repl
 	}
 	// The index is much quicker than the log, but a replay must not wait for it to be built.
 	if !job.OnlyMissing {
-		_ = s.index.Sync(ctx, shortIndexTimeout) // Select fails if the index has not come far enough
+		_ = s.index.SyncRecent(ctx, shortIndexTimeout) // Select fails if the index does not have the whole span
 		if selected, err := s.index.Select(ctx, span.From, span.To, wanted); err == nil {
 			return selected, nil
 		}

@@ -35,7 +35,7 @@ func newCounter(t *testing.T) counter {
 	x, err := index.Open(index.Dependencies{JetStream: js, Registry: registry, Entries: new(eventlog.Cache), Log: slog.New(slog.DiscardHandler), Meter: noop.Meter{}}, "")
 	require.NoError(t, err)
 	t.Cleanup(func() { assert.NoError(t, x.Close()) })
-	require.NoError(t, registry.Create(t.Context(), &endpoint.Endpoint{ID: "ep", Kind: endpoint.Webhook, Tenant: "a"},
+	require.NoError(t, registry.Create(t.Context(), &endpoint.Endpoint{ID: "ep", Kind: endpoint.Webhook, Tenant: "a", Webhook: new(endpoint.WebhookSettings)},
 		endpoint.Creation{Subscription: endpoint.Subscription{Active: true}}))
 	return counter{NewService(js, registry, replay.NewStore(js), x, damage.NewWatcher(js, nil, slog.New(slog.DiscardHandler)), slog.New(slog.DiscardHandler)), t}
 }

@@ -57,8 +57,13 @@ func (s *Service) pendingManualRetries(ctx context.Context, scope Scope, id stri
 	return asked, nil
 }
 
-// RetryFailed gives each chosen failed delivery one more attempt, the oldest first.
-func (s *Service) RetryFailed(ctx context.Context, scope Scope, request *RetryRequest) (queued Queued, err error) {
+// RetryFailed gives each chosen failed delivery one more attempt, the oldest first. It does nothing if history that
+// the index is missing could have such a delivery.
+func (s *Service) RetryFailed(ctx context.Context, scope Scope, request *RetryRequest) (Queued, error) {
+	return fromIndex(ctx, s, func() (Queued, error) { return s.retryFailed(ctx, scope, request) })
+}
+
+func (s *Service) retryFailed(ctx context.Context, scope Scope, request *RetryRequest) (queued Queued, err error) {
 	p, err := Query{Type: request.Type, Outcome: string(attempt.Failed), Since: request.Since, Until: request.Until}.parse(scope)
 	if err != nil {
 		return queued, err
@@ -100,7 +105,7 @@ func (s *Service) RetryFailed(ctx context.Context, scope Scope, request *RetryRe
 	return queued, nil
 }
 
-// pushEndpointIDs is like endpointIDs, but leaves out pull endpoints, and refuses the id of one.
+// pushEndpointIDs is like listedIDs, but leaves out pull endpoints, and refuses the id of one.
 func (s *Service) pushEndpointIDs(ctx context.Context, scope Scope, id string) (ids []string, err error) {
 	endpoints, err := s.endpoints(ctx, scope, id)
 	if err != nil {
@@ -113,7 +118,7 @@ func (s *Service) pushEndpointIDs(ctx context.Context, scope Scope, id string) (
 			return nil, endpoint.ErrPulls
 		}
 	}
-	return ids, s.index.Sync(ctx, indexTimeout)
+	return ids, s.index.SyncRecent(ctx, indexTimeout)
 }
 
 // sendable returns an error if the endpoint is paused, disabled or a pull endpoint. Otherwise it makes sure that all the endpoint's

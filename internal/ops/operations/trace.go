@@ -1,10 +1,12 @@
 package operations
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"net/http"
 	"slices"
+	"time"
 
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
 	"github.com/ledgerhook/ledgerhook/internal/events/eventlog"
@@ -20,6 +22,8 @@ type Trace struct {
 	// Checks are the calls of blocking hooks, which come before any event.
 	Checks []client.Attempt `json:"checks"`
 	Events []TracedEvent    `json:"events"`
+	// Incomplete is set if older events and checks may have the id too.
+	Incomplete *client.Incomplete `json:"incomplete,omitzero" doc:"Set if older events and checks may have the id too."`
 }
 
 // A TracedEvent is an event with each endpoint that was owed it.
@@ -51,15 +55,20 @@ func (s *Service) find(ctx context.Context, scope Scope, id string) (entries []*
 }
 
 // Trace follows an event's id, its webhook-id or a transaction_id. It returns
-// store.ErrNotFound if nothing has it.
-func (s *Service) Trace(ctx context.Context, scope Scope, id string) (trace Trace, err error) {
+// store.ErrNotFound if nothing has it, but a *index.BehindError if that is not yet known.
+func (s *Service) Trace(ctx context.Context, scope Scope, id string) (Trace, error) {
+	return fromIndex(ctx, s, func() (Trace, error) { return s.trace(ctx, scope, id) })
+}
+
+func (s *Service) trace(ctx context.Context, scope Scope, id string) (trace Trace, err error) {
 	if id == "" {
 		return trace, field.Invalid("id", "is required")
 	}
-	endpoints, err := s.endpointIDs(ctx, scope, "")
+	endpoints, err := s.listedIDs(ctx, scope, "")
 	if err != nil {
 		return trace, err
 	}
+	trace.Incomplete = s.index.Incomplete()
 	checks, err := s.index.Checks(ctx, id)
 	if err != nil {
 		return trace, err
@@ -69,16 +78,21 @@ func (s *Service) Trace(ctx context.Context, scope Scope, id string) (trace Trac
 			trace.Checks = append(trace.Checks, check.View())
 		}
 	}
-	entries, err := s.find(ctx, scope, id)
+	entries, missing, err := s.findSince(ctx, scope, id, time.Time{})
+	trace.Incomplete = cmp.Or(missing, trace.Incomplete)
 	for i := 0; err == nil && i < len(entries); i++ {
 		var traced TracedEvent
 		traced, err = s.traceEvent(ctx, entries[i], endpoints)
 		trace.Events = append(trace.Events, traced)
 	}
-	if err == nil && len(trace.Events)+len(trace.Checks) == 0 {
-		err = store.ErrNotFound
+	switch {
+	case err != nil || len(trace.Events)+len(trace.Checks) > 0:
+		return trace, err
+	case trace.Incomplete != nil:
+		return trace, index.Behind(trace.Incomplete)
+	default:
+		return trace, store.ErrNotFound
 	}
-	return trace, err
 }
 
 func (s *Service) traceEvent(ctx context.Context, entry *eventlog.Entry, endpoints []string) (TracedEvent, error) {
@@ -114,12 +128,12 @@ func (s *Service) detail(ctx context.Context, row *index.Delivery, entry *eventl
 func (s *Service) delivery(ctx context.Context, scope Scope, id string, sequence uint64) (*endpoint.Endpoint, *index.Delivery, *eventlog.Entry, error) {
 	e, err := s.endpoint(ctx, scope, id)
 	if err == nil {
-		err = s.index.Sync(ctx, indexTimeout)
+		err = s.index.SyncRecent(ctx, indexTimeout)
 	}
 	if err != nil {
 		return nil, nil, nil, err
 	}
-	rows, err := s.index.DeliveriesOf(sequence, id)
+	rows, err := fromIndex(ctx, s, func() ([]index.Delivery, error) { return s.index.DeliveriesOf(sequence, id) })
 	if err == nil && (len(rows) == 0 || !scope.seesEvent(rows[0].Tenant)) {
 		err = store.ErrNotFound
 	}

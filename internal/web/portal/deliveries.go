@@ -9,9 +9,11 @@ import (
 
 	"github.com/ledgerhook/ledgerhook/internal/delivery/attempt"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/catalogue"
+	"github.com/ledgerhook/ledgerhook/internal/ops/index"
 	"github.com/ledgerhook/ledgerhook/internal/ops/operations"
 	"github.com/ledgerhook/ledgerhook/internal/platform/field"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
+	"github.com/ledgerhook/ledgerhook/pkg/client"
 	"github.com/ledgerhook/ledgerhook/pkg/event"
 )
 
@@ -32,6 +34,8 @@ type deliveryList struct {
 	Filtered  bool
 	// Export is the address of the list as CSV.
 	Export string
+	// Incomplete is set if the list ends early because the index is being built.
+	Incomplete *client.Incomplete
 }
 
 func (p *Portal) listDeliveries(v *visit) error {
@@ -71,7 +75,11 @@ func (p *Portal) fillDeliveries(v *visit, scope operations.Scope, query operatio
 	if wrong, ok := errors.AsType[*event.FieldError](err); ok && (wrong.Field == "outcome" || wrong.Field == "cursor") {
 		return field.Invalid("", "%v", err) // neither has a text field beside which to show the error
 	}
-	list.Table.Rows, list.Pager = found.Data, newPager(v, found.Next)
+	if behind, ok := errors.AsType[*index.BehindError](err); ok && behind.History != nil {
+		list.Incomplete, list.Pager = behind.History, newPager(v, "")
+		return nil
+	}
+	list.Table.Rows, list.Pager, list.Incomplete = found.Data, newPager(v, found.Next), found.Incomplete
 	return err
 }
 

@@ -51,6 +51,8 @@ type endpointList struct {
 	Rows   []endpointRow
 	Pager  pager
 	Behind uint64
+	// Incomplete is set while the index is being built.
+	Incomplete *client.Incomplete
 	// Sources and Damage are empty for a customer.
 	Sources []source.Status
 	Damage  damage.Incidents
@@ -69,9 +71,13 @@ func (p *Portal) listEndpoints(v *visit) error {
 }
 
 func (p *Portal) endpointList(v *visit, scope operations.Scope) (endpointList, error) {
+	incomplete := p.Ops.Incomplete()
 	status, err := p.Ops.Status(v.Context(), scope, "")
 	shown, links := pageOf(v, status.Endpoints)
-	list := endpointList{Pager: links, Behind: status.IndexBehind, Sources: status.Sources, Damage: status.Damage, Rows: make([]endpointRow, len(shown))}
+	list := endpointList{
+		Pager: links, Behind: status.IndexBehind, Incomplete: incomplete, Sources: status.Sources, Damage: status.Damage,
+		Rows: make([]endpointRow, len(shown)),
+	}
 	for i := 0; err == nil && i < len(shown); i++ {
 		list.Rows[i], err = p.row(&shown[i], false)
 	}
@@ -120,16 +126,18 @@ type endpointPage struct {
 	Types      catalogue.Types
 	Warnings   []string
 	Test       *client.Attempt
+	// Incomplete is set while the index is being built.
+	Incomplete *client.Incomplete
 }
 
 // showEndpoint renders an endpoint's page. test is the result of a test event that was just sent, or nil.
 func (p *Portal) showEndpoint(v *visit, test *client.Attempt) error {
-	ctx := v.Context()
+	ctx, incomplete := v.Context(), p.Ops.Incomplete()
 	e, err := p.find(v)
 	if err != nil {
 		return err
 	}
-	data := endpointPage{ByMinute: v.value("range") == "hour", Test: test}
+	data := endpointPage{ByMinute: v.value("range") == "hour", Test: test, Incomplete: incomplete}
 	if data.endpointRow, err = p.row(e, data.ByMinute); err != nil {
 		return err
 	}

@@ -66,6 +66,9 @@ func (p *Portal) exportDeliveries(v *visit) error {
 	}
 	query, file := operations.ReadQuery(v.value), &download{w: v.w, name: "deliveries.csv", media: "text/csv; charset=utf-8"}
 	query.Limit = strconv.Itoa(operations.MaxLimit)
+	if err := p.Ops.CheckWholeList(v.Context(), scope, query); err != nil {
+		return err
+	}
 	err = operations.ExportDeliveries(file, func(cursor string) (operations.Page[operations.Delivery], error) {
 		query.Cursor = cursor
 		return p.Ops.Deliveries(v.Context(), scope, query)
