@@ -18,7 +18,7 @@ import (
 
 func newStatus() *cobra.Command {
 	var watch bool
-	command := operate(&cobra.Command{Use: "status", Short: "Show what is stuck: each endpoint's backlog, failures and state", Args: cobra.NoArgs},
+	command := operate(&cobra.Command{Use: "status", Short: "Show each endpoint's backlog, failures and state, and when storage will be full", Args: cobra.NoArgs},
 		func(ctx context.Context, o *operator) error {
 			for {
 				var status operations.Status
@@ -41,7 +41,8 @@ func newStatus() *cobra.Command {
 	return withFilters(command, "tenant", "endpoint")
 }
 
-// statusError returns an error if something is lost, halted or unaccounted for. A backlog is not an error.
+// statusError returns an error if something is lost, halted or unaccounted for. A backlog is not an error, and nor
+// is a forecast.
 func statusError(status operations.Status) error {
 	if len(status.Halted) > 0 {
 		return fmt.Errorf("some work is halted: %s", terminal.Clean(status.Halted[0]))
@@ -64,6 +65,7 @@ func printStatus(o *operator, status operations.Status, clearFirst bool) {
 		fmt.Fprintf(o.out, "Log: %d events up to sequence %d, %s, kept for %s. Set aside: %d.\n\n",
 			log.Events, log.Last, size, terminal.Cell(time.Duration(log.Retention)*time.Second), log.SetAside)
 	}
+	printCapacity(o.out, status.Capacity)
 	for _, reason := range status.Halted {
 		fmt.Fprintf(o.out, "Halted: %s\n\n", terminal.Clean(reason))
 	}

@@ -11,6 +11,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/events/intake"
 	"github.com/ledgerhook/ledgerhook/internal/events/source"
 	"github.com/ledgerhook/ledgerhook/internal/ops/alerts"
+	"github.com/ledgerhook/ledgerhook/internal/ops/capacity"
 	"github.com/ledgerhook/ledgerhook/internal/ops/changes"
 	"github.com/ledgerhook/ledgerhook/internal/platform/resources"
 	"github.com/ledgerhook/ledgerhook/internal/platform/settings"
@@ -58,6 +59,7 @@ type Config struct {
 	Vault     vault.Config
 	Endpoints tenantendpoint.Config
 	Mail      alerts.Config
+	Capacity  capacity.Config
 
 	// BlnkSecret turns /ingest/blnk on, for the one tenant BlnkTenant.
 	BlnkSecret settings.Secret `env:"BLNK_SECRET"`
@@ -101,5 +103,5 @@ func (c *Config) Validate() error {
 	if err := intake.CheckTenant(c.BlnkTenant); err != nil {
 		return settings.Invalid("BLNK_TENANT", "%v", err)
 	}
-	return cmp.Or(c.Mail.Validate(), c.Vault.Validate())
+	return cmp.Or(c.Mail.Validate(), c.Vault.Validate(), c.Capacity.Validate())
 }

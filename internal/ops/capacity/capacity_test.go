@@ -153,7 +153,7 @@ func TestStoresOnOneDiskAreForecastTogetherAndEachAgainstItsQuota(t *testing.T) 
 		stores = measured(t, deps, Config{IndexVolume: 1 << 30})
 		return stores["balances"].Used == 2<<20
 	})
-	assert.Equal(t, "the disk of NATS, the index and the balances' local store", stores["disk"].Note)
+	assert.Equal(t, "the disk of NATS, the index (50% built, so its size is an estimate) and the balances' local store", stores["disk"].Note)
 	assert.EqualValues(t, 3<<20, stores["index"].Used)
 	assert.Equal(t, Filling, stores["index"].State)
 	assert.Greater(t, stores["server"].Limit, int64(1<<20), "the embedded server raises its limit while the disk has room")

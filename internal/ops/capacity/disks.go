@@ -1,6 +1,8 @@
 package capacity
 
 import (
+	"fmt"
+	"math"
 	"slices"
 	"strings"
 
@@ -70,17 +72,20 @@ func (m *measurement) addDisks() {
 func (m *measurement) addLocal(disks *sharedDisks, name, what, setting string, u usage, built float64) {
 	whole := u.Bytes + max(u.Bytes-fixedBytes, 0)*(1/max(built, minBuilt)-1)
 	flow := m.derived(whole, u.keep())
+	var doubt string
 	if built >= 1 {
 		flow = flow.Growing(m.growth(name+u.Replica, u.Bytes, forecast.Burst))
+	} else {
+		doubt = fmt.Sprintf(" (%.0f%% built, so its size is an estimate)", math.Floor(100*built))
 	}
 	if u.VolumeSize > 0 {
-		m.result.add(outlookOf(name, setting, forecast.Store{Used: whole, Limit: u.VolumeSize, Flows: []forecast.Flow{flow}}, 0))
+		m.result.add(outlookOf(name, setting+doubt, forecast.Store{Used: whole, Limit: u.VolumeSize, Flows: []forecast.Flow{flow}}, 0))
 	}
 	if u.Problem != "" {
 		m.result.addUnknown(name, u.Problem+"; "+setting+" gives the size instead")
 		return
 	}
-	disks.put(u.Disk, name, what, whole-u.Bytes, flow)
+	disks.put(u.Disk, name, what+doubt, whole-u.Bytes, flow)
 }
 
 func listed(words []string) string {

@@ -17,7 +17,7 @@ import (
 
 const (
 	// interval is the pause between two measurements, unless a caller asks for one. There are never two within minInterval.
-	interval, minInterval = 30 * time.Second, time.Second
+	interval, minInterval = 30 * time.Second, 200 * time.Millisecond
 	// measureTimeout allows for the first measurement, which reads the log's history.
 	measureTimeout = time.Minute
 	// Current waits up to freshWait for a new measurement, or up to firstWait if it has no other.

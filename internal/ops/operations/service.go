@@ -17,6 +17,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
 	"github.com/ledgerhook/ledgerhook/internal/events/eventlog"
 	"github.com/ledgerhook/ledgerhook/internal/ops/audit"
+	"github.com/ledgerhook/ledgerhook/internal/ops/capacity"
 	"github.com/ledgerhook/ledgerhook/internal/ops/index"
 	"github.com/ledgerhook/ledgerhook/internal/platform/damage"
 	"github.com/ledgerhook/ledgerhook/internal/platform/field"
@@ -65,6 +66,8 @@ type Service struct {
 	records              *attempt.Log
 	log, attempts, aside *store.Stream
 	walks                walks
+	// capacity is nil unless WithCapacity has been called.
+	capacity *capacity.Watcher
 }
 
 // NewService returns a Service that uses the index.
@@ -75,6 +78,12 @@ func NewService(js jetstream.JetStream, registry *endpoint.Registry, replays *re
 		log: store.NewStream(js, streams.Log), attempts: store.NewStream(js, streams.Attempts), aside: store.NewStream(js, streams.Aside),
 		walks: walks{customers: map[string]bool{}},
 	}
+}
+
+// WithCapacity makes Status report the watcher's forecast to operators. Call it before the Service is used.
+func (s *Service) WithCapacity(watcher *capacity.Watcher) *Service {
+	s.capacity = watcher
+	return s
 }
 
 // endpoint returns the endpoint with the id, or store.ErrNotFound if the scope does not see it.

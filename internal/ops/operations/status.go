@@ -10,6 +10,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/events/source"
 	"github.com/ledgerhook/ledgerhook/internal/ops/alerts"
 	"github.com/ledgerhook/ledgerhook/internal/ops/audit"
+	"github.com/ledgerhook/ledgerhook/internal/ops/capacity"
 	"github.com/ledgerhook/ledgerhook/internal/ops/index"
 	"github.com/ledgerhook/ledgerhook/internal/platform/damage"
 )
@@ -18,6 +19,8 @@ import (
 type Status struct {
 	// Log is left out for a tenant's key.
 	Log *LogStatus `json:"log,omitzero"`
+	// Capacity says how long it is until each store is full. It is left out for a tenant's key.
+	Capacity *capacity.Outlook `json:"capacity,omitzero"`
 	// Sources are the ledgers' databases that are being read, or once were. Like Log, they are left out for a
 	// tenant's key.
 	Sources []source.Status `json:"sources,omitempty"`
@@ -86,7 +89,15 @@ func (e EndpointStatus) Address() string {
 
 // Status reports on the endpoint with the id, or on all that the scope sees if id is empty. It succeeds even while
 // the index is behind, since that is when it is needed most.
-func (s *Service) Status(ctx context.Context, scope Scope, id string) (status Status, err error) {
+func (s *Service) Status(ctx context.Context, scope Scope, id string) (Status, error) {
+	status, err := s.statusWithoutCapacity(ctx, scope, id)
+	if err == nil && !scope.Customer && s.capacity != nil {
+		status.Capacity = new(s.capacity.Current(ctx))
+	}
+	return status, err
+}
+
+func (s *Service) statusWithoutCapacity(ctx context.Context, scope Scope, id string) (status Status, err error) {
 	endpoints, err := s.endpoints(ctx, scope, id)
 	if err != nil {
 		return status, err
