@@ -11,6 +11,7 @@ import (
 
 	"github.com/google/uuid"
 	"github.com/nats-io/nats.go"
+	"github.com/nats-io/nats.go/jetstream"
 	"github.com/stretchr/testify/require"
 
 	"github.com/ledgerhook/ledgerhook/internal/delivery/attempt"
@@ -52,6 +53,10 @@ func measure(tb testing.TB, l load) (cpu time.Duration, size int64) {
 	tb.Helper()
 	const round = 2000
 	f, dir := newFixture(tb), tb.TempDir()
+	// NATS compresses in the background, which is no cost of the index.
+	for _, name := range []string{streams.Log, streams.Attempts} {
+		f.configure(name, func(c *jetstream.StreamConfig) { c.Compression = jetstream.NoCompression })
+	}
 	ids := []string{"ep"}
 	for len(ids) < l.endpoints {
 		ids = append(ids, "whep_"+uuid.NewString())

@@ -14,6 +14,9 @@ const (
 	// idleWait is the pause between rounds while no query is waiting. It lets messages gather into larger
 	// transactions.
 	idleWait = 500 * time.Millisecond
+	// At a high rate the pause is shorter, so that about busyRound events gather. The other readers in the process
+	// then have parsed them so recently that they are still in the shared cache.
+	busyRound = 1500
 	// maxRound bounds what one transaction takes from each stream.
 	maxRound     = 2 << 20
 	tidyInterval = time.Second
@@ -68,6 +71,7 @@ func (x *Index) follow(ctx context.Context) error {
 
 	eventsStall, recordsStall := stallCheck{stream: x.events}, stallCheck{stream: x.records}
 	var tidied, unmapped time.Time
+	flow := flow{since: time.Now(), from: saved.Events.Sequence}
 	for {
 		r, more, err := x.gather(ctx, events, records)
 		if err == nil {
@@ -92,16 +96,28 @@ func (x *Index) follow(ctx context.Context) error {
 			return err
 		}
 		x.fault.Report(nil)
-		if !more && !x.rest(ctx) {
+		if !more && !x.rest(ctx, flow.pause(r.checkpoint.Events.Sequence)) {
 			return ctx.Err()
 		}
 	}
 }
 
-// rest waits until a query needs a round, the next span of history is due, or idleWait has passed. It returns false if
+// A flow measures the rate of events between one pause and the next.
+type flow struct {
+	since time.Time
+	from  uint64
+}
+
+// pause returns how long to wait, now that the index has caught up at the sequence.
+func (f *flow) pause(sequence uint64) time.Duration {
+	elapsed, events := time.Since(f.since), sequence-f.from
+	f.since, f.from = time.Now(), sequence
+	return time.Duration(min(float64(elapsed)*busyRound/float64(events+1), float64(idleWait)))
+}
+
+// rest waits until a query needs a round, the next span of history is due, or wait has passed. It returns false if
 // ctx has ended.
-func (x *Index) rest(ctx context.Context) bool {
-	wait := idleWait
+func (x *Index) rest(ctx context.Context, wait time.Duration) bool {
 	if h := x.current().History; !h.isWhole() {
 		wait = min(wait, time.Until(x.filler.due))
 	}

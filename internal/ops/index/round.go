@@ -48,7 +48,7 @@ func (r *round) addEvent(msg *store.Message) error {
 }
 
 func (r *round) addRecords(msg *store.Message) error {
-	records, err := attempt.Decode(msg)
+	records, err := skim(msg)
 	if err != nil || len(records) == 0 {
 		return err
 	}

@@ -46,6 +46,20 @@ func Members(object []byte) iter.Seq2[[]byte, []byte] {
 	}
 }
 
+// Items yields the items of an array in order, as slices of array. For a value that is not an array, it yields nothing.
+func Items(array []byte) iter.Seq[[]byte] {
+	return func(yield func([]byte) bool) {
+		array = bytes.TrimSpace(array)
+		if len(array) < 2 || array[0] != '[' {
+			return
+		}
+		item, rest := next(array[1 : len(array)-1])
+		for len(item) > 0 && yield(item) {
+			item, rest = next(rest)
+		}
+	}
+}
+
 // Field returns the value of a member, or nil. Of two with the same name it
 // takes the last, as JavaScript and Go do.
 func Field(object []byte, name string) (found []byte) {
