@@ -100,6 +100,9 @@ func printStatus(o *operator, status operations.Status, clearFirst bool) {
 	if status.IndexBehind > 0 {
 		fmt.Fprintf(o.out, "The counts are %d messages behind.\n", status.IndexBehind)
 	}
+	if status.Incomplete != nil {
+		fmt.Fprintln(o.out, terminal.Clean("The counts may be too low, because "+status.Incomplete.Message+"."))
+	}
 }
 
 func printStanding(o *operator, standing *audit.Standing) {

@@ -19,6 +19,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/tenantendpoint"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/vault"
 	"github.com/ledgerhook/ledgerhook/internal/ops/alerts"
+	"github.com/ledgerhook/ledgerhook/internal/ops/capacity"
 	"github.com/ledgerhook/ledgerhook/internal/ops/feed"
 	"github.com/ledgerhook/ledgerhook/internal/ops/index"
 	"github.com/ledgerhook/ledgerhook/internal/ops/operations"
@@ -43,12 +44,24 @@ func Run(ctx context.Context, p *process.Process, config *Config) error {
 		return err
 	}
 	defer x.Close()
-	ops := operations.NewService(p.JetStream, p.Registry, p.Replays, x, p.Damage, p.Log)
+	watcher, err := capacity.NewWatcher(capacity.Dependencies{
+		JetStream: p.JetStream, Log: p.Log, DataDir: p.DataDir, ServerLimit: p.StorageLimit,
+		IndexDir: config.IndexDir, IndexUsage: x.DiskUsage, ChangesLimit: int64(config.ChangesMaxBytes),
+	}, config.Capacity)
+	if err != nil {
+		return err
+	}
+	ops := operations.NewService(p.JetStream, p.Registry, p.Replays, x, p.Damage, p.Log).WithCapacity(watcher)
 	gauges, err := ops.Observe(p)
 	if err != nil {
 		return err
 	}
 	defer gauges.Unregister() //nolint:errcheck // the process is ending
+	forecasts, err := watcher.Observe(p.Meter)
+	if err != nil {
+		return err
+	}
+	defer forecasts.Unregister() //nolint:errcheck // the process is ending
 	mailer, err := alerts.NewMailer(alerts.Dependencies{JetStream: p.JetStream, Registry: p.Registry, Log: p.Log, Meter: p.Meter}, &config.Mail)
 	if err != nil {
 		return err
@@ -78,6 +91,11 @@ func Run(ctx context.Context, p *process.Process, config *Config) error {
 	defer background.Wait()
 	background.Go(func() { recordEncryptionKey(ctx, p, v) })
 	background.Go(func() { ops.AuditContinuously(ctx, time.Duration(config.AuditInterval)) })
+	background.Go(func() {
+		if p.WaitForStreams(ctx) {
+			watcher.Run(ctx)
+		}
+	})
 	background.Go(func() {
 		// The global webhook's addresses are known once its service has started.
 		if p.WaitForServices(ctx) {

@@ -100,7 +100,7 @@ func (g *gauges) observeStatus(o metric.Observer, status Status) {
 	}
 	// An index that is being built counts old events as waiting until it reaches their attempt records, so its
 	// counts are not reported.
-	if status.IndexBehind > 10_000 {
+	if status.IndexBehind > 10_000 || status.Incomplete != nil {
 		return
 	}
 	for _, kind := range []endpoint.Kind{endpoint.Global, endpoint.Hook, endpoint.Webhook} {

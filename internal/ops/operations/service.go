@@ -125,18 +125,6 @@ func (s *Service) endpoints(ctx context.Context, scope Scope, id string) ([]*end
 	return seen, nil
 }
 
-// endpointIDs returns the ids of what endpoints returns, and waits for the index to catch up.
-func (s *Service) endpointIDs(ctx context.Context, scope Scope, id string) (ids []string, err error) {
-	endpoints, err := s.endpoints(ctx, scope, id)
-	if err != nil {
-		return nil, err
-	}
-	for _, e := range endpoints {
-		ids = append(ids, e.ID)
-	}
-	return ids, s.index.Sync(ctx, indexTimeout)
-}
-
 // entry returns the event at a sequence, or nil if the log has none there.
 func (s *Service) entry(ctx context.Context, sequence uint64) (*eventlog.Entry, error) {
 	msg, err := s.log.Get(ctx, sequence)

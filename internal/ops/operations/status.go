@@ -13,6 +13,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/ops/capacity"
 	"github.com/ledgerhook/ledgerhook/internal/ops/index"
 	"github.com/ledgerhook/ledgerhook/internal/platform/damage"
+	"github.com/ledgerhook/ledgerhook/pkg/client"
 )
 
 // Status reports the state of the log, the sources and the endpoints, to show whether anything is stuck.
@@ -33,8 +34,10 @@ type Status struct {
 	// Halted says why the process that responded cannot do some of its work, such as a full disk or a lost secret.
 	Halted []string `json:"halted,omitempty"`
 	// IndexBehind is how many messages the index has yet to read, and so are missing from the counts.
-	IndexBehind uint64           `json:"index_behind,omitzero"`
-	Endpoints   []EndpointStatus `json:"endpoints"`
+	IndexBehind uint64 `json:"index_behind,omitzero"`
+	// Incomplete is set while a new index is still reading the older part of the log, which the counts then lack.
+	Incomplete *client.Incomplete `json:"incomplete,omitzero"`
+	Endpoints  []EndpointStatus   `json:"endpoints"`
 }
 
 // LogStatus is the extent of the log.
@@ -112,6 +115,7 @@ func (s *Service) statusWithoutCapacity(ctx context.Context, scope Scope, id str
 	} else if err != nil {
 		return status, err
 	}
+	status.Incomplete = s.index.Incomplete() // before the counts, so that it is set whenever they lack something
 	standings, err := s.index.Standings()
 	if err != nil {
 		return status, err
