@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
+	"os"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -36,6 +37,9 @@ func newPublish() *cobra.Command {
 			if err != nil {
 				return fmt.Errorf("%w\nnothing was published", err)
 			}
+			for _, warning := range intake.SharedIDs(events) {
+				fmt.Fprintln(command.ErrOrStderr(), "warning:", warning)
+			}
 			report, err := publish(command.Context(), tenant, events)
 			if !asJSON {
 				fmt.Fprintln(command.OutOrStdout(), report)
@@ -50,13 +54,7 @@ func newPublish() *cobra.Command {
 }
 
 func readEvents(stdin io.Reader, args []string) ([]intake.Numbered, error) {
-	var text []byte
-	var err error
-	if len(args) == 0 || args[0] == "-" {
-		text, err = textfile.Read(stdin, intake.MaxFile)
-	} else {
-		text, err = textfile.ReadFile(args[0], intake.MaxFile)
-	}
+	text, err := readInput(stdin, args)
 	if err != nil {
 		return nil, fmt.Errorf("cannot read the events: %w", err)
 	}
@@ -65,6 +63,25 @@ func readEvents(stdin io.Reader, args []string) ([]intake.Numbered, error) {
 		err = errors.New("there are no events in the input")
 	}
 	return events, err
+}
+
+func readInput(input io.Reader, args []string) ([]byte, error) {
+	if len(args) > 0 && args[0] != "-" {
+		file, err := os.Open(args[0])
+		if err != nil {
+			return nil, err
+		}
+		defer file.Close()
+		input = file
+	}
+	raw, err := textfile.ReadBytes(input, intake.MaxFile)
+	if err != nil {
+		return nil, err
+	}
+	if err := intake.CheckKind(raw); err != nil {
+		return nil, err
+	}
+	return textfile.Decode(raw)
 }
 
 func publish(ctx context.Context, tenant string, events []intake.Numbered) (intake.Report, error) {

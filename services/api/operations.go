@@ -11,6 +11,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/ops/feed"
 	"github.com/ledgerhook/ledgerhook/internal/ops/operations"
 	"github.com/ledgerhook/ledgerhook/internal/platform/field"
+	"github.com/ledgerhook/ledgerhook/internal/platform/settings"
 	"github.com/ledgerhook/ledgerhook/internal/web/budget"
 	"github.com/ledgerhook/ledgerhook/pkg/client"
 )
@@ -28,7 +29,7 @@ func (c *call) param(name string) string { return c.URL.Query().Get(name) }
 
 // flag reads a boolean query parameter. A parameter that is given without a value is true.
 func (c *call) flag(name string) (bool, error) {
-	on, err := strconv.ParseBool(cmp.Or(c.param(name), strconv.FormatBool(c.URL.Query().Has(name))))
+	on, err := settings.ParseSwitch(cmp.Or(c.param(name), strconv.FormatBool(c.URL.Query().Has(name))))
 	if err != nil {
 		return false, field.Invalid(name, "must be true or false")
 	}

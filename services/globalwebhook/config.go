@@ -26,12 +26,12 @@ type Config struct {
 	Events  endpoint.Patterns `env:"WEBHOOK_EVENTS"`
 	Format  format.Format     `env:"WEBHOOK_FORMAT, default=blnk"`
 	// Start is read once, when the global webhook is first turned on.
-	Start  string          `env:"WEBHOOK_START, default=first"`
+	Start  settings.Word   `env:"WEBHOOK_START, default=first"`
 	Secret settings.Secret `env:"SIGNING_SECRET"`
 	// OwnSecrets replaces Secret, which the hooks use too. Spaces separate several secrets, each of which signs.
 	OwnSecrets settings.Secret `env:"WEBHOOK_SECRET"`
 	// Signing, if it is set, must agree with the first secret.
-	Signing  string                `env:"WEBHOOK_SIGNING"`
+	Signing  settings.Word         `env:"WEBHOOK_SIGNING"`
 	Filter   contentfilter.Setting `env:"WEBHOOK_FILTER"`
 	Auth     AuthConfig
 	Delivery delivery.Config

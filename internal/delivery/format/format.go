@@ -39,10 +39,11 @@ func Names() []string {
 
 // EnvDecode reads a format's name.
 func (f *Format) EnvDecode(text string) error {
-	if !slices.Contains(Names(), text) {
+	name := strings.ToLower(strings.TrimSpace(text))
+	if !slices.Contains(Names(), name) {
 		return fmt.Errorf("%.40q is not one of %s", text, strings.Join(Names(), ", "))
 	}
-	*f = Format(text)
+	*f = Format(name)
 	return nil
 }
 

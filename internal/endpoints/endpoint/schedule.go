@@ -29,7 +29,7 @@ func (s Schedule) Resize(n int) Schedule {
 // EnvDecode reads the name of a preset, or waits that are separated by commas.
 func (s *Schedule) EnvDecode(text string) error {
 	text = strings.TrimSpace(text)
-	switch text {
+	switch strings.ToLower(text) {
 	case "standard":
 		text = "5s,5m,30m,2h,5h,10h,14h,20h,24h"
 	case "svix":

@@ -5,6 +5,7 @@ import (
 	"math"
 	"net/http"
 	"net/url"
+	"strings"
 	"time"
 
 	"github.com/ledgerhook/ledgerhook/internal/delivery/format"
@@ -33,10 +34,11 @@ const (
 
 // EnvDecode reads the name of a Signing.
 func (s *Signing) EnvDecode(text string) error {
-	if text != string(HMAC) && text != string(Ed25519) {
+	name := Signing(strings.ToLower(strings.TrimSpace(text)))
+	if name != HMAC && name != Ed25519 {
 		return fmt.Errorf("%.40q is neither %s nor %s", text, HMAC, Ed25519)
 	}
-	*s = Signing(text)
+	*s = name
 	return nil
 }
 

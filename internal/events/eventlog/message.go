@@ -2,8 +2,10 @@ package eventlog
 
 import (
 	"bytes"
+	"time"
 
 	"github.com/ledgerhook/ledgerhook/internal/platform/field"
+	"github.com/ledgerhook/ledgerhook/internal/platform/moment"
 	"github.com/ledgerhook/ledgerhook/internal/platform/rawjson"
 	"github.com/ledgerhook/ledgerhook/internal/platform/textfile"
 	"github.com/ledgerhook/ledgerhook/pkg/event"
@@ -50,10 +52,22 @@ func parseShortForm(text []byte) (event.Event, error) {
 		case attributes[name] == "":
 			return event.Event{}, field.Invalid("", "the field %.80q is unknown; the fields are event, data, eventId and timestamp", name)
 		case name == "timestamp" && rawjson.IsAbsent(value):
+		case name == "timestamp":
+			structured = append(append(structured, `,"time":`...), asRFC3339(value)...)
 		default:
 			structured = append(append(structured, `,"`+attributes[name]+`":`...), value...)
 		}
 	}
 	e, err := event.Parse(append(structured, '}'))
 	return e, field.Rename(field.Rename(field.Rename(err, "type", "event"), "id", "eventId"), "time", "timestamp")
+}
+
+// asRFC3339 rewrites a JSON string that holds a timestamp. It returns any other value unchanged.
+func asRFC3339(value []byte) []byte {
+	text, _ := rawjson.Text(value)
+	when, err := moment.ParseTimestamp(text)
+	if err != nil {
+		return value
+	}
+	return []byte(`"` + when.Format(time.RFC3339Nano) + `"`)
 }

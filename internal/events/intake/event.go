@@ -18,6 +18,7 @@ import (
 
 	"github.com/ledgerhook/ledgerhook/internal/events/eventlog"
 	"github.com/ledgerhook/ledgerhook/internal/platform/field"
+	"github.com/ledgerhook/ledgerhook/internal/platform/moment"
 	"github.com/ledgerhook/ledgerhook/internal/platform/rawjson"
 	"github.com/ledgerhook/ledgerhook/pkg/event"
 )
@@ -41,6 +42,9 @@ func Event(text []byte) (event.Event, error) {
 	}
 	fields, err := readObject(text)
 	if err != nil {
+		return event.Event{}, err
+	}
+	if err := fields.checkBare(); err != nil {
 		return event.Event{}, err
 	}
 	if fields.isCloudEvent() {
@@ -81,12 +85,14 @@ func (o object) isCloudEvent() bool {
 		return true
 	}
 	for name := range o {
-		if strings.EqualFold(name, "specversion") {
+		if isSpecVersion(name) {
 			return true
 		}
 	}
 	return false
 }
+
+func isSpecVersion(name string) bool { return strings.EqualFold(name, "specversion") }
 
 func newDecoder(text []byte) *jsontext.Decoder {
 	return jsontext.NewDecoder(bytes.NewBuffer(text), rawjson.Lenient)
@@ -142,10 +148,14 @@ func (o object) event(typeField string) (e event.Event, err error) {
 		return e, field.Invalid("data", "is required")
 	}
 	when, err := o.text("timestamp")
-	if err == nil && when != "" && (e.Time.UnmarshalText([]byte(when)) != nil || !isSerializable(e.Time)) {
-		err = field.Invalid("timestamp", "%.80q is not an RFC 3339 time such as 2026-01-02T15:04:05Z", when)
+	if err != nil || when == "" {
+		return e, err
 	}
-	return e, err
+	e.Time, err = moment.ParseTimestamp(when)
+	if err != nil || !isSerializable(e.Time) {
+		return e, field.Invalid("timestamp", "%.80q is not an RFC 3339 time such as 2026-01-02T15:04:05Z", when)
+	}
+	return e, nil
 }
 
 func isSerializable(t time.Time) bool {

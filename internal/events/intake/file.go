@@ -2,6 +2,7 @@ package intake
 
 import (
 	"bytes"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -29,6 +30,9 @@ type Numbered struct {
 // File reads events from text in UTF-8: one JSON object, an array of them, JSON
 // Lines, or any of those one after another. Its error names each bad line, up to 20.
 func File(text []byte) ([]Numbered, error) {
+	if err := checkText(text); err != nil {
+		return nil, err
+	}
 	f := file{text: text, line: 1}
 	for start := 0; start < len(text) && len(f.problems) < maxProblems; {
 		start = f.readFrom(start)
@@ -40,6 +44,36 @@ func File(text []byte) ([]Numbered, error) {
 		return nil, err
 	}
 	return f.events, nil
+}
+
+// SharedIDs returns a warning for each of the first 20 events that has the id of an earlier, different event. The log
+// takes such an event for a duplicate, and keeps only the earlier one.
+func SharedIDs(events []Numbered) (warnings []string) {
+	type identity struct{ source, id string }
+	first := make(map[identity]*Numbered, len(events))
+	for i, e := range events {
+		of := identity{source: e.Event.Source, id: e.Event.ID}
+		earlier := first[of]
+		switch {
+		case earlier == nil:
+			first[of] = &events[i]
+		case earlier.Event.Type == e.Event.Type && bytes.Equal(compact(earlier.Event.Data), compact(e.Event.Data)):
+		case len(warnings) == maxProblems:
+			return append(warnings, "further events share an id, and are not listed")
+		default:
+			warnings = append(warnings, fmt.Sprintf("line %d has the id %.80q of a different event on line %d, so it counts as a duplicate "+
+				"and is not delivered; give it an id of its own, and publish it again", e.Line, of.id, earlier.Line))
+		}
+	}
+	return warnings
+}
+
+func compact(data []byte) []byte {
+	var text bytes.Buffer
+	if json.Compact(&text, data) != nil {
+		return data
+	}
+	return text.Bytes()
 }
 
 type file struct {

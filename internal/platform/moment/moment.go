@@ -3,6 +3,7 @@
 package moment
 
 import (
+	"cmp"
 	"fmt"
 	"regexp"
 	"strings"
@@ -12,35 +13,56 @@ import (
 )
 
 // Help lists the formats that Parse accepts, for use in help texts and errors.
-const Help = "2h (ago), 2026-12-01 (UTC) or 2026-12-01T15:04:05+01:00"
+const Help = "2h (ago), yesterday, 2026-12-01 (UTC) or 2026-12-01T15:04:05+01:00"
 
-// Parse reads a duration before now, a date in UTC, or a time with its offset. For an empty text it returns the
-// zero time.
+var (
+	// An offset that follows a space and has no sign had a plus, which was not escaped in a URL.
+	timestamp = regexp.MustCompile(`^(\d{4}-\d\d-\d\d)[T ](\d?\d:\d\d)(:\d\d(?:[.,]\d+)?)?(?: ?(Z|UTC|GMT)|( ?[+-]| )(\d\d)(?::?(\d\d))?(?: UTC)?)?$`)
+	ago       = regexp.MustCompile(`(?i)\s+ago$`)
+)
+
+// Parse reads a duration before now, a day in UTC, or a time with its offset. A day stands for its first moment. For
+// an empty text it returns the zero time.
 func Parse(text string, now time.Time) (time.Time, error) {
-	text = strings.TrimSpace(text)
-	if text == "" {
+	text, now = strings.TrimSpace(text), now.UTC()
+	const day = 24 * time.Hour
+	switch strings.ToLower(text) {
+	case "":
 		return time.Time{}, nil
+	case "now":
+		return now, nil
+	case "today":
+		return now.Truncate(day), nil
+	case "yesterday":
+		return now.Truncate(day).Add(-day), nil
 	}
-	if strings.EqualFold(text, "now") {
-		return now.UTC(), nil
+	if before, err := settings.ParseDuration(ago.ReplaceAllString(text, "")); err == nil {
+		return now.Add(-before), nil
 	}
-	if ago, err := settings.ParseDuration(strings.TrimSuffix(text, " ago")); err == nil {
-		return now.Add(-ago).UTC(), nil
+	t, err := time.Parse(time.DateOnly, text)
+	if err != nil {
+		t, err = ParseTimestamp(text)
 	}
-	normalized := strings.ToUpper(text)
-	if len(normalized) > len(time.DateOnly) && normalized[len(time.DateOnly)] == ' ' {
-		normalized = strings.Replace(normalized, " ", "T", 1)
-	}
-	// A plus that was not escaped in a URL arrives as a space.
-	normalized = regexp.MustCompile(` \+?(\d\d:?\d\d)$`).ReplaceAllString(normalized, "+$1")
-	normalized = strings.NewReplacer(" UTC", "Z", " -", "-").Replace(normalized)
-	for _, layout := range []string{time.DateOnly, time.RFC3339, "2006-01-02T15:04Z07:00", "2006-01-02T15:04:05Z0700"} {
-		if t, err := time.Parse(layout, normalized); err == nil && t.UTC().Year() >= 1970 && t.UTC().Year() < 2200 {
-			return t.UTC(), nil
-		}
-	}
-	if regexp.MustCompile(`^\d{4}-\d\d-\d\dT\d\d:\d\d(:[\d.]+)?$`).MatchString(normalized) {
+	switch parts := timestamp.FindStringSubmatch(strings.ToUpper(text)); {
+	case err == nil && t.UTC().Year() >= 1970 && t.UTC().Year() < 2200:
+		return t.UTC(), nil
+	case parts != nil && parts[4] == "" && parts[6] == "":
 		return time.Time{}, fmt.Errorf("%q is ambiguous without a time zone; add Z for UTC, or an offset such as +01:00", text)
+	default:
+		return time.Time{}, fmt.Errorf("%.60q is ambiguous, or is not a time; use %s", text, Help)
 	}
-	return time.Time{}, fmt.Errorf("%.60q is ambiguous, or is not a time; use %s", text, Help)
+}
+
+// ParseTimestamp reads a date and a time of day with a zone, and keeps the offset. Besides RFC 3339, it takes the forms
+// that databases print, such as "2026-12-01 15:04:05+01".
+func ParseTimestamp(text string) (time.Time, error) {
+	parts := timestamp.FindStringSubmatch(strings.ToUpper(text))
+	if parts == nil || (parts[4] == "" && parts[6] == "") {
+		return time.Time{}, fmt.Errorf("%.80q is not a time with a zone, such as 2026-01-02T15:04:05Z", text)
+	}
+	zone := "Z"
+	if hours := parts[6]; hours != "" {
+		zone = cmp.Or(strings.TrimSpace(parts[5]), "+") + hours + ":" + cmp.Or(parts[7], "00")
+	}
+	return time.Parse(time.RFC3339, parts[1]+"T"+parts[2]+cmp.Or(parts[3], ":00")+zone)
 }

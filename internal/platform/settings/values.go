@@ -3,12 +3,10 @@ package settings
 import (
 	"fmt"
 	"log/slog"
-	"math"
 	"net"
 	"net/netip"
 	"strconv"
 	"strings"
-	"time"
 )
 
 // A Secret is a setting that does not show when it is printed or logged.
@@ -18,34 +16,6 @@ func (Secret) String() string { return "[redacted]" }
 
 // LogValue implements slog.LogValuer.
 func (s Secret) LogValue() slog.Value { return slog.StringValue(s.String()) }
-
-// A Duration is a positive length of time, or 0 if it is not set.
-type Duration time.Duration
-
-// EnvDecode implements envconfig.Decoder.
-func (d *Duration) EnvDecode(text string) error {
-	if text == "" {
-		return nil
-	}
-	parsed, err := ParseDuration(text)
-	*d = Duration(parsed)
-	return err
-}
-
-// ParseDuration reads a positive duration in Go's format, or whole days such as "30d".
-func ParseDuration(text string) (time.Duration, error) {
-	text = strings.TrimSpace(text)
-	parsed, err := time.ParseDuration(text)
-	if days, ok := strings.CutSuffix(text, "d"); ok {
-		var n int64
-		n, err = strconv.ParseInt(days, 10, 16)
-		parsed = time.Duration(n) * 24 * time.Hour
-	}
-	if err != nil || parsed <= 0 {
-		return 0, fmt.Errorf("%.40q is not a positive duration such as 30s, 5m, 2h or 7d", text)
-	}
-	return parsed, nil
-}
 
 // A Count is a positive whole number, or 0 if it is not set.
 type Count int
@@ -68,38 +38,33 @@ type Switch bool
 
 // EnvDecode implements envconfig.Decoder.
 func (s *Switch) EnvDecode(text string) error {
-	on, err := strconv.ParseBool(strings.TrimSpace(text))
-	if err != nil && text != "" {
-		return fmt.Errorf("%.40q is neither true nor false", text)
+	if text == "" {
+		*s = false
+		return nil
 	}
+	on, err := ParseSwitch(text)
 	*s = Switch(on)
-	return nil
+	return err
 }
 
-// A Size is a number of bytes, -1 for no limit, or 0 if it is not set.
-type Size int64
+// ParseSwitch reads true, yes, on or 1, and their opposites, in any letter case.
+func ParseSwitch(text string) (bool, error) {
+	switch strings.ToLower(strings.TrimSpace(text)) {
+	case "true", "t", "yes", "y", "on", "1":
+		return true, nil
+	case "false", "f", "no", "n", "off", "0":
+		return false, nil
+	default:
+		return false, fmt.Errorf("%.40q is neither true nor false", text)
+	}
+}
+
+// A Word is a setting that is one of a few words. It is read in any letter case, and kept in lower case.
+type Word string
 
 // EnvDecode implements envconfig.Decoder.
-func (s *Size) EnvDecode(text string) error {
-	text = strings.TrimSpace(text)
-	switch text {
-	case "":
-		return nil
-	case "-1", "unlimited":
-		*s = -1
-		return nil
-	}
-	number, shift := text, 0
-	for i, unit := range []string{"KiB", "MiB", "GiB", "TiB"} {
-		if rest, ok := strings.CutSuffix(text, unit); ok {
-			number, shift = strings.TrimSpace(rest), 10*(i+1)
-		}
-	}
-	n, err := strconv.ParseInt(number, 10, 64)
-	if err != nil || n < 1 || n > math.MaxInt64>>shift {
-		return fmt.Errorf("%.40q is not a size such as 500MiB, 20GiB or unlimited", text)
-	}
-	*s = Size(n << shift)
+func (w *Word) EnvDecode(text string) error {
+	*w = Word(strings.ToLower(strings.TrimSpace(text)))
 	return nil
 }
 

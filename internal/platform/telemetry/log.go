@@ -10,8 +10,8 @@ import (
 
 // LogConfig says how to log.
 type LogConfig struct {
-	Level  Level  `env:"LOG_LEVEL, default=info"`
-	Format string `env:"LOG_FORMAT, default=json"`
+	Level  Level         `env:"LOG_LEVEL, default=info"`
+	Format settings.Word `env:"LOG_FORMAT, default=json"`
 }
 
 // Level is the least severity that is logged.

@@ -18,6 +18,7 @@ import (
 	"go.opentelemetry.io/otel"
 	"google.golang.org/grpc/grpclog"
 
+	"github.com/ledgerhook/ledgerhook/internal/platform/settings"
 	"github.com/ledgerhook/ledgerhook/internal/tools/testbed"
 )
 
@@ -145,7 +146,7 @@ func TestRedaction(t *testing.T) {
 	require.NoError(t, err)
 	for _, format := range []string{"json", "text"} {
 		out := new(logged)
-		log := newLogger(LogConfig{Format: format}, out).With("with", address).WithGroup("group")
+		log := newLogger(LogConfig{Format: settings.Word(format)}, out).With("with", address).WithGroup("group")
 		log.Info(address, "text", address, "error", errors.New(address), "list", []string{address}, "url", parsed, "none", nil)
 		assert.NotContains(t, out.String(), secret)
 		assert.Equal(t, 6, strings.Count(out.String(), "https://example.com"))

@@ -25,14 +25,45 @@ func ReadFile(path string, limit int64) ([]byte, error) {
 
 // Read reads all of r and decodes it with Decode. It returns an error if r has more than limit bytes.
 func Read(r io.Reader, limit int64) ([]byte, error) {
-	raw, err := io.ReadAll(io.LimitReader(r, limit+1))
+	raw, err := ReadBytes(r, limit)
 	if err != nil {
 		return nil, err
 	}
-	if int64(len(raw)) > limit {
-		return nil, fmt.Errorf("it is larger than %d MiB", limit>>20)
-	}
 	return Decode(raw)
+}
+
+// ReadBytes is Read without the decoding. If r is a file on disk that is too large, none of it is read.
+func ReadBytes(r io.Reader, limit int64) ([]byte, error) {
+	tooLarge := fmt.Errorf("it is larger than %d MiB", limit>>20)
+	size := sizeLeft(r)
+	if size > limit {
+		return nil, tooLarge
+	}
+	raw := bytes.NewBuffer(make([]byte, 0, size+bytes.MinRead))
+	if _, err := raw.ReadFrom(io.LimitReader(r, limit+1)); err != nil {
+		return nil, err
+	}
+	if int64(raw.Len()) > limit {
+		return nil, tooLarge
+	}
+	return raw.Bytes(), nil
+}
+
+// sizeLeft returns how much of a file on disk is still to be read, and 0 for any other reader.
+func sizeLeft(r io.Reader) int64 {
+	file, isFile := r.(*os.File)
+	if !isFile {
+		return 0
+	}
+	info, err := file.Stat()
+	if err != nil || !info.Mode().IsRegular() {
+		return 0
+	}
+	offset, err := file.Seek(0, io.SeekCurrent)
+	if err != nil {
+		return 0
+	}
+	return max(info.Size()-offset, 0)
 }
 
 // Decode returns the text in UTF-8, without a byte-order mark. It also reads UTF-16 and UTF-32, which it

@@ -1,6 +1,9 @@
 package textfile_test
 
 import (
+	"io"
+	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 	"unicode/utf8"
@@ -43,4 +46,21 @@ func FuzzDecode(f *testing.F) {
 			require.True(t, utf8.Valid(text))
 		}
 	})
+}
+
+func TestAFileThatIsTooLargeIsNotRead(t *testing.T) {
+	t.Parallel()
+	file, err := os.Create(filepath.Join(t.TempDir(), "large"))
+	require.NoError(t, err)
+	defer file.Close()
+	require.NoError(t, file.Truncate(1<<20+1))
+	_, err = textfile.ReadBytes(file, 1<<20)
+	require.ErrorContains(t, err, "larger than 1 MiB")
+	offset, err := file.Seek(1, io.SeekCurrent)
+	require.NoError(t, err)
+	require.EqualValues(t, 1, offset)
+
+	rest, err := textfile.ReadBytes(file, 1<<20)
+	require.NoError(t, err)
+	require.Len(t, rest, 1<<20)
 }
