@@ -14,6 +14,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/ledgerhook/ledgerhook/internal/balances/balance"
 	"github.com/ledgerhook/ledgerhook/internal/tools/testbed"
 )
 
@@ -66,12 +67,26 @@ func (in *installation) clusterTrial() {
 	}
 	last := in.letEverythingGo()
 	in.waitUntilExplained(arrived, last)
-	// Until the fold has verified the damaged server, that server may say that the balance is not known.
-	testbed.Eventually(in.t, "the balance to be known", func() bool {
-		return in.insist(http.MethodGet, "/v1/balances/b", "").status != http.StatusNotFound
-	})
-	in.requireBalanceIsRightOrUnknown(nil)
+	in.requireBalanceComesRight()
 	in.requireAllIsWell()
+}
+
+// requireBalanceComesRight allows for the rebuild, which begins whenever the fold verifies the damaged server.
+func (in *installation) requireBalanceComesRight() {
+	in.t.Helper()
+	end := decode[balance.Progress](in.t, in.insist(http.MethodGet, "/v1/balance-status", ""), http.StatusOK).LogSequence
+	testbed.Eventually(in.t, "the balance to be known", func() bool {
+		response := in.insist(http.MethodGet, "/v1/balances/b", "")
+		if response.status == http.StatusNotFound {
+			return false
+		}
+		view := decode[balance.View](in.t, response, http.StatusOK)
+		if view.Sequence < end {
+			return false
+		}
+		assert.Equal(in.t, "879", view.Balance)
+		return true
+	})
 }
 
 // leadEverythingWith asks for the server to lead each stream and consumer. One that it refuses to lead is left as it is.
