@@ -50,7 +50,15 @@ func loadGoAPI(ctx context.Context, tree string) (*goAPI, error) {
 
 // breaks returns the changes from the released stubs that apidiff finds incompatible.
 func (api *goAPI) breaks(stubs map[string]string) ([]string, error) {
-	return api.changes(stubs, func(c apidiff.Change) bool { return !c.Compatible })
+	lines, err := api.changes(stubs, func(c apidiff.Change) bool { return !c.Compatible })
+	return slices.DeleteFunc(lines, isRaisedFormat), err
+}
+
+// isRaisedFormat reports whether a change only raises streams.Format, which is a version and is meant to grow.
+func isRaisedFormat(change string) bool {
+	var from, to int
+	_, err := fmt.Sscanf(change, "Go package streams: Format: value changed from %d to %d", &from, &to)
+	return err == nil && to > from
 }
 
 func (api *goAPI) changes(stubs map[string]string, wanted func(apidiff.Change) bool) (lines []string, err error) {

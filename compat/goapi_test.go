@@ -81,3 +81,10 @@ func TestAGoPackageIsComparedWithItsStub(t *testing.T) {
 	require.NoError(t, err)
 	assert.Equal(t, []string{"Go package pkg/event is gone"}, found)
 }
+
+func TestOnlyTheStoredFormatMayChangeItsValueAndOnlyUpwards(t *testing.T) {
+	assert.True(t, isRaisedFormat("Go package streams: Format: value changed from 1 to 2"))
+	assert.False(t, isRaisedFormat("Go package streams: Format: value changed from 2 to 1"))
+	assert.False(t, isRaisedFormat("Go package streams: Format: removed"))
+	assert.False(t, isRaisedFormat("Go package pkg/event: Format: value changed from 1 to 2"))
+}

@@ -52,7 +52,7 @@ func TestTheFilesAreWhatTheServerTakesAndWhatEnsureWants(t *testing.T) {
 		require.NoError(t, err)
 		var config jetstream.StreamConfig
 		require.NoError(t, json.Unmarshal(text, &config))
-		assert.Equal(t, "1", config.Metadata["ledgerhook.format"])
+		assert.Contains(t, []string{"1", "2"}, config.Metadata["ledgerhook.format"])
 		reply, err := js.Conn().Request("$JS.API.STREAM.CREATE."+config.Name, text, testbed.Timeout)
 		require.NoError(t, err)
 		require.NotContains(t, string(reply.Data), `"error"`)
@@ -112,7 +112,7 @@ func TestEnsureRefusesALogThatCouldLoseEventsAndApplyMendsIt(t *testing.T) {
 func TestANewerFormatAndALostLogAreRefused(t *testing.T) {
 	t.Parallel()
 	js := testbed.Streams(t, streams.Settings{})
-	alter(t, js, func(c *jetstream.StreamConfig) { c.Metadata["ledgerhook.format"] = "2" })
+	alter(t, js, func(c *jetstream.StreamConfig) { c.Metadata["ledgerhook.format"] = "99" })
 	require.ErrorContains(t, apply(t, js, streams.Settings{}), "run a newer ledgerhook")
 
 	// A new log would number its events from 1, below the stored positions.

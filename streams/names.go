@@ -11,9 +11,9 @@ import (
 	"time"
 )
 
-// Format is the version of everything that this release stores. Streams and
-// consumers carry it in their metadata, and records in their "v" field.
-const Format = 1
+// Format is the highest version of what this release stores. Streams and consumers have in their metadata, and records
+// in their "v" field, the lowest version that their reader must know.
+const Format = 2
 
 // The names of the streams.
 const (

@@ -72,12 +72,17 @@ func (s *service) fold(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	fold.LimitCommits(s.MaxCommit)
 	t := &turn{service: s, fold: fold}
+	err = t.follow(ctx)
+	s.noteDoubt(err, fold.Head())
+	return err
+}
+
+func (t *turn) follow(ctx context.Context) error {
 	if err := t.resume(ctx); err != nil {
 		return err
 	}
-	follower, err := s.events.Follow(ctx, ">", fold.Head().Sequence+1)
+	follower, err := t.events.Follow(ctx, ">", t.fold.Head().Sequence+1)
 	if err != nil {
 		return err
 	}
@@ -96,7 +101,7 @@ func (s *service) fold(ctx context.Context) error {
 		default:
 			err = t.idle(ctx)
 			if err == nil {
-				s.fault.Report(nil)
+				t.fault.Report(nil)
 			}
 		}
 		if err != nil {
@@ -111,7 +116,10 @@ func (t *turn) resume(ctx context.Context) error {
 	if err := t.balances.DropOldGenerations(ctx, t.fold.Head()); err != nil {
 		return err
 	}
-	return t.publishOutbox(ctx)
+	if err := t.publishOutbox(ctx); err != nil {
+		return err
+	}
+	return t.load(ctx)
 }
 
 // next returns the next batch of messages, which is empty if the log has paused. more says that the fold is behind.
@@ -267,6 +275,9 @@ func (t *turn) commit(ctx context.Context) error {
 	}
 	if err == nil && len(raised) > 0 {
 		err = t.publish(ctx, raised)
+	}
+	if err == nil {
+		err = t.fold.Expire(ctx)
 	}
 	if err == nil {
 		t.fault.Report(nil)

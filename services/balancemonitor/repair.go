@@ -65,6 +65,7 @@ func (s *service) begin(ctx context.Context) (fold *balance.Fold, err error) {
 	if fold.Head().Revision != c.head.Revision {
 		return nil, store.ErrConflict
 	}
+	fold.LimitCommits(s.MaxCommit)
 	return fold, c.verify(ctx, fold)
 }
 
@@ -101,23 +102,42 @@ func (c *checkup) verify(ctx context.Context, fold *balance.Fold) error {
 	if err == nil {
 		_, err = fold.Outbox(ctx)
 	}
-	suspected := c.incidents.LatestRebuild(streams.Balances)
-	switch {
-	case errors.Is(err, balance.ErrDamaged):
+	if errors.Is(err, balance.ErrDamaged) {
 		return c.rebuild(ctx, "The stored balances did not match their checksum.")
-	case err != nil || !suspected.After(c.head.Checked):
+	}
+	if err != nil {
 		return err
+	}
+	return c.checkRecords(ctx, fold)
+}
+
+// checkRecords is for balances that match their digest. It deals with any sign that the records of transactions, holds
+// and pools are damaged: what the last turn came across, or an incident in the stream's files.
+func (c *checkup) checkRecords(ctx context.Context, fold *balance.Fold) error {
+	if c.doubt.generation != c.head.Generation {
+		c.doubt = doubt{}
+	}
+	incident := c.incidents.LatestRebuild(streams.Balances)
+	isSuspected := incident.After(c.head.Checked)
+	switch {
+	case c.doubt.err == nil && !isSuspected:
+		return nil
+	case errors.Is(c.doubt.err, balance.ErrDamaged), c.doubt.err != nil && c.isLogWhole():
+		return c.rebuild(ctx, "The record of which transactions the balances count was damaged.")
 	case c.isLogWhole():
 		return c.discard(ctx)
 	}
 	// The figures are right, and a rebuild would make them unknown.
-	err = c.Damage.Add(ctx, fmt.Sprint("transactions ", suspected.UnixNano()), damage.Incident{
-		Stream: streams.Balances, Outcome: damage.Lost,
-		Detail: "The balances are intact, but the record of which transactions they count may have lost entries. " +
-			"A transaction that is published again may be counted twice.",
-	})
-	fold.NoteChecked(suspected)
-	return err
+	if isSuspected {
+		fold.NoteChecked(incident)
+	}
+	if isSuspected && c.head.NeedsMigration() {
+		// Format 1 does not say which records there should be.
+		if err := c.addLostTransactions(ctx, fmt.Sprint("transactions ", incident.UnixNano()), "may have lost entries"); err != nil {
+			return err
+		}
+	}
+	return c.salvage(ctx, fold)
 }
 
 // damagedReplicas verifies the balances on each server, because a Fold reads from any of them. For a stream that is not

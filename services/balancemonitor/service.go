@@ -5,17 +5,21 @@
 package balancemonitor
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"path/filepath"
 	"time"
 
 	"go.opentelemetry.io/otel/metric"
 	"go.opentelemetry.io/otel/trace/noop"
 
 	"github.com/ledgerhook/ledgerhook/internal/balances/balance"
+	"github.com/ledgerhook/ledgerhook/internal/balances/keyindex"
 	"github.com/ledgerhook/ledgerhook/internal/balances/monitor"
 	"github.com/ledgerhook/ledgerhook/internal/events/eventlog"
+	"github.com/ledgerhook/ledgerhook/internal/ops/capacity"
 	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 	"github.com/ledgerhook/ledgerhook/internal/platform/process"
 	"github.com/ledgerhook/ledgerhook/internal/platform/settings"
@@ -31,6 +35,11 @@ const stalledAfter = 3 * time.Second
 type Config struct {
 	// Horizon is how long a transaction is remembered, and so counted once.
 	Horizon settings.Duration `env:"BALANCE_HORIZON, default=7d"`
+	// Dir is the folder of the local index of transactions. By default the index is in the data folder or, if there is
+	// none, in temporary files.
+	Dir string `env:"BALANCE_DIR"`
+	// VolumeSize is the size of Dir's volume, for the forecast, where the file system does not show it.
+	VolumeSize settings.Size `env:"BALANCE_VOLUME_SIZE"`
 }
 
 // Validate implements settings.Validator.
@@ -51,6 +60,9 @@ type service struct {
 	publisher *publisher.Publisher
 	fault     *backoff.Fault
 	alerts    metric.Int64Counter
+	keys      *keyindex.Index
+	tasks     *taskReporter
+	doubt     doubt
 
 	// singlyThrough is the last sequence of a commit that was too large. Up to there, each event is committed alone.
 	singlyThrough uint64
@@ -69,10 +81,31 @@ func Run(ctx context.Context, p *process.Process, config *Config) error {
 	if err != nil {
 		return err
 	}
+	dir := config.Dir
+	if dir == "" && p.DataDir != "" {
+		dir = filepath.Join(p.DataDir, "balances")
+	}
+	s.keys, err = keyindex.Open(keyindex.Config{Dir: dir, Name: "LEDGERHOOK_BALANCE_DIR", Log: p.Log})
+	if err != nil {
+		return err
+	}
+	defer s.keys.Close()
 	if !p.WaitForStreams(ctx) {
 		return nil
 	}
-	p.SetReadiness(s.fault.Err)
+	stopReporting, err := capacity.ReportBalances(p.JetStream.Conn(), capacity.Local{Dir: dir, Bytes: s.keys.Room, VolumeSize: int64(config.VolumeSize), Keep: s.horizon})
+	if err != nil {
+		return err
+	}
+	defer stopReporting()
+	s.showLongStart(ctx)
+	p.SetReadiness(func() error { return cmp.Or(s.fault.Err(), s.tasks.err()) })
+	s.takeTurns(ctx)
+	return nil
+}
+
+// takeTurns folds or stands by until ctx ends.
+func (s *service) takeTurns(ctx context.Context) {
 	for pauses := (backoff.Exponential{}); ctx.Err() == nil; {
 		began := time.Now()
 		switch err := s.fold(ctx); {
@@ -87,7 +120,6 @@ func Run(ctx context.Context, p *process.Process, config *Config) error {
 			pauses.Wait(ctx)
 		}
 	}
-	return nil
 }
 
 func newService(p *process.Process, config *Config) (*service, error) {
@@ -95,6 +127,7 @@ func newService(p *process.Process, config *Config) (*service, error) {
 		Process: p, horizon: time.Duration(config.Horizon), events: store.NewStream(p.JetStream, streams.Log),
 		balances: balance.NewStore(p.JetStream), monitors: monitor.NewStore(p.JetStream), fault: backoff.NewFault(p.Log, "fold balances"),
 	}
+	s.tasks = &taskReporter{log: p.Log, balances: s.balances}
 	var err error
 	if s.aside, err = eventlog.NewAside(p.JetStream, p.Log, p.Meter); err != nil {
 		return nil, err
@@ -110,7 +143,8 @@ func newService(p *process.Process, config *Config) (*service, error) {
 	return s, nil
 }
 
-// standBy returns when there is work that no other replica is doing, or ctx ends.
+// standBy returns when there is work that no other replica is doing, or ctx ends. Meanwhile it keeps the local index
+// up to date, so that taking over is quick.
 func (s *service) standBy(ctx context.Context) {
 	s.Log.Debug("the balances have another writer; standing by")
 	var revision uint64
@@ -120,10 +154,22 @@ func (s *service) standBy(ctx context.Context) {
 		if err == nil {
 			progress, err = s.balances.Progress(ctx)
 		}
-		if ctx.Err() == nil {
-			s.fault.Report(err)
+		var notFilled error
+		if err == nil {
+			notFilled = s.tasks.run(ctx, func(report func(balance.Task)) error { return s.balances.FillIndex(ctx, head, s.keys, report) })
 		}
-		if err != nil || head.Revision != revision || (head.Outbox == 0 && progress.Sequence == progress.LogSequence) {
+		if errors.Is(notFilled, store.ErrConflict) {
+			notFilled = nil
+		}
+		if ctx.Err() == nil {
+			s.fault.Report(cmp.Or(err, notFilled))
+		}
+		if errors.Is(notFilled, balance.ErrRecordsLost) {
+			s.noteDoubt(notFilled, head)
+			return
+		}
+		isDone := head.Outbox == 0 && progress.Sequence == progress.LogSequence && !head.NeedsMigration()
+		if err != nil || head.Revision != revision || isDone {
 			revision, moved = head.Revision, time.Now()
 		}
 	}

@@ -13,6 +13,17 @@ spec:
       containers:
         - name: ledgerhook
           args: [serve, balance-monitor]
+          env:
+            - {name: LEDGERHOOK_BALANCE_DIR, value: /var/lib/ledgerhook}
+            - {name: LEDGERHOOK_BALANCE_VOLUME_SIZE, value: 8GiB}
+          resources:
+            requests: {ephemeral-storage: 8Gi}
+          volumeMounts:
+            - {name: balances, mountPath: /var/lib/ledgerhook}
+      volumes:
+        # The local index of transactions is a cache. A new pod builds it, and is not ready until then.
+        - name: balances
+          emptyDir: {sizeLimit: 8Gi}
 ---
 apiVersion: policy/v1
 kind: PodDisruptionBudget

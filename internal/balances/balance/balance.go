@@ -98,7 +98,7 @@ type snapshot struct {
 	Holds    []key     `json:"holds,omitempty"` // sorted
 }
 
-// A link points at a transaction's record.
+// A link points at a transaction's record. Its Key may be shortened to the ref.
 type link struct {
 	Key key `json:"key"`
 	// Latest is the latest time of creation in that record and all before it.

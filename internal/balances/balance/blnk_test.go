@@ -7,7 +7,6 @@ import (
 	"slices"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -15,9 +14,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/balances/balance"
 	"github.com/ledgerhook/ledgerhook/internal/events/eventlog"
 	"github.com/ledgerhook/ledgerhook/internal/platform/rawjson"
-	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 	"github.com/ledgerhook/ledgerhook/internal/tools/testbed"
-	"github.com/ledgerhook/ledgerhook/streams"
 )
 
 func recorded(t *testing.T, name string) (lines []string) {
@@ -55,14 +52,15 @@ func TestTheLegsOfASplitAreReleasedEachByItself(t *testing.T) {
 
 func TestAHoldThatItsParentReleasedDoesNotOutliveTheHorizon(t *testing.T) {
 	t.Parallel()
-	js := testbed.Streams(t, streams.Settings{})
-	l := &ledger{ctx: t.Context(), store: balance.NewStore(js), horizon: time.Second, tenant: "t"}
-	l.fold(t, txn("inflight", "h", "q", "a", "b", 50, 1))
+	l := newLedger(t)
+	l.fold(t, `balance.created {"balance_id":"a"}`, txn("inflight", "h", "q", "a", "b", 50, 1))
 	l.fold(t, txn("void", "v", "q", "a", "b", 50, 2))
-	testbed.Eventually(t, "all but the head and two balances to go", func() bool {
-		info, err := store.NewStream(js, streams.Balances).Info(t.Context())
-		return err == nil && info.State.Msgs == 3
-	})
+	head, err := l.store.Head(t.Context())
+	require.NoError(t, err)
+	assert.Zero(t, head.Packs.Open)
+	l.ahead = 2 * l.horizon
+	l.fold(t, txn("inflight", "h", "q", "a", "b", 50, 1))
+	assert.Equal(t, "0 -50", l.short(t, "a"), "beyond the horizon, it is a new hold")
 }
 
 func TestTheWebhooksOfARecordedRunGiveBlnksBalancesOrAWarning(t *testing.T) {

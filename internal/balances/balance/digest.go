@@ -20,7 +20,7 @@ import (
 )
 
 // A stream that loses a record does not say so: the balance is absent, or has its previous figures again. So each
-// commit also stores the sum of the hashes of all the records that do not expire.
+// commit also stores the sum of the hashes of all the balances. The packs have checks of their own: see packs.go.
 
 // ErrDamaged is wrapped by the error for stored records that are not those that were committed.
 var ErrDamaged = errors.New("the stored balances are not the ones that were committed")
@@ -28,16 +28,17 @@ var ErrDamaged = errors.New("the stored balances are not the ones that were comm
 // ErrBehind is returned by Verify for a replica that does not have the last commit yet. A Fold reads nothing from it.
 var ErrBehind = errors.New("a replica of the balances is behind")
 
-// hashOf returns what a record adds to Head.Digest.
+// hashOf returns what a record adds to Head.Digest. Only format 1 has records with a TTL, and only its migration
+// leaves empty ones.
 func hashOf(subject string, header nats.Header, data []byte) uint64 {
-	if header.Get(jetstream.MsgTTLHeader) != "" {
+	if header.Get(jetstream.MsgTTLHeader) != "" || len(data) == 0 {
 		return 0
 	}
 	sum := sha256.Sum256(append([]byte(subject+" "), data...))
 	return binary.LittleEndian.Uint64(sum[:])
 }
 
-// Verify reads every record that does not expire, and returns ErrDamaged unless they are those of the last commit.
+// Verify reads every record that Head.Digest covers, and returns ErrDamaged unless they are those of the last commit.
 // replica names the server to read from, and is empty for a stream that is not replicated. Verify must come before
 // any change. If the last commit was made by a release without digests, the next one has one.
 func (f *Fold) Verify(ctx context.Context, replica string) error {
@@ -51,7 +52,11 @@ func (f *Fold) Verify(ctx context.Context, replica string) error {
 		}
 	}
 	var digest uint64
-	for _, kind := range []string{balanceKind, holdKind, poolKind} {
+	kinds := []string{balanceKind}
+	if f.head.NeedsMigration() {
+		kinds = append(kinds, holdKind, poolKind)
+	}
+	for _, kind := range kinds {
 		records := f.store.stream.Scan(ctx, f.head.prefix(kind)+">", 1)
 		if replica != "" {
 			records = f.store.stream.ScanReplica(ctx, replica, f.head.prefix(kind)+">")
@@ -153,7 +158,7 @@ func (s *Store) Discard(ctx context.Context, head Head, quiet uint64, checked ti
 	if err != nil {
 		return err
 	}
-	next := Head{Generation: generation, Quiet: quiet, Checked: checked, HasDigest: true, Revision: head.Revision}
+	next := Head{Generation: generation, Quiet: quiet, Checked: checked, HasDigest: true, Format: packedFormat, Revision: head.Revision}
 	if head.Revision != 0 || generation > 0 {
 		next.Generation, next.Until = max(generation, head.Generation+1), logInfo.State.LastSeq
 	}

@@ -49,6 +49,7 @@ func Concerns(eventType string) bool {
 type Fact struct {
 	tenant, eventType string
 	sequence          uint64
+	stored            time.Time
 	// key identifies a transaction or a snapshot, so that a repeat of it is not counted again.
 	key key
 	// generation is not 0 if the event was read from the ledger's database.
@@ -76,7 +77,7 @@ func Read(entry *eventlog.Entry) (*Fact, error) {
 	if !rawjson.IsObject(entry.Event.Data) {
 		return nil, errors.New("the data is not an object")
 	}
-	f := &Fact{tenant: entry.Tenant, eventType: entry.Event.Type, sequence: entry.Sequence, generation: entry.Generation}
+	f := &Fact{tenant: entry.Tenant, eventType: entry.Event.Type, sequence: entry.Sequence, stored: entry.Stored, generation: entry.Generation}
 	if strings.HasPrefix(f.eventType, "transaction.") {
 		return f, f.readTransaction(entry)
 	}

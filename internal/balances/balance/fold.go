@@ -8,8 +8,8 @@ import (
 	"time"
 
 	"github.com/nats-io/nats.go"
-	"github.com/nats-io/nats.go/jetstream"
 
+	"github.com/ledgerhook/ledgerhook/internal/balances/keyindex"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 )
 
@@ -17,23 +17,21 @@ import (
 // and only if no other Fold has stored anything since it began. So neither a crash nor a second replica counts
 // anything twice.
 //
-// A Fold is not safe for concurrent use, and must be discarded after any error from Prepare or Commit.
+// A Fold is not safe for concurrent use, and must be discarded after any error from its methods.
 type Fold struct {
 	store   *Store
 	horizon time.Duration
 	head    Head
 	err     error
 
-	balances     *table[Balance]
-	transactions *table[transaction]
-	holds        *table[hold]
-	pools        *table[pool]
-	touched      []touched
-	warnings     []string
-	listed       int
-	maxCommit    int
-	// undrained has the holds that are still to be marked as Drained.
-	undrained []key
+	balances  *table
+	records   *records
+	touched   []touched
+	warnings  []string
+	listed    int
+	maxCommit int
+	// expiryDue is the time of the log, in Unix seconds, before which Expire has nothing to do.
+	expiryDue int64
 	// committed is set if there has been a commit since the last Prepare.
 	committed bool
 }
@@ -58,6 +56,7 @@ type Change struct {
 func (s *Store) Begin(ctx context.Context, horizon time.Duration) (*Fold, error) {
 	head, err := s.Head(ctx)
 	if err == nil && head.Revision == 0 {
+		head.Format = packedFormat
 		err = s.putHead(ctx, &head)
 	}
 	if err != nil {
@@ -69,17 +68,14 @@ func (s *Store) Begin(ctx context.Context, horizon time.Duration) (*Fold, error)
 	}
 	head.Horizon = seconds
 	f := &Fold{store: s, horizon: horizon, head: head, maxCommit: math.MaxInt32}
-	f.balances = newTable(f, balanceKind, func(*Balance) bool { return false })
-	f.transactions = newTable(f, transactionKind, func(*transaction) bool { return true })
-	f.holds = newTable(f, holdKind, func(h *hold) bool { return !h.known() || h.Remaining.Sign() == 0 || h.Drained })
-	f.pools = newTable(f, poolKind, func(p *pool) bool { return p.Remaining.Sign() == 0 })
+	f.balances, f.records = newTable(f), newRecords(f)
 	return f, nil
 }
 
 // Head returns the state as of the last commit, with any gap that Missed has added.
 func (f *Fold) Head() Head { return f.head }
 
-// Prepare loads the records that the facts will need, in a few batched requests. It stops when the Fold's
+// Prepare loads the balances that the facts will need, in a few batched requests. It stops when the Fold's
 // memory is full, and Apply then reads the others singly.
 func (f *Fold) Prepare(ctx context.Context, facts []*Fact) error {
 	if f.committed {
@@ -88,21 +84,13 @@ func (f *Fold) Prepare(ctx context.Context, facts []*Fact) error {
 	}
 	wanted := map[string]func(*store.Message) error{}
 	for _, fact := range facts {
-		f.transactions.want(wanted, fact.key)
-		f.holds.want(wanted, fact.step.Hold)
-		f.holds.want(wanted, fact.parent)
-		f.pools.want(wanted, poolKey(fact.parent, fact.step))
 		for _, id := range [...]string{fact.step.Source, fact.step.Destination, fact.balance} {
 			if id != "" {
 				f.balances.want(wanted, balanceKey(fact.tenant, id))
 			}
 		}
-		if fact.snapshot != nil {
-			for _, listed := range fact.snapshot.Holds {
-				f.holds.want(wanted, listed)
-			}
-		}
 	}
+	f.prefetch(facts)
 	for part, err := range f.store.readInParts(ctx, slices.Collect(maps.Keys(wanted)), f.head.Revision) {
 		if err != nil {
 			return err
@@ -122,10 +110,27 @@ func (f *Fold) Prepare(ctx context.Context, facts []*Fact) error {
 	return nil
 }
 
+// prefetch makes the lookups of the facts' records quick, if the index is too large for the system's cache.
+func (f *Fold) prefetch(facts []*Fact) {
+	if !f.records.index.IsLarge() {
+		return
+	}
+	var keys []keyindex.Key
+	for _, fact := range facts {
+		for _, k := range [...]key{fact.key, fact.step.Hold, poolKey(fact.parent, fact.step)} {
+			if k != "" {
+				keys = append(keys, k.ref().indexKey())
+			}
+		}
+	}
+	f.records.index.Prefetch(keys)
+}
+
 // Apply applies one fact, and returns the balances that it changed. A non-nil reason means that the fact changed
 // nothing and that its event is to be set aside. Check Err before using either result.
 func (f *Fold) Apply(ctx context.Context, fact *Fact) (changes []Change, reason error) {
 	f.touched, f.warnings = f.touched[:0], nil
+	f.records.setTime(fact.stored)
 	switch {
 	case fact.version != nil:
 		f.follow(ctx, fact)
@@ -195,14 +200,6 @@ func (f *Fold) Commit(ctx context.Context, sequence uint64, stored time.Time, al
 	}
 	f.head.Sequence, f.head.Stored, f.head.Outbox = sequence, stored, len(msgs)
 	err = f.flush(ctx, msgs)
-	for err == nil && len(f.undrained) > 0 {
-		holds := f.undrained
-		f.undrained = nil
-		for _, k := range holds {
-			f.drain(ctx, k)
-		}
-		err = f.flush(ctx, nil)
-	}
 	if f.cachedBytes() > maxCachedBytes {
 		f.evict()
 	}
@@ -211,22 +208,19 @@ func (f *Fold) Commit(ctx context.Context, sequence uint64, stored time.Time, al
 
 // flush stores msgs, the changed records and the Head in one atomic batch.
 func (f *Fold) flush(ctx context.Context, msgs []*nats.Msg) (err error) {
-	f.balances.readReplaced(ctx)
-	f.holds.readReplaced(ctx)
-	f.pools.readReplaced(ctx)
 	if f.err != nil {
 		return f.err
 	}
-	lifetime := nats.Header{jetstream.MsgTTLHeader: {f.horizon.String()}}
 	f.listed, f.committed = 0, true
-	for _, flush := range []func([]*nats.Msg, nats.Header) ([]*nats.Msg, error){f.balances.flush, f.transactions.flush, f.holds.flush, f.pools.flush} {
-		msgs, err = flush(msgs, lifetime)
-		if err != nil {
-			return err
-		}
+	msgs, err = f.balances.flush(f.records.flush(msgs))
+	if err != nil {
+		return err
 	}
 	if err := f.checkCommit(msgs); err != nil {
 		return err
 	}
-	return f.store.putHead(ctx, &f.head, msgs...)
+	if err := f.store.putHead(ctx, &f.head, msgs...); err != nil {
+		return err
+	}
+	return f.records.noteCommitted(ctx)
 }

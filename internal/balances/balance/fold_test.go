@@ -11,8 +11,6 @@ import (
 
 	"github.com/ledgerhook/ledgerhook/internal/balances/balance"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
-	"github.com/ledgerhook/ledgerhook/internal/tools/testbed"
-	"github.com/ledgerhook/ledgerhook/streams"
 )
 
 func TestTheLargestHoldStillFitsItsRecord(t *testing.T) {
@@ -43,14 +41,10 @@ func TestNoMoreIsReleasedThanWasHeld(t *testing.T) {
 
 func TestOnlyOpenHoldsOutliveTheHorizon(t *testing.T) {
 	t.Parallel()
-	js := testbed.Streams(t, streams.Settings{})
-	l := &ledger{ctx: t.Context(), store: balance.NewStore(js), horizon: time.Second, tenant: "t"}
+	l := newLedger(t)
 	l.fold(t, `balance.created {"balance_id":"a"}`, txn("inflight", "open", "", "a", "b", 50, 1), txn("applied", "p", "queued", "a", "b", 1, 1),
 		txn("inflight", "closed", "", "a", "b", 5, 1), txn("void", "v", "closed", "", "", 5, 1))
-	testbed.Eventually(t, "all but the head, two balances and a hold to go", func() bool {
-		info, err := store.NewStream(js, streams.Balances).Info(t.Context())
-		return err == nil && info.State.Msgs == 4
-	})
+	l.ahead = 2 * l.horizon
 	reasons := l.fold(t, txn("inflight", "open", "", "a", "b", 50, 1), txn("applied", "c", "open", "", "", 50, 2),
 		`balance.snapshot {"balance_id":"a","as_of":"2020-01-01T00:00:00Z"}`)
 	assert.Equal(t, "-51 0", l.short(t, "a"))
@@ -61,8 +55,8 @@ func TestOfTwoFoldsOnlyTheFirstToCommitCounts(t *testing.T) {
 	t.Parallel()
 	l := newLedger(t)
 	l.fold(t, `balance.created {"balance_id":"a"}`)
-	late, err := l.store.Begin(t.Context(), time.Hour)
-	require.NoError(t, err)
+	late := l.verified(t)
+	require.NoError(t, late.Load(t.Context(), openIndex(t, "", 0), ignore))
 	fact, err := balance.Read(l.entry(txn("applied", "1", "", "a", "b", 5, 1)))
 	require.NoError(t, err)
 	_, reason := late.Apply(t.Context(), fact)

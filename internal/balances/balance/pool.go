@@ -7,8 +7,8 @@ import (
 	"slices"
 )
 
-// maxMembers bounds how many holds a pool marks as Drained when it becomes empty, so that one event's changes fit
-// in the room that a commit reserves (see maxSpare). The records of any further holds do not expire.
+// maxMembers bounds how many holds a pool marks as Drained when it becomes empty, and so the reads that one event
+// can cause. The records of any further holds do not expire.
 const maxMembers = 50
 
 // A pool is the holds that have the same parent, source and destination.
@@ -39,10 +39,10 @@ func (c counting) join(ctx context.Context, h *hold, s step) (*pool, []claim) {
 		return nil, nil
 	}
 	var waiting []claim
-	p := c.pools.get(ctx, h.Pool)
+	p := c.records.get(ctx, h.Pool).pool
 	if p == nil {
 		p = &pool{Remaining: new(big.Int)}
-		all, err := c.claimsOn(ctx, c.holds.get(ctx, c.fact.parent))
+		all, err := c.claimsOn(ctx, c.records.get(ctx, c.fact.parent).hold)
 		if err != nil {
 			c.report(fmt.Sprintf("the hold may stay held: more than %d transactions with its parent came before it, and only those were searched for its release", maxClaims))
 		}
@@ -55,7 +55,7 @@ func (c counting) join(ctx context.Context, h *hold, s step) (*pool, []claim) {
 	if len(p.Members) < maxMembers {
 		p.Members = append(p.Members, s.Hold)
 	}
-	c.pools.put(h.Pool, p)
+	c.records.put(ctx, h.Pool, record{pool: p})
 	return p, waiting
 }
 
@@ -85,5 +85,13 @@ func (c counting) drawFrom(ctx context.Context, k key, p *pool, release step, re
 		}
 		p.Members = nil
 	}
-	c.pools.put(k, p)
+	c.records.put(ctx, k, record{pool: p})
+}
+
+// drain marks a hold as Drained, which lets its record expire.
+func (c counting) drain(ctx context.Context, k key) {
+	if h := c.records.get(ctx, k).hold; h != nil {
+		h.Drained = true
+		c.records.put(ctx, k, record{hold: h})
+	}
 }

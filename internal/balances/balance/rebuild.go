@@ -18,6 +18,7 @@ type Progress struct {
 	// Removed is the last sequence that retention has taken from the log, or 0.
 	Removed    uint64 `json:"removed_through"`
 	Rebuilding bool   `json:"rebuilding"`
+	Preparing  *Task  `json:"preparing,omitzero" doc:"Long work that a balance-monitor replica must finish before it can fold."`
 }
 
 // An IncompleteLogError refuses a rebuild because retention has removed the start of the log, or damage has left
@@ -52,6 +53,7 @@ func (s *Store) Progress(ctx context.Context) (Progress, error) {
 		LogTime:     logInfo.State.LastTime,
 		Removed:     max(logInfo.State.FirstSeq, 1) - 1,
 		Rebuilding:  head.Rebuilding(),
+		Preparing:   s.currentTask(ctx, head),
 	}, nil
 }
 
@@ -77,7 +79,7 @@ func (s *Store) Rebuild(ctx context.Context, force bool) (Progress, error) {
 		}
 		head = Head{
 			Generation: head.Generation + 1, Quiet: min(max(folded, head.Quiet), max(folded, logInfo.State.LastSeq)), HasDigest: true,
-			Checked: head.Checked, Outbox: head.Outbox, Revision: head.Revision,
+			Checked: head.Checked, Outbox: head.Outbox, Format: packedFormat, Revision: head.Revision,
 		}
 		return s.putHead(ctx, &head)
 	})

@@ -1,7 +1,6 @@
 package balance
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"math"
@@ -36,27 +35,23 @@ func (f *Fold) LimitCommits(messages int) { f.maxCommit = max(messages, minSpare
 // Full reports whether the changes must be committed now, to leave room for another event in a commit and in memory.
 // alertBytes is the size of the alerts that the commit will have.
 func (f *Fold) Full(alertBytes int) bool {
-	messages := f.changes()
-	if alertBytes > 0 {
-		messages += 2 * alertBytes / f.alertMessageBytes() // a message of alerts is usually at least half full
-	}
+	return f.isFull(2 * alertBytes / f.alertMessageBytes()) // a message of alerts is usually at least half full
+}
+
+// isFull takes the number of messages that the commit has besides its balances and packs.
+func (f *Fold) isFull(others int) bool {
+	messages := others + len(f.balances.changed) + f.records.messages()
 	spare := min(max(f.maxCommit/2, minSpare), maxSpare)
 	return messages > f.maxCommit-spare || f.listed > maxListed || f.cachedBytes() > maxCachedBytes
 }
 
-func (f *Fold) changes() int {
-	return len(f.balances.changed) + len(f.transactions.changed) + len(f.holds.changed) + len(f.pools.changed)
-}
-
 func (f *Fold) cachedBytes() int {
-	return f.balances.bytes + f.transactions.bytes + f.holds.bytes + f.pools.bytes
+	return f.balances.bytes + f.records.bytes + f.records.changedBytes
 }
 
 // evict drops the records that are unlikely to be needed again, and the balances too if there are too many.
 func (f *Fold) evict() {
-	f.transactions.evict()
-	f.holds.evict()
-	f.pools.evict()
+	f.records.evict()
 	if len(f.balances.records) > maxCached || f.balances.bytes > maxCachedBytes*3/4 {
 		f.balances.evict()
 	}
@@ -92,17 +87,4 @@ func (f *Fold) checkCommit(msgs []*nats.Msg) error {
 		}
 	}
 	return nil
-}
-
-// drain marks a hold as Drained. The mark only lets the hold's record expire, so it waits for a later commit if this
-// one is short of room.
-func (f *Fold) drain(ctx context.Context, k key) {
-	if f.changes() >= f.maxCommit-minSpare {
-		f.undrained = append(f.undrained, k)
-		return
-	}
-	if h := f.holds.get(ctx, k); h != nil {
-		h.Drained = true
-		f.holds.put(k, h)
-	}
 }

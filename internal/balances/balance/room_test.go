@@ -11,7 +11,6 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/ledgerhook/ledgerhook/internal/balances/balance"
-	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 	"github.com/ledgerhook/ledgerhook/internal/tools/testbed"
 	"github.com/ledgerhook/ledgerhook/pkg/event"
 	"github.com/ledgerhook/ledgerhook/streams"
@@ -20,7 +19,7 @@ import (
 const leastBatch, leastPayload = 16, 64 << 10
 
 // newTightLedger returns a ledger on a server with the lowest limits that Ledgerhook accepts.
-func newTightLedger(t *testing.T) (*ledger, *store.Stream) {
+func newTightLedger(t *testing.T) *ledger {
 	t.Helper()
 	n := testbed.NewNATS(t)
 	n.Options.JetStreamLimits.MaxBatchSize, n.Options.MaxPayload = leastBatch, leastPayload
@@ -28,30 +27,17 @@ func newTightLedger(t *testing.T) (*ledger, *store.Stream) {
 	js := testbed.Connect(t, n.URL)
 	_, err := streams.Ensure(t.Context(), js, streams.Settings{})
 	require.NoError(t, err)
-	return &ledger{ctx: t.Context(), store: balance.NewStore(js), horizon: time.Hour, tenant: "t"}, store.NewStream(js, streams.Balances)
+	l := ledgerOn(t, js)
+	l.store = balance.NewStore(js) // with packs of the real size
+	return l
 }
 
 // foldWithin folds the events, and commits whenever the Fold is full.
 func (l *ledger) foldWithin(t *testing.T, messages int, lines []string) {
 	t.Helper()
-	fold, err := l.store.Begin(l.ctx, l.horizon)
-	require.NoError(t, err)
-	require.NoError(t, fold.Verify(l.ctx, ""))
-	fold.LimitCommits(messages)
-	facts := make([]*balance.Fact, len(lines))
-	for i, line := range lines {
-		facts[i], err = balance.Read(l.entry(line))
-		require.NoError(t, err)
-	}
-	require.NoError(t, fold.Prepare(l.ctx, facts))
-	for i, fact := range facts {
-		_, reason := fold.Apply(l.ctx, fact)
-		require.NoError(t, reason)
-		if fold.Full(0) || i == len(facts)-1 {
-			require.NoError(t, fold.Commit(l.ctx, l.sequence, time.Now(), nil))
-		}
-	}
-	require.NoError(t, fold.Verify(l.ctx, ""))
+	l.maxCommit = messages
+	require.Empty(t, l.fold(t, lines...))
+	l.verified(t)
 }
 
 func snapshotListing(id string, holds int) string {
@@ -64,7 +50,7 @@ func snapshotListing(id string, holds int) string {
 
 func TestCommitsFitTheLowestAtomicBatchLimit(t *testing.T) {
 	t.Parallel()
-	l, stream := newTightLedger(t)
+	l := newTightLedger(t)
 	random := rand.New(rand.NewPCG(1, 0))
 	lines, paid := []string{`balance.created {"balance_id":"a"}`}, 0
 	for i := range 50 {
@@ -77,17 +63,31 @@ func TestCommitsFitTheLowestAtomicBatchLimit(t *testing.T) {
 	// This one event changes all 50 holds.
 	l.foldWithin(t, leastBatch, append(lines, txn("void", "v", "bulk", "a", "b", 50, 3)))
 	assert.Equal(t, fmt.Sprint(-paid, " 0"), l.short(t, "a"))
-	drained := 0
-	for msg, err := range stream.Scan(t.Context(), streams.BalanceSubject("0.hold.>"), 1) {
-		require.NoError(t, err)
-		drained += strings.Count(string(msg.Data), `"drained":true`)
+
+	// No hold is open, so every pack goes once the horizon has passed.
+	require.Positive(t, l.count(t, "0.pack.*"))
+	l.ahead = 2 * l.horizon
+	l.foldWithin(t, leastBatch, []string{`balance.created {"balance_id":"a"}`})
+	assert.Zero(t, l.count(t, "0.pack.*"))
+	head, err := l.store.Head(t.Context())
+	require.NoError(t, err)
+	assert.Zero(t, head.Packs.Open)
+}
+
+func TestALargeRecordAfterANearlyFullPackFitsTheLowestPayloadLimit(t *testing.T) {
+	t.Parallel()
+	l := newTightLedger(t)
+	lines, units := []string{`balance.created {"balance_id":"a"}`}, strings.Repeat("9", 997)
+	for i := range 60 {
+		lines = append(lines, txn("applied", fmt.Sprint(i), "h", "", "", units, 2))
 	}
-	assert.Equal(t, 50, drained)
+	l.foldWithin(t, 1000, append(lines, txn("inflight", "h", "", "a", "b", units+"000", 1)))
+	assert.Len(t, l.figures(t, "a").DebitBalance, 999)
 }
 
 func TestRecordsAndRequestsFitTheLowestPayloadLimit(t *testing.T) {
 	t.Parallel()
-	l, _ := newTightLedger(t)
+	l := newTightLedger(t)
 	reasons := l.fold(t, snapshotListing("fits", 1900), snapshotListing("large", 5000))
 	assert.Equal(t, []string{"holds: the NATS server's max_payload leaves room for 1925; raise it, and rebuild the balances"}, reasons)
 	assert.Equal(t, "7", l.figures(t, "fits").Balance)

@@ -55,7 +55,7 @@ func (f *Fact) supersedes(b *Balance) bool {
 // reset sets a balance from a snapshot. Transactions that are newer than the snapshot, but came before it in the
 // log, are applied again on top of it.
 func (f *Fold) reset(ctx context.Context, fact *Fact) error {
-	if f.transactions.get(ctx, fact.key) != nil {
+	if f.records.get(ctx, fact.key).transaction != nil {
 		return nil
 	}
 	if asOf := fact.snapshot.AsOf; !asOf.IsZero() && asOf.Before(f.head.GapEnd) {
@@ -84,7 +84,7 @@ func (f *Fold) reset(ctx context.Context, fact *Fact) error {
 	}
 	*f.touch(ctx, fact.tenant, fact.balance) = next
 	f.listed += len(next.Snapshot.Holds)
-	f.transactions.put(fact.key, &transaction{})
+	f.records.put(ctx, fact.key, record{transaction: &transaction{}})
 	return nil
 }
 
@@ -94,14 +94,14 @@ func (f *Fold) replayJournal(ctx context.Context, id string, b *Balance) error {
 		return nil
 	}
 	for at, read := b.Journal, 0; at.Key != "" && at.Latest.After(asOf); read++ {
-		record := f.transactions.peek(ctx, at.Key)
-		if record == nil && time.Since(asOf) < f.horizon && asOf.After(f.head.Raised) {
+		counted := f.records.peek(ctx, at.Key).transaction
+		if counted == nil && time.Since(asOf) < f.horizon && asOf.After(f.head.Raised) {
 			break // the expired transaction was counted before as_of, whatever its own date says
 		}
-		if record == nil || read == maxRewind {
+		if counted == nil || read == maxRewind {
 			return errors.New("as_of: is too far back to add the transactions since; take a newer snapshot")
 		}
-		for _, s := range record.Steps {
+		for _, s := range counted.Steps {
 			if s.Misdated && !b.includes(s) {
 				return fmt.Errorf("as_of: is before the transaction at sequence %d, whose own time cannot be read; take a newer snapshot", s.Sequence)
 			}
@@ -110,7 +110,7 @@ func (f *Fold) replayJournal(ctx context.Context, id string, b *Balance) error {
 			}
 			b.apply(id, s)
 		}
-		at = record.Earlier[id]
+		at = counted.Earlier[id]
 	}
 	return nil
 }
@@ -119,7 +119,7 @@ func (f *Fold) replayJournal(ctx context.Context, id string, b *Balance) error {
 // known to be a hold.
 func (f *Fold) replayClaims(ctx context.Context, id string, b *Balance) error {
 	for _, listed := range b.Snapshot.Holds {
-		claims, err := f.claimsOn(ctx, f.holds.get(ctx, listed))
+		claims, err := f.claimsOn(ctx, f.records.get(ctx, listed).hold)
 		if err != nil {
 			return err
 		}

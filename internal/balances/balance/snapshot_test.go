@@ -10,9 +10,6 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/ledgerhook/ledgerhook/internal/balances/balance"
-	"github.com/ledgerhook/ledgerhook/internal/platform/store"
-	"github.com/ledgerhook/ledgerhook/internal/tools/testbed"
-	"github.com/ledgerhook/ledgerhook/streams"
 )
 
 func TestASnapshotOpensABalanceOlderThanTheLog(t *testing.T) {
@@ -58,15 +55,11 @@ func TestASnapshotHasOnlyWhatCanHaveBeenAppliedByItsTime(t *testing.T) {
 
 func TestALongerHorizonDoesNotBringBackWhatAShorterOneDropped(t *testing.T) {
 	t.Parallel()
-	js := testbed.Streams(t, streams.Settings{})
-	l := &ledger{ctx: t.Context(), store: balance.NewStore(js), horizon: time.Second, tenant: "t"}
+	l := newLedger(t)
+	l.horizon = time.Second
 	snapshot := fmt.Sprintf(`balance.snapshot {"balance_id":"a","balance":1000,"as_of":%q}`, time.Now().Add(-time.Minute).Format(time.RFC3339))
 	l.fold(t, `balance.created {"balance_id":"a","balance":1000}`, `transaction.applied {"source":"a","precise_amount":400}`)
-	testbed.Eventually(t, "the record to expire", func() bool {
-		records, err := store.NewStream(js, streams.Balances).Subjects(t.Context(), streams.BalanceSubject("*.transaction.*"))
-		return err == nil && len(records) == 0
-	})
-	l.horizon = time.Hour
+	l.horizon, l.ahead = time.Hour, 3*time.Second
 	assert.Equal(t, []string{"as_of: is too far back to add the transactions since; take a newer snapshot"}, l.fold(t, snapshot))
 	assert.Equal(t, "600 0", l.short(t, "a"))
 }

@@ -17,9 +17,11 @@ import (
 	"github.com/ledgerhook/ledgerhook/streams"
 )
 
-// The kinds of record.
+// The kinds of message. Only format 1 has the last three.
 const (
 	balanceKind     = "balance"
+	packKind        = "pack"
+	tailKind        = "tail"
 	transactionKind = "transaction"
 	holdKind        = "hold"
 	poolKind        = "pool"
@@ -44,17 +46,24 @@ type Head struct {
 	Gap     uint64    `json:"gap,omitzero"`
 	GapEnd  time.Time `json:"gap_end,omitzero"`
 	GapLost bool      `json:"gap_lost,omitzero"`
-	// Digest is the sum of the hashes of the records that do not expire. It counts only if HasDigest is set.
+	// Digest is the sum of the hashes of the balances, and of any open holds and pools that are still stored as in
+	// format 1. It counts only if HasDigest is set.
 	Digest    uint64 `json:"digest,omitzero"`
 	HasDigest bool   `json:"has_digest,omitzero"`
 	// Checked is the time of the last incident of damage to the balances that has been dealt with.
 	Checked time.Time `json:"checked,omitzero"`
-	// Horizon is the horizon of the last writer, in seconds. Raised is when it was last increased: records from
-	// before then were stored with a shorter lifetime.
+	// Horizon is the horizon of the last writer, in seconds. Raised is when it was last increased, or records were
+	// lost: a record from before then may be gone although it is within the horizon.
 	Horizon int64     `json:"horizon_seconds,omitzero"`
 	Raised  time.Time `json:"raised,omitzero"`
 	// Outbox is how many messages of alerts may still have to be published.
 	Outbox int `json:"outbox,omitzero"`
+	// Format is 0 in format 1.
+	Format int   `json:"format,omitzero"`
+	Packs  packs `json:"packs,omitzero"`
+	// Migration is set while records are moved from format 1. Migrated is when that ended.
+	Migration *migration `json:"migration,omitzero"`
+	Migrated  time.Time  `json:"migrated,omitzero"`
 
 	Revision uint64 `json:"-"`
 }
@@ -95,11 +104,20 @@ func (h Head) prefix(kind string) string {
 func headSubject() string { return streams.BalanceSubject("head") }
 
 // A Store is the balances in NATS. It is safe for concurrent use.
-type Store struct{ stream, log *store.Stream }
+type Store struct {
+	js          jetstream.JetStream
+	stream, log *store.Stream
+	tasks       *store.Bucket[announcement]
+	// packBytes is the constant, except in tests.
+	packBytes int
+}
 
 // NewStore returns a handle on the balances.
 func NewStore(js jetstream.JetStream) *Store {
-	return &Store{stream: store.NewStream(js, streams.Balances), log: store.NewStream(js, streams.Log)}
+	return &Store{
+		js: js, stream: store.NewStream(js, streams.Balances), log: store.NewStream(js, streams.Log),
+		tasks: store.NewSection[announcement](js, streams.State, "balances"), packBytes: packBytes,
+	}
 }
 
 // Head returns the current Head, which is zero before the first commit.

@@ -10,18 +10,16 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 )
 
-// A table is a Fold's view of one kind of record: those that it has read, and
-// those that it has changed and not yet committed.
-type table[T any] struct {
+// A table is a Fold's view of the balances: those that it has read, and those that it has changed and not yet
+// committed.
+type table struct {
 	fold    *Fold
 	prefix  string
-	records map[key]*T // nil for a key that is known to be absent
+	records map[key]*Balance // nil for a key that is known to be absent
 	changed map[key]struct{}
 	// stored describes each record that was read or committed. bytes is the sum of their sizes.
 	stored map[key]storedForm
 	bytes  int
-	// expires reports whether a record is needed only for the horizon.
-	expires func(*T) bool
 }
 
 // A storedForm is what is remembered of a record's message. It is zero for a record that is absent.
@@ -35,16 +33,13 @@ func formOf(subject string, header nats.Header, data []byte) storedForm {
 	return storedForm{hash: hashOf(subject, header, data), size: len(data)}
 }
 
-func newTable[T any](f *Fold, kind string, expires func(*T) bool) *table[T] {
-	return &table[T]{
-		fold: f, prefix: f.head.prefix(kind), expires: expires,
-		records: map[key]*T{}, changed: map[key]struct{}{}, stored: map[key]storedForm{},
-	}
+func newTable(f *Fold) *table {
+	return &table{fold: f, prefix: f.head.prefix(balanceKind), records: map[key]*Balance{}, changed: map[key]struct{}{}, stored: map[key]storedForm{}}
 }
 
 // get returns a record, or nil if there is none or the key is empty. A failed read sets Fold.Err, which makes the
 // Fold unusable.
-func (t *table[T]) get(ctx context.Context, k key) *T {
+func (t *table) get(ctx context.Context, k key) *Balance {
 	if k == "" {
 		return nil
 	}
@@ -56,28 +51,19 @@ func (t *table[T]) get(ctx context.Context, k key) *T {
 	return t.records[k]
 }
 
-func (t *table[T]) remember(k key, form storedForm) {
+func (t *table) remember(k key, form storedForm) {
 	t.bytes += form.size - t.stored[k].size
 	t.stored[k] = form
 }
 
-// peek is get without keeping the record in memory.
-func (t *table[T]) peek(ctx context.Context, k key) *T {
-	if record, have := t.records[k]; have {
-		return record
-	}
-	record, _ := t.read(ctx, k)
-	return record
-}
-
 // read returns the stored record, which is nil if there is none.
-func (t *table[T]) read(ctx context.Context, k key) (record *T, form storedForm) {
+func (t *table) read(ctx context.Context, k key) (record *Balance, form storedForm) {
 	if t.fold.err != nil {
 		return nil, form
 	}
 	msg, err := t.fold.store.stream.Last(ctx, t.prefix+string(k))
 	if err == nil {
-		record, err = store.Decode[*T](msg.Data)
+		record, err = store.Decode[*Balance](msg.Data)
 		form = formOf(msg.Subject, msg.Header, msg.Data)
 	}
 	if !errors.Is(err, store.ErrNotFound) {
@@ -86,23 +72,14 @@ func (t *table[T]) read(ctx context.Context, k key) (record *T, form storedForm)
 	return record, form
 }
 
-// readReplaced reads the hash of each record that was put without having been read.
-func (t *table[T]) readReplaced(ctx context.Context) {
-	for k := range t.changed {
-		if _, have := t.stored[k]; !have {
-			_, form := t.read(ctx, k)
-			t.remember(k, form)
-		}
-	}
-}
-
-func (t *table[T]) put(k key, record *T) {
+// put takes a balance that get has been asked for.
+func (t *table) put(k key, record *Balance) {
 	t.records[k], t.changed[k] = record, struct{}{}
 }
 
 // evict drops the unchanged records from memory. They can be read again when they are needed.
-func (t *table[T]) evict() {
-	maps.DeleteFunc(t.records, func(k key, _ *T) bool {
+func (t *table) evict() {
+	maps.DeleteFunc(t.records, func(k key, _ *Balance) bool {
 		_, changed := t.changed[k]
 		if !changed {
 			t.bytes -= t.stored[k].size
@@ -114,16 +91,16 @@ func (t *table[T]) evict() {
 
 // want adds the key to those that a Fold is about to read together. The Fold calls the function with the
 // record's message, or with nil if it has none.
-func (t *table[T]) want(wanted map[string]func(*store.Message) error, k key) {
+func (t *table) want(wanted map[string]func(*store.Message) error, k key) {
 	if _, have := t.records[k]; have || k == "" {
 		return
 	}
 	wanted[t.prefix+string(k)] = func(msg *store.Message) (err error) {
-		var record *T
+		var record *Balance
 		var form storedForm
 		if msg != nil {
 			form = formOf(msg.Subject, msg.Header, msg.Data)
-			record, err = store.Decode[*T](msg.Data)
+			record, err = store.Decode[*Balance](msg.Data)
 		}
 		t.records[k] = record
 		t.remember(k, form)
@@ -132,16 +109,13 @@ func (t *table[T]) want(wanted map[string]func(*store.Message) error, k key) {
 }
 
 // flush appends a message for each changed record, and marks all records as unchanged.
-func (t *table[T]) flush(msgs []*nats.Msg, lifetime nats.Header) ([]*nats.Msg, error) {
+func (t *table) flush(msgs []*nats.Msg) ([]*nats.Msg, error) {
 	for k := range t.changed {
 		text, err := store.Encode(t.records[k])
 		if err != nil {
 			return nil, err
 		}
 		msg := &nats.Msg{Subject: t.prefix + string(k), Data: text}
-		if t.expires(t.records[k]) {
-			msg.Header = lifetime
-		}
 		form := formOf(msg.Subject, msg.Header, msg.Data)
 		t.fold.head.Digest += form.hash - t.stored[k].hash
 		t.remember(k, form)

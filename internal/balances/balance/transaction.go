@@ -96,7 +96,7 @@ type counting struct {
 }
 
 func (f *Fold) count(ctx context.Context, fact *Fact) error {
-	if f.transactions.get(ctx, fact.key) != nil {
+	if f.records.get(ctx, fact.key).transaction != nil {
 		return nil
 	}
 	if fact.step.Misdated && slices.ContainsFunc(fact.step.balances(), func(id string) bool {
@@ -119,7 +119,7 @@ func (f *Fold) count(ctx context.Context, fact *Fact) error {
 			c.claim(ctx, claim{Step: fact.step, Commit: commit})
 		}
 	}
-	f.transactions.put(fact.key, c.record)
+	f.records.put(ctx, fact.key, record{transaction: c.record})
 	if c.record.Claim != nil && len(fact.step.balances()) == 0 {
 		return ErrAwaitsHold
 	}
@@ -129,7 +129,7 @@ func (f *Fold) count(ctx context.Context, fact *Fact) error {
 // open applies an inflight transaction, and the claims that came before it.
 func (c counting) open(ctx context.Context) error {
 	s := c.fact.step.as(holding)
-	before := c.holds.get(ctx, s.Hold)
+	before := c.records.get(ctx, s.Hold).hold
 	if before.known() {
 		return nil // a repeat from beyond the horizon
 	}
@@ -147,7 +147,7 @@ func (c counting) open(ctx context.Context) error {
 		s.Sequence = min(s.Sequence, early.Step.Sequence)
 	}
 	c.run(ctx, s, nil)
-	c.holds.put(s.Hold, h)
+	c.records.put(ctx, s.Hold, record{hold: h})
 	for _, early := range claims {
 		c.settle(ctx, h, early, early.releasedBySnapshot)
 	}
@@ -169,14 +169,14 @@ func (made claim) releasedBySnapshot(id string, b *Balance) bool {
 // hold.
 func (c counting) claim(ctx context.Context, made claim) {
 	parent := made.Step.Hold
-	h := c.holds.get(ctx, parent)
+	h := c.records.get(ctx, parent).hold
 	if h.known() {
 		c.settle(ctx, h, made, nil)
-		c.holds.put(parent, h)
+		c.records.put(ctx, parent, record{hold: h})
 		return
 	}
 	k := poolKey(parent, made.Step)
-	if shared := c.pools.get(ctx, k); shared != nil {
+	if shared := c.records.get(ctx, k).pool; shared != nil {
 		c.undoRate(ctx, made)
 		c.drawFrom(ctx, k, shared, made.Step, nil)
 		return
@@ -185,7 +185,7 @@ func (c counting) claim(ctx context.Context, made claim) {
 	if h != nil {
 		c.record.Sibling = h.Claimed
 	}
-	c.holds.put(parent, &hold{Claimed: c.fact.key})
+	c.records.put(ctx, parent, record{hold: &hold{Claimed: c.fact.key}})
 	for _, id := range made.Step.balances() {
 		if b := c.balances.get(ctx, balanceKey(c.fact.tenant, id)); b != nil && b.lists(parent) {
 			c.touch(ctx, c.fact.tenant, id).apply(id, made.Step.as(releasing))
@@ -214,7 +214,7 @@ func (c counting) settle(ctx context.Context, h *hold, made claim, released func
 		release.Amount = h.Remaining
 	}
 	h.Remaining = new(big.Int).Sub(h.Remaining, release.Amount)
-	if shared := c.pools.get(ctx, h.Pool); shared != nil {
+	if shared := c.records.get(ctx, h.Pool).pool; shared != nil {
 		c.drawFrom(ctx, h.Pool, shared, release, released)
 	} else {
 		c.run(ctx, release, released)
@@ -266,18 +266,18 @@ func (f *Fold) claimsOn(ctx context.Context, h *hold) (claims []claim, err error
 		return nil, nil
 	}
 	for next, read := h.Claimed, 0; next != ""; read++ {
-		record := f.transactions.peek(ctx, next)
-		if record == nil || record.Claim == nil {
+		counted := f.records.peek(ctx, next).transaction
+		if counted == nil || counted.Claim == nil {
 			break
 		}
 		if read == maxClaims {
 			err = fmt.Errorf("more than %d commits and voids came before their hold", maxClaims)
 			break
 		}
-		if s := record.Claim.Step; f.pools.get(ctx, poolKey(s.Hold, s)) == nil {
-			claims = append(claims, *record.Claim)
+		if s := counted.Claim.Step; f.records.get(ctx, poolKey(s.Hold, s)).pool == nil {
+			claims = append(claims, *counted.Claim)
 		}
-		next = record.Sibling
+		next = counted.Sibling
 	}
 	slices.Reverse(claims)
 	return claims, err

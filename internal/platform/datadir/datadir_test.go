@@ -85,3 +85,16 @@ func TestDamageToTheLockFileLetsNoSecondProcessIn(t *testing.T) {
 	require.NoError(t, err)
 	require.NoError(t, unlock())
 }
+
+func TestOnlyAMigrationRaisesTheFormatOfAFolder(t *testing.T) {
+	t.Parallel()
+	dir := datadir.Dir(t.TempDir())
+	path := filepath.Join(string(dir), "format")
+	require.NoError(t, os.WriteFile(path, []byte("1\n"), 0o600))
+	unlock, err := dir.Lock()
+	require.NoError(t, err)
+	assert.Equal(t, "1\n", string(readFile(t, path)))
+	require.NoError(t, dir.RaiseFormat())
+	assert.Equal(t, strconv.Itoa(streams.Format)+"\n", string(readFile(t, path)))
+	require.NoError(t, unlock())
+}

@@ -1,6 +1,7 @@
 package datadir
 
 import (
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -51,8 +52,25 @@ func (d Dir) ensureFormat() error {
 	case max(format, ofStreams) > streams.Format:
 		return fmt.Errorf("it has format %d and this release knows up to %d; run a newer ledgerhook", max(format, ofStreams), streams.Format)
 	default:
-		return replaceFile(d.path(formatFile), fmt.Appendf(nil, "%d\n", streams.Format))
+		return d.writeFormat(cmp.Or(ofStreams, streams.Format))
 	}
+}
+
+func (d Dir) writeFormat(format int) error {
+	return replaceFile(d.path(formatFile), fmt.Appendf(nil, "%d\n", format))
+}
+
+// RaiseFormat makes earlier releases refuse the folder, which the caller has locked. It is called before data is
+// migrated and not by Lock, so that a folder that was only backed up can still be opened by its own release.
+func (d Dir) RaiseFormat() error {
+	format, err := d.readFormat()
+	if err == nil && format < streams.Format {
+		err = d.writeFormat(streams.Format)
+	}
+	if err != nil {
+		return d.failed(err)
+	}
+	return nil
 }
 
 // formatOfStreams returns the highest format in the streams' metadata, or 0 if none can be read. It reads the NATS

@@ -55,6 +55,10 @@ func (d Dir) Restore(fill func(staging Dir) error) (err error) {
 	}
 	SyncEntries(string(d))
 	_ = os.RemoveAll(string(staging)) // what is left of it is small, and is ignored once d has streams
+	// A backup from before an upgrade gives a folder that the earlier release can open.
+	if format := d.formatOfStreams(); format > 0 {
+		return d.writeFormat(format)
+	}
 	return nil
 }
 
