@@ -29,7 +29,7 @@ func (x *Index) Run(ctx context.Context) {
 		if errors.Is(err, errUnusable) {
 			x.logRebuild(err)
 			x.currentFile().abandon(errors.New("it is being replaced"))
-			x.endpoints, x.expiredBelow, x.filler = nil, 0, newFiller(x.pace)
+			x.endpoints, x.expiredBelow, x.filler = nil, 0, newFiller(x.filler.pace)
 			err = x.open(true)
 		}
 		if ctx.Err() == nil {
@@ -54,7 +54,7 @@ func (x *Index) follow(ctx context.Context) error {
 		return err
 	}
 	saved := x.current()
-	x.timeLeft.Store(int64(x.filler.timeLeft(&saved.History, usualSpanTime)))
+	x.planSpan(0, usualSpanTime)
 	events, err := resume(ctx, x.events, saved.Events)
 	if err != nil {
 		return err

@@ -24,6 +24,8 @@ const (
 	eventsTurn = 4
 	// usualSpanTime is how long a span is expected to take until one has been timed.
 	usualSpanTime = 100 * time.Millisecond
+	// failedRest is the pause after a span that could not be read.
+	failedRest = 10 * time.Second
 )
 
 // A Pace overrides how quickly history is read. The zero Pace is the default.
@@ -49,7 +51,7 @@ type filler struct {
 
 func newFiller(pace Pace) filler {
 	pace.Span, pace.Margin = cmp.Or(pace.Span, defaultSpan), cmp.Or(pace.Margin, defaultMargin)
-	return filler{pace: pace, began: time.Now(), due: time.Now().Add(pace.Rest)}
+	return filler{pace: pace, began: time.Now()}
 }
 
 // spanFor returns the length of a span of messages like those that were counted.
@@ -57,10 +59,10 @@ func (f *filler) spanFor(messages, bytes uint64) uint64 {
 	return min(max(spanBytes/max(bytes/max(messages, 1), 1), 1), f.pace.Span)
 }
 
-// timeLeft estimates how long the history is going to take, if each span takes as long as the last.
-func (f *filler) timeLeft(h *history, last time.Duration) time.Duration {
+// timeLeft estimates how long the history is going to take, if each span takes that long.
+func (f *filler) timeLeft(h *history, each time.Duration) time.Duration {
 	spans := h.Events.size()/cmp.Or(f.eventsSpan, f.pace.Span) + h.Attempts.size()/cmp.Or(f.recordsSpan, f.pace.Span) + 1
-	return time.Duration(min(float64(spans)*float64(last+f.pace.Rest), float64(24*time.Hour)))
+	return time.Duration(min(float64(spans)*float64(each), float64(24*time.Hour)))
 }
 
 // startNearTheEnd gives an empty index a checkpoint that is one span from the end of each stream, and makes the rest
@@ -121,31 +123,49 @@ func (x *Index) historyOf(ctx context.Context, stream *store.Stream) (gap, store
 // but only when a newer one starts.
 func (x *Index) firstUnreplayed(ctx context.Context, log store.State) (uint64, error) {
 	jobs, err := x.replays.List(ctx, func(*replay.Job) bool { return true })
-	if err != nil || len(jobs) == 0 {
-		return max(log.FirstSeq, 1), err
+	if err != nil {
+		return log.LastSeq + 1, ctx.Err() // this is always true, and damaged jobs must not stop the index
+	}
+	if len(jobs) == 0 {
+		return max(log.FirstSeq, 1), nil
 	}
 	return x.events.FirstAfter(ctx, jobs[0].Created.Add(x.filler.pace.Margin))
 }
 
-// fill reads one span of the history, if any is missing and it is time to.
+// fill reads one span of the history, if any is missing and it is time to. If the span cannot be read, fill
+// only reports that and tries again later, so that the new messages are not held up.
 func (x *Index) fill(ctx context.Context) error {
 	h, began := x.current().History, time.Now()
 	if h.isWhole() || began.Before(x.filler.due) {
 		return nil
 	}
-	if err := x.fillSpan(ctx); err != nil {
+	err := x.fillSpan(ctx)
+	if errors.Is(err, errUnusable) || ctx.Err() != nil {
 		return err
+	}
+	x.historyFault.Report(err)
+	if err != nil {
+		x.planSpan(failedRest, 0)
+		return nil //nolint:nilerr // it has been reported
 	}
 	took, rest := time.Since(began), time.Duration(0)
 	if time.Since(x.filler.began) > hurryTime {
 		rest = took
 	}
-	x.filler.due, h = time.Now().Add(max(rest, x.filler.pace.Rest)), x.current().History
-	x.timeLeft.Store(int64(x.filler.timeLeft(&h, took+rest)))
-	if h.isWhole() {
+	x.planSpan(rest, took)
+	if h = x.current().History; h.isWhole() {
 		x.log.Info("the index has all the history")
 	}
 	return nil
+}
+
+// planSpan makes the next span due after the rest, and tells the queries what to expect if spans take that long.
+func (x *Index) planSpan(rest, took time.Duration) {
+	h := x.current().History
+	rest = max(rest, x.filler.pace.Rest)
+	x.filler.due = time.Now().Add(rest)
+	x.spanTime.Store(int64(rest + took))
+	x.timeLeft.Store(int64(x.filler.timeLeft(&h, rest+took)))
 }
 
 func (x *Index) fillSpan(ctx context.Context) error {

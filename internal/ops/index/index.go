@@ -45,10 +45,11 @@ type Index struct {
 	replays  *replay.Store
 	aside    *eventlog.Aside
 	fault    *backoff.Fault
-	pace     Pace
-	wake     chan struct{}
-	// timeLeft is an estimate, in nanoseconds, of how long the rest of the history takes to read.
-	timeLeft atomic.Int64
+	// historyFault is the failure to read the history.
+	historyFault *backoff.Fault
+	wake         chan struct{}
+	// spanTime and timeLeft are estimates, in nanoseconds, of how long one span of the history takes, and all the rest.
+	spanTime, timeLeft atomic.Int64
 
 	// Only Run uses these.
 	endpoints    *store.Snapshot[endpoint.Endpoint]
@@ -85,7 +86,7 @@ func Open(deps Dependencies, dir string) (*Index, error) {
 		events: store.NewStream(deps.JetStream, streams.Log), records: store.NewStream(deps.JetStream, streams.Attempts),
 		attempts: attempt.NewLog(deps.JetStream), aside: aside, fault: backoff.NewFault(deps.Log, "update the index"),
 		wake: make(chan struct{}, 1), moved: make(chan struct{}), replays: replay.NewStore(deps.JetStream),
-		pace: deps.Pace, filler: newFiller(deps.Pace),
+		historyFault: backoff.NewFault(deps.Log, "read the history into the index"), filler: newFiller(deps.Pace),
 	}
 	if dir != "" {
 		err = countStart(dir)

@@ -110,9 +110,13 @@ func (h *history) incomplete() *client.Incomplete {
 		since = latest(since, h.recordsAfter())
 	}
 	since = since.UTC().Truncate(time.Second).Add(time.Second)
+	reach := "it reaches back to " + since.Format(time.RFC3339)
+	if time.Until(since) > time.Second {
+		reach = "it has only the newest messages" // the margin is not yet covered
+	}
 	return &client.Incomplete{
 		Since: since, MessagesLeft: h.size(),
-		Message: fmt.Sprintf("the index is still being built: it reaches back to %s, and has %d older messages to go", since.Format(time.RFC3339), h.size()),
+		Message: fmt.Sprintf("the index is still being built: %s, and has %d older messages to go", reach, h.size()),
 	}
 }
 

@@ -111,7 +111,7 @@ func (x *Index) Retrying(ctx context.Context, timeout time.Duration, query func(
 		if now.size() != before.size() {
 			return query()
 		}
-		if x.pace.Rest > timeout {
+		if time.Duration(x.spanTime.Load()) > timeout {
 			return err
 		}
 		select {
