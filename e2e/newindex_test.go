@@ -52,7 +52,7 @@ func TestANewIndexAnswersForNewEventsAndSaysThatHistoryIsMissing(t *testing.T) {
 		assert.Contains(t, got.body, building)
 	}
 
-	v := a.visit(t, a.link("default", a.env["API_KEY"], false))
+	v := a.visit(t, a.link("default", apiKey, false))
 	for _, path := range []string{"/endpoints", "/endpoints/" + id, "/deliveries", "/deliveries?outcome=failed"} {
 		got := v.get(path)
 		assert.Equal(t, http.StatusOK, got.status, path)
