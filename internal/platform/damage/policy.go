@@ -117,6 +117,13 @@ func (w *Watcher) handleFinding(ctx context.Context, f store.Finding) error {
 		return w.AddDegraded(ctx, f.Stream, f.Replica, "cannot read "+f.Subject)
 	case f.Replica != "":
 		return w.AddDegraded(ctx, f.Stream, f.Replica, fmt.Sprintf("lacks sequence %d, which another replica has", f.Sequence))
+	case f.Unreadable && f.Sequence != 0 && w.folder != nil:
+		// The server reports the block when a consumer meets it. It is then replaced, and the repair makes the incident.
+		return store.NewStream(w.js, f.Stream).Touch(ctx, f.Sequence)
+	case f.Unreadable && f.Sequence != 0:
+		incident.Outcome, evidence = Lost, "a compressed block"
+		incident.Detail = fmt.Sprintf("The NATS server cannot read %s, and what needs those messages waits. One of its compressed "+
+			"blocks is probably damaged, which a restart does not repair. Restore a backup.", f.Subject)
 	case f.Unreadable:
 		incident.Outcome, evidence = Lost, f.Subject
 		incident.Detail = fmt.Sprintf("The NATS server cannot read %s, and what needs that record waits. "+

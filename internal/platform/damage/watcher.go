@@ -8,6 +8,7 @@ import (
 	"log/slog"
 	"maps"
 	"slices"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -64,19 +65,20 @@ func NewWatcher(js jetstream.JetStream, folder *filestore.Folder, log *slog.Logg
 	return w
 }
 
-// Run checks the streams, and keeps the records and their copies in agreement, until ctx ends.
+// Run checks the streams, and keeps the records and their copies in agreement, until ctx ends. With the embedded
+// server it also keeps the summaries of its blocks.
 func (w *Watcher) Run(ctx context.Context) {
-	done := make(chan struct{})
-	go func() {
-		defer close(done)
-		w.keepCopies(ctx)
-	}()
+	var running sync.WaitGroup
+	defer running.Wait()
+	running.Go(func() { w.keepCopies(ctx) })
+	if w.folder != nil {
+		running.Go(func() { w.folder.KeepSummaries(ctx, w.log) })
+	}
 	for fault := backoff.NewFault(w.log, "check the streams for damage"); backoff.Sleep(ctx, markInterval); {
 		if err := w.Check(ctx); ctx.Err() == nil && w.js.Conn().IsConnected() {
 			fault.Report(err)
 		}
 	}
-	<-done
 }
 
 func (w *Watcher) keepCopies(ctx context.Context) {

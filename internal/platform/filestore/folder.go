@@ -33,6 +33,8 @@ type Finding struct {
 // A Folder is the store_dir of a NATS server. Only Ledgerhook's streams in it are touched.
 type Folder struct {
 	root, notes string
+	// quickCheck is quickCheckSummarized, except in tests.
+	quickCheck int64
 
 	mu sync.Mutex
 	// settings is what settingsNote has.
@@ -42,7 +44,7 @@ type Folder struct {
 
 // Open returns the folder at root, which need not exist yet. The caller must have locked it.
 func Open(root string) *Folder {
-	f := &Folder{root: root, notes: filepath.Join(root, "checks")}
+	f := &Folder{root: root, notes: filepath.Join(root, "checks"), quickCheck: quickCheckSummarized}
 	f.settings, _ = ReadNote[map[string][]byte](f, settingsNote)
 	f.findings, _ = ReadNote[[]Finding](f, findingsNote)
 	return f
@@ -60,6 +62,8 @@ type cleanStop struct {
 type fileState struct {
 	Size   int64  `json:"size"`
 	Digest string `json:"digest,omitzero"`
+	// Modified is the file's time in Unix nanoseconds.
+	Modified int64 `json:"modified,omitzero"`
 }
 
 // streams returns the folder of each of Ledgerhook's streams, by the stream's name.
@@ -100,8 +104,8 @@ func readFolder(path string) ([]fs.DirEntry, error) {
 
 // Repair checks the streams' files, and makes them safe to open. The server must not be running.
 //
-// After a clean stop it reads only the newest blocks of a large stream, and returns complete as false. Scrub reads
-// the rest while the server runs.
+// Of a large stream it may read only the newest blocks, and then returns complete as false. Scrub reads the rest while
+// the server runs. After a crash that is so only for the streams that KeepSummaries covers.
 func (f *Folder) Repair() (complete bool, err error) {
 	streams, err := f.streams()
 	if err != nil {
@@ -151,7 +155,7 @@ func listFiles(dir string) (map[string]fileState, error) {
 		if err != nil {
 			return err
 		}
-		state := fileState{Size: info.Size()}
+		state := fileState{Size: info.Size(), Modified: info.ModTime().UnixNano()}
 		if _, isBlock := blockNumber(entry.Name()); !isBlock {
 			state.Digest, err = digestOfFile(filepath.Join(dir, path))
 		}

@@ -36,12 +36,12 @@ func bodyOf(sequence uint64, padding int) string {
 	return fmt.Sprintf(`{"n":%d,"text":"%s"}`, sequence, strings.Repeat("x", padding))
 }
 
-func newStopped(t *testing.T, compression jetstream.StoreCompression, count uint64, padding int) *stopped {
+func newStopped(t *testing.T, count uint64, padding int) *stopped {
 	t.Helper()
 	s := &stopped{t: t, server: testbed.StartNATS(t)}
 	s.root = s.server.Options.StoreDir
 	js := testbed.Connect(t, s.server.URL)
-	_, err := js.CreateStream(t.Context(), jetstream.StreamConfig{Name: streams.Log, Subjects: []string{streams.AllEvents}, Compression: compression})
+	_, err := js.CreateStream(t.Context(), jetstream.StreamConfig{Name: streams.Log, Subjects: []string{streams.AllEvents}})
 	require.NoError(t, err)
 	for sequence := uint64(1); sequence <= count; sequence++ {
 		msg := &nats.Msg{Subject: "ledger.a.b", Data: []byte(bodyOf(sequence, padding))}
@@ -50,9 +50,6 @@ func newStopped(t *testing.T, compression jetstream.StoreCompression, count uint
 		}
 		_, err := js.PublishMsg(t.Context(), msg)
 		require.NoError(t, err)
-	}
-	if compression != jetstream.NoCompression {
-		testbed.Eventually(t, "the first block to be compressed", func() bool { return bytes.HasPrefix(s.read("msgs/1.blk"), []byte("cmp")) })
 	}
 	js.Conn().Close()
 	s.server.Stop()
@@ -98,7 +95,7 @@ func (s *stopped) served(padding int) (sequences []uint64) {
 
 func TestAnyOneWrongByteOfABlockIsPutRight(t *testing.T) {
 	t.Parallel()
-	s := newStopped(t, jetstream.NoCompression, events, 10)
+	s := newStopped(t, events, 10)
 	assert.Empty(t, s.repairWith("msgs/1.blk", s.block))
 	rapid.Check(t, func(r *rapid.T) {
 		damaged := slices.Clone(s.block)
@@ -112,7 +109,7 @@ func TestAnyOneWrongByteOfABlockIsPutRight(t *testing.T) {
 
 func TestTheRecordsAroundADestroyedOneAreServedAndTheOriginalIsKept(t *testing.T) {
 	t.Parallel()
-	s := newStopped(t, jetstream.NoCompression, events, 10)
+	s := newStopped(t, events, 10)
 	damaged := slices.Clone(s.block)
 	at := bytes.Index(damaged, []byte(`"n":3`))
 	clear(damaged[at-30 : at+10])
@@ -131,7 +128,7 @@ func TestTheRecordsAroundADestroyedOneAreServedAndTheOriginalIsKept(t *testing.T
 
 func TestAShortBlockIsDamageOnlyAfterACleanStop(t *testing.T) {
 	t.Parallel()
-	s := newStopped(t, jetstream.NoCompression, events, 10)
+	s := newStopped(t, events, 10)
 	torn := s.block[:len(s.block)-5]
 	findings := s.repairWith("msgs/1.blk", torn)
 	require.NotEmpty(t, findings)
@@ -140,22 +137,9 @@ func TestAShortBlockIsDamageOnlyAfterACleanStop(t *testing.T) {
 	assert.Len(t, s.served(10), events-1)
 }
 
-func TestDamageToACompressedBlockCostsOnlyPartOfIt(t *testing.T) {
-	t.Parallel()
-	const count, padding = 100, 100_000
-	s := newStopped(t, jetstream.S2Compression, count, padding)
-	assert.Empty(t, s.repairWith("msgs/1.blk", s.block))
-	damaged := slices.Clone(s.block)
-	damaged[len(damaged)/2] ^= 1
-	require.Len(t, s.repairWith("msgs/1.blk", damaged), 1)
-	sequences := s.served(padding)
-	assert.Less(t, len(sequences), count)
-	assert.Greater(t, len(sequences), count*3/4)
-}
-
 func TestDamagedSettingsOfAStreamAreRestoredFromTheirCopy(t *testing.T) {
 	t.Parallel()
-	s := newStopped(t, jetstream.NoCompression, events, 10)
+	s := newStopped(t, events, 10)
 	for _, file := range []string{"meta.inf", "meta.sum"} {
 		assert.Len(t, s.repairWith(file, []byte("noise")), 1)
 		assert.Len(t, s.served(10), events)
@@ -168,7 +152,7 @@ func TestDamagedSettingsOfAStreamAreRestoredFromTheirCopy(t *testing.T) {
 
 func TestScrubNamesADecayedBlockAndChangesNothing(t *testing.T) {
 	t.Parallel()
-	s := newStopped(t, jetstream.NoCompression, events, 10)
+	s := newStopped(t, events, 10)
 	path, err := filestore.Open(s.root).Scrub(t.Context())
 	require.NoError(t, err)
 	assert.Empty(t, path)

@@ -39,6 +39,7 @@ type record []byte
 func (r record) length() int        { return int(binary.LittleEndian.Uint32(r) &^ hasHeadersBit) }
 func (r record) hasHeaders() bool   { return binary.LittleEndian.Uint32(r)&hasHeadersBit != 0 }
 func (r record) sequence() uint64   { return binary.LittleEndian.Uint64(r[4:]) }
+func (r record) time() int64 { return int64(binary.LittleEndian.Uint64(r[12:])) } //nolint:gosec // it was an int64
 func (r record) subjectEnd() int    { return fixedSize + int(binary.LittleEndian.Uint16(r[20:])) }
 func (r record) isMessage() bool    { return r.sequence() != 0 && r.sequence()&deletionBits == 0 }
 func (r record) checksumStart() int { return len(r) - checksumSize }
@@ -121,20 +122,32 @@ func restore(damaged []byte, h hash.Hash64) record {
 		return nil
 	}
 	// Single bits come first, because they are both likelier and fewer.
-	masks := [][]byte{{1, 2, 4, 8, 16, 32, 64, 128}, nil}
-	for mask := 3; mask <= 0xff && len(guess) <= maxByteSearch; mask++ {
-		masks[1] = append(masks[1], byte(mask))
-	}
-	for _, group := range masks {
-		for i := 4; i < len(guess); i++ {
-			for _, mask := range group {
-				guess[i] ^= mask
-				if recordAt(guess, h) != nil {
-					return guess
-				}
-				guess[i] ^= mask
-			}
-		}
+	isRight := func() bool { return recordAt(guess, h) != nil }
+	if tryEach(guess[4:], anyBit(), isRight) || (len(guess) <= maxByteSearch && tryEach(guess[4:], anyByte(), isRight)) {
+		return guess
 	}
 	return nil
+}
+
+// tryEach changes one byte of data at a time by each of the masks, and keeps the first change after which isRight holds.
+func tryEach(data, masks []byte, isRight func() bool) bool {
+	for i := range data {
+		for _, mask := range masks {
+			data[i] ^= mask
+			if isRight() {
+				return true
+			}
+			data[i] ^= mask
+		}
+	}
+	return false
+}
+
+func anyBit() []byte { return []byte{1, 2, 4, 8, 16, 32, 64, 128} }
+
+func anyByte() (masks []byte) {
+	for mask := range byte(0xff) {
+		masks = append(masks, mask+1)
+	}
+	return masks
 }

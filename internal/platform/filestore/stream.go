@@ -25,9 +25,6 @@ const (
 	expiryFile = "msgs/thw.db"
 )
 
-// quickCheckBytes is how much of a stream is read at start-up after a clean stop.
-const quickCheckBytes = 256 << 20
-
 // A streamRepair is one run of Repair on one stream.
 type streamRepair struct {
 	folder    *Folder
@@ -40,15 +37,19 @@ type streamRepair struct {
 	// it stopped cleanly.
 	suspect, writeFailed bool
 
-	// skipped is set if older blocks were not read.
-	skipped bool
+	reader *blockReader
+	// checked has what was found in the first few blocks that were read, so that the newest are not read twice.
+	checked map[uint64]*inspection
+	// changed is set if a block was replaced, and skipped if older blocks were not read.
+	changed, skipped bool
 }
 
 func (s *streamRepair) run() (err error) {
+	s.reader, s.checked = &blockReader{dir: s.dir, stream: s.name}, map[uint64]*inspection{}
 	if s.now, err = listFiles(s.dir); err != nil {
 		return err
 	}
-	for _, step := range []func() error{s.checkMeta, s.checkConsumers, s.checkBlockSizes, s.checkBlocks, s.expandLastBlock} {
+	for _, step := range []func() error{s.checkMeta, s.checkConsumers, s.checkBlockSizes, s.checkBlocks} {
 		if err := step(); err != nil {
 			return err
 		}
@@ -60,7 +61,7 @@ func (s *streamRepair) run() (err error) {
 }
 
 func (s *streamRepair) isUnchanged(file string) bool {
-	return s.atStop != nil && s.atStop[file] == s.now[file]
+	return s.atStop != nil && s.atStop[file].Size == s.now[file].Size && s.atStop[file].Digest == s.now[file].Digest
 }
 
 func (s *streamRepair) remove(files ...string) (err error) {
@@ -165,79 +166,6 @@ func (s *streamRepair) checkBlockSizes() error {
 		}
 	}
 	return nil
-}
-
-// checkBlocks reads the newest block first. Once one is damaged it reads them all, because the server will.
-func (s *streamRepair) checkBlocks() error {
-	blocks, read := blocksOf(s.now), int64(0)
-	for i, number := range slices.Backward(blocks) {
-		if s.atStop != nil && !s.suspect && read > quickCheckBytes {
-			s.skipped = true
-			return nil
-		}
-		read += s.now[blockFile(number)].Size
-		if err := s.checkBlock(number, i == len(blocks)-1); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-func (s *streamRepair) checkBlock(number uint64, isLast bool) error {
-	file := blockFile(number)
-	found, err := readBlock(s.dir, s.name, number)
-	if err != nil || !found.isDamaged() {
-		return err
-	}
-	mayBeTorn := isLast && (s.atStop == nil || s.writeFailed)
-	if mayBeTorn && found.endsInTornWrite() {
-		found.dropped, found.tail = found.dropped-len(found.tail), nil
-	}
-	s.suspect = true
-	finding := Finding{Dropped: found.dropped > 0, Detail: "had wrong bits, which were put right from the checksums."}
-	if finding.Dropped {
-		finding.Detail = fmt.Sprintf("had %d unreadable bytes. Every intact record around them was kept.", found.dropped)
-	}
-	if isLast && len(found.tail) > 0 && found.last > 0 {
-		finding.LostNext = found.last + 1
-	}
-	if found.isDamaged() {
-		if err := s.report(file, finding); err != nil {
-			return err
-		}
-	}
-	if err := s.remove(stateFile, expiryFile); err != nil {
-		return err
-	}
-	return writeFile(filepath.Join(s.dir, file), found.intact)
-}
-
-// expandLastBlock makes sure that the last block with any content is not compressed. A power cut can keep a block's
-// compressed form and lose all that was written after it. The server would then append plain records to that file,
-// and could read none of it afterwards.
-func (s *streamRepair) expandLastBlock() error {
-	for _, number := range slices.Backward(blocksOf(s.now)) {
-		found, err := readBlock(s.dir, s.name, number)
-		if err != nil {
-			return err
-		}
-		if len(found.intact) == 0 {
-			continue
-		}
-		if !found.compressed {
-			return nil
-		}
-		return writeFile(filepath.Join(s.dir, blockFile(number)), found.intact)
-	}
-	return nil
-}
-
-func readBlock(dir, stream string, number uint64) (*salvage, error) {
-	content, err := readFile(filepath.Join(dir, blockFile(number)))
-	if err != nil {
-		return nil, err
-	}
-	return salvageBlock(content, newHash(fmt.Sprint(stream, "-", number))), nil
 }
 
 func blockFile(number uint64) string { return fmt.Sprintf("%s/%d.blk", blocksDir, number) }

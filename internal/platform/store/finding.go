@@ -19,7 +19,7 @@ type Finding struct {
 	Subject    string `json:"subject,omitzero"`
 	Unreadable bool   `json:"unreadable,omitzero"`
 	// Replica is the server of a cluster that cannot read the record, or else that lacks the message at Sequence
-	// although another replica has it.
+	// although another replica has it. With Unreadable, a Sequence is where a read met a damaged compressed block.
 	Replica  string `json:"replica,omitzero"`
 	Sequence uint64 `json:"seq,omitzero"`
 }
@@ -34,12 +34,16 @@ func Findings(ctx context.Context, js jetstream.JetStream) iter.Seq2[Finding, er
 // ReportUnreadable stores the finding that the stream's leader has lost the record on a subject, and asks for
 // another leader.
 func (s *Stream) ReportUnreadable(ctx context.Context, subject string) {
-	f := Finding{Subject: subject, Unreadable: true}
+	s.reportUnreadable(ctx, Finding{Subject: subject})
+}
+
+func (s *Stream) reportUnreadable(ctx context.Context, f Finding) {
+	f.Unreadable = true
 	if info, err := s.Info(ctx); err == nil && info.Config.Replicas > 1 && info.Cluster != nil {
 		f.Replica = info.Cluster.Leader
 		_ = s.StepDown(ctx) // the next read that fails tries again
 	}
-	if !strings.HasPrefix(subject, "$KV."+streams.State+"."+findingsKey) {
+	if !strings.HasPrefix(f.Subject, "$KV."+streams.State+"."+findingsKey) {
 		s.report(ctx, f)
 	}
 }

@@ -43,13 +43,21 @@ func (s *Stream) Get(ctx context.Context, sequence uint64) (*Message, error) {
 	if errors.Is(err, ErrNotFound) && s.mayHaveOtherCopies() {
 		return s.getElsewhere(ctx, sequence)
 	}
+	if errors.Is(err, ErrNotFound) && IsAppendOnly(s.name) {
+		return s.confirmAbsent(ctx, sequence)
+	}
 	return msg, err
 }
 
 // Next returns the first message at or after a sequence that matches the
-// filter, or ErrNotFound.
+// filter, or ErrNotFound. The error wraps ErrDamaged if an append-only stream has one that the server cannot reach.
 func (s *Stream) Next(ctx context.Context, filter string, sequence uint64) (*Message, error) {
-	return s.get(ctx, getRequest{Sequence: max(sequence, 1), Next: filter})
+	request := getRequest{Sequence: max(sequence, 1), Next: filter}
+	msg, err := s.get(ctx, request)
+	if errors.Is(err, ErrNotFound) && IsAppendOnly(s.name) {
+		return s.confirmNoNext(ctx, request)
+	}
+	return msg, err
 }
 
 // Last returns the newest message that matches the filter, or ErrNotFound.

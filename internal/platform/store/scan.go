@@ -179,7 +179,10 @@ func (s *Stream) end(ctx context.Context, filter string) (uint64, error) {
 func (f *Follower) readStraggler(ctx context.Context, filter string, from, end uint64) ([]Pulled, error) {
 	next, err := f.stream.Next(ctx, filter, from)
 	leaderHasMore := err == nil && next.Sequence <= end
-	if err != nil && !errors.Is(err, ErrNotFound) {
+	var unreadable error
+	if errors.Is(err, ErrDamaged) {
+		unreadable = err // another replica may have the messages
+	} else if err != nil && !errors.Is(err, ErrNotFound) {
 		return nil, err
 	}
 	if leaderHasMore {
@@ -200,5 +203,5 @@ func (f *Follower) readStraggler(ctx context.Context, filter string, from, end u
 	if leaderHasMore {
 		return nil, f.stream.failed(fmt.Errorf("the server stopped short of sequence %d", end))
 	}
-	return nil, nil
+	return nil, unreadable
 }

@@ -1,0 +1,13 @@
+package filestore
+
+import "context"
+
+// OpenChecking is like Open, but Repair always checks only the given number of the log's newest bytes.
+func OpenChecking(root string, newest int64) *Folder {
+	f := Open(root)
+	f.quickCheck = newest
+	return f
+}
+
+// Summarize makes one round of KeepSummaries.
+func (f *Folder) Summarize(ctx context.Context) error { return f.summarize(ctx, map[string]uint64{}) }
