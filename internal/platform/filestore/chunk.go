@@ -6,9 +6,12 @@ import (
 	"slices"
 )
 
-// maxTrialBytes bounds the bytes that the search for one wrong byte of a chunk decodes, which keeps it to a few
-// seconds. That is enough for any record that restore could put right if it were not compressed.
-const maxTrialBytes = 4 << 30
+// maxWork keeps the search for one wrong byte of a chunk to about two seconds. A byte of content counts as 1, and a byte
+// of instructions as instructionWork.
+const (
+	maxWork         = 4 << 30
+	instructionWork = 12
+)
 
 // A damagedChunk is a chunk that does not match its checksum.
 //
@@ -19,8 +22,8 @@ type damagedChunk struct {
 	// before is the block's content up to this chunk, with room for the chunk's own.
 	before []byte
 	h      hash.Hash64
-	// tried counts the bytes that were decoded in the search.
-	tried int64
+	// work is how much the search has done.
+	work int64
 }
 
 // decoder returns a decoder at the chunk's first instruction, whatever its header says.
@@ -73,31 +76,35 @@ func (c *damagedChunk) correctInstructions() bool {
 	if end-bad >= minRecord {
 		end = min(end, bad+max(record(whole.out[bad:]).length(), minRecord))
 	}
-	// The instructions that may be wrong run from the one that gave the distance in use, which a copy in the record
-	// may repeat, to the one that ends the record or cannot be followed.
 	first := c.decoder()
 	start := first.before(bad)
+	// The record's length comes first, because a wrong one makes end too far to search.
+	if c.search(start, min(bad+4, end), bad, anyByte()) || c.search(start, end, bad, anyBit()) || c.search(start, end, bad, anyByte()) {
+		return true
+	}
+	// A wrong distance may have done no harm until a copy in this record repeated it.
 	for first.at < start.distanceAt {
 		first.step()
 	}
-	suspects := func(through int) []byte {
-		const longestInstruction = 5
-		d := first
-		d.runTo(through)
-		return d.in[first.at:min(d.at+longestInstruction, len(d.in))]
-	}
-	ofLength, ofRecord := suspects(min(bad+4, end)), suspects(end)
-	crcBefore := crcOf(0, first.out[first.base:])
-	isRight := func() bool { return c.tried < maxTrialBytes && c.decodesRightly(first, bad, crcBefore) }
-	// The record's length comes first, because a wrong one makes ofRecord too long to search.
-	return tryEach(ofLength, anyByte(), isRight) || tryEach(ofRecord, anyBit(), isRight) || tryEach(ofRecord, anyByte(), isRight)
+	return c.search(first, len(first.out), bad, anyByte())
+}
+
+// search tries the masks on the instructions from d's on, up to the one that makes the content as long as through or
+// cannot be followed. bad is where the first damaged record starts.
+func (c *damagedChunk) search(d decoder, through, bad int, masks []byte) bool {
+	const longestInstruction = 5
+	last := c.decoder()
+	last.runTo(max(through, len(d.out))) // this also undoes what earlier trials have written
+	suspects := d.in[d.at:min(max(last.at, d.at)+longestInstruction, len(d.in))]
+	crcBefore := crcOf(0, d.out[d.base:])
+	return tryEach(suspects, masks, func() bool { return c.work < maxWork && c.decodesRightly(d, bad, crcBefore) })
 }
 
 // decodesRightly reports whether the rest of the chunk, from d on, now gives its checksum. It gives up early if the
 // record at bad is still wrong. crcBefore is that of the chunk's content so far.
 func (c *damagedChunk) decodesRightly(d decoder, bad int, crcBefore uint32) bool {
-	from := len(d.out)
-	defer func() { c.tried += int64(len(d.out) - from + minRecord) }()
+	from, at := len(d.out), d.at
+	defer func() { c.work += int64(len(d.out)-min(from, bad)) + instructionWork*int64(d.at-at+1) }()
 	if d.runTo(bad + minRecord) {
 		length := record(d.out[bad:]).length()
 		if length > maxBlock || (d.runTo(bad+length) && recordAt(d.out[bad:], c.h) == nil) {

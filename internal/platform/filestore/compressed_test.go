@@ -265,3 +265,18 @@ func TestNoReadTakesADamagedCompressedBlockForAHoleOrForTheEnd(t *testing.T) {
 		require.ErrorIs(t, err, store.ErrNotFound)
 	})
 }
+
+func TestOneWrongBitOfALargeRecordInAFullSizedBlockIsPutRight(t *testing.T) {
+	t.Parallel()
+	s := newStopped(t, 12, 200_000)
+	stream, err := server.S2Compression.Compress(s.block)
+	require.NoError(t, err)
+	info := server.CompressionInfo{Algorithm: server.S2Compression, OriginalSize: uint64(len(s.block))}
+	damaged := append(info.MarshalMetadata(), stream...)
+	damaged[len(damaged)*2/3] ^= 1
+	require.NoError(t, os.RemoveAll(filepath.Join(s.root, "checks")))
+	findings := s.repairWith(blockFile(1), damaged)
+	require.Len(t, findings, 1)
+	assert.False(t, findings[0].Dropped)
+	assert.True(t, bytes.Equal(s.block, s.read(blockFile(1))), "the records differ")
+}
