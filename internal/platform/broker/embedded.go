@@ -210,7 +210,7 @@ func (i *instance) shutDown() error {
 }
 
 // serverLog passes the NATS server's warnings and errors to slog, and its notices at debug level. It also sends the
-// first fatal error, and the first error after which a stream takes no more writes, to their channels.
+// first fatal error, and the first error after which a stream cannot be written or read on, to their channels.
 type serverLog struct {
 	log               *slog.Logger
 	fatal, writeError chan string
@@ -224,7 +224,8 @@ func (serverLog) Tracef(string, ...any)                {}
 func (l serverLog) Errorf(format string, args ...any) {
 	text := fmt.Sprintf(format, args...)
 	l.log.Error(text)
-	if strings.Contains(strings.ToLower(text), "critical write error") {
+	// A consumer waits for ever at a damaged compressed block, which is repaired when the server is replaced.
+	if strings.Contains(strings.ToLower(text), "critical write error") || strings.Contains(text, "error reading compression reader") {
 		offer(l.writeError, text)
 	}
 }
