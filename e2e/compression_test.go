@@ -14,7 +14,6 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/ledgerhook/ledgerhook/internal/delivery/attempt"
 	"github.com/ledgerhook/ledgerhook/internal/ops/audit"
 	"github.com/ledgerhook/ledgerhook/internal/tools/testbed"
 	"github.com/ledgerhook/ledgerhook/streams"
@@ -38,8 +37,13 @@ func (a *app) holdCompressedEvents(receiver *testbed.Receiver) (id string) {
 	return id
 }
 
+// firstBlock returns the path of the log's oldest block, which after a restore is not 1.blk.
 func (a *app) firstBlock() string {
-	return filepath.Join(streamFolder(a.env["DATA_DIR"], streams.Log), "msgs", "1.blk")
+	a.t.Helper()
+	blocks, err := filepath.Glob(filepath.Join(streamFolder(a.env["DATA_DIR"], streams.Log), "msgs", "*.blk"))
+	require.NoError(a.t, err)
+	require.NotEmpty(a.t, blocks)
+	return blocks[0]
 }
 
 func (a *app) waitUntilCompressed() (block []byte) {
@@ -58,7 +62,12 @@ func (a *app) spoilCompressed(sequence uint64, size int, change func([]byte)) {
 	at := bytes.Index(block, []byte(largeBody(sequence)[20:40]))
 	require.Positive(a.t, at)
 	change(block[at : at+size])
-	require.NoError(a.t, os.WriteFile(a.firstBlock(), block, 0o600))
+	// The file is changed in place, because a running server must not find it empty.
+	file, err := os.OpenFile(a.firstBlock(), os.O_WRONLY, 0)
+	require.NoError(a.t, err)
+	defer file.Close()
+	_, err = file.WriteAt(block[at:at+size], int64(at))
+	require.NoError(a.t, err)
 }
 
 // release resumes the endpoint, and returns the sequences that arrive. Each must have its own body.
@@ -78,16 +87,17 @@ func distinct(receiver *testbed.Receiver) []uint64 {
 
 func TestABitThatFlipsInACompressedBlockWhileTheServerRunsIsPutRight(t *testing.T) {
 	t.Parallel()
-	receiver, a := testbed.NewReceiver(t, nil), newApp(t, nil)
+	receiver, a := testbed.NewReceiver(t, nil), newApp(t, env{"PROFILING": "true"})
 	a.binary = plainBinary
 	id := a.start().holdCompressedEvents(receiver)
-	testbed.Eventually(t, "the log to be read", func() bool { return a.status().IndexBehind == 0 && a.audit(id)[0] == largeEvents })
-	a.stop()
-	a.start() // now the server has no block in memory
 	a.spoilCompressed(20, 1, flipBit)
-	a.release(id, receiver, largeEvents)
-	a.waitForState(id, attempt.Delivered, largeEvents)
-	testbed.Eventually(t, "the repair to be on record", func() bool { return len(a.outcomes()) > 0 })
+	// The server keeps a block in memory until the next collection of garbage, and an audit then has it read the file.
+	testbed.Eventually(t, "the repair to be on record", func() bool {
+		a.probe("/debug/pprof/heap?gc=1")
+		a.run("", "audit")
+		return strings.Contains(a.run("", "damage").stdout, "put right")
+	})
+	assert.Len(t, a.release(id, receiver, largeEvents), largeEvents)
 	assert.Equal(t, []string{"LEDGER repaired"}, a.outcomes())
 }
 

@@ -39,7 +39,7 @@ type record []byte
 func (r record) length() int        { return int(binary.LittleEndian.Uint32(r) &^ hasHeadersBit) }
 func (r record) hasHeaders() bool   { return binary.LittleEndian.Uint32(r)&hasHeadersBit != 0 }
 func (r record) sequence() uint64   { return binary.LittleEndian.Uint64(r[4:]) }
-func (r record) time() int64 { return int64(binary.LittleEndian.Uint64(r[12:])) } //nolint:gosec // it was an int64
+func (r record) time() int64        { return int64(binary.LittleEndian.Uint64(r[12:])) } //nolint:gosec // it was an int64
 func (r record) subjectEnd() int    { return fixedSize + int(binary.LittleEndian.Uint16(r[20:])) }
 func (r record) isMessage() bool    { return r.sequence() != 0 && r.sequence()&deletionBits == 0 }
 func (r record) checksumStart() int { return len(r) - checksumSize }
