@@ -277,7 +277,7 @@ func (t *turn) commit(ctx context.Context) error {
 		err = t.publish(ctx, raised)
 	}
 	if err == nil {
-		err = t.fold.Expire(ctx)
+		err = t.fold.Tidy(ctx)
 	}
 	if err == nil {
 		t.fault.Report(nil)

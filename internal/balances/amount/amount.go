@@ -15,6 +15,9 @@ import (
 // maxDigits bounds a number's length and its exponent, and so the cost of calculating with it.
 const maxDigits = 1000
 
+// int64Digits is how many digits always fit an int64, with which parsing is several times quicker.
+const int64Digits = 18
+
 // A Decimal is digits × 10^exponent.
 type Decimal struct {
 	digits   *big.Int
@@ -43,9 +46,30 @@ func Parse(value []byte) (Decimal, error) {
 	if !isDigits(strings.TrimPrefix(whole, "-")) || (pointed && !isDigits(places)) {
 		return Decimal{}, notANumber(text)
 	}
-	d.digits, _ = new(big.Int).SetString(whole+places, 10)
+	d.digits = parseDigits(whole + places)
 	d.exponent -= len(places)
 	return d, nil
+}
+
+// parseDigits takes decimal digits, which may follow a minus sign.
+func parseDigits(digits string) *big.Int {
+	if len(digits) <= int64Digits {
+		small, _ := strconv.ParseInt(digits, 10, 64)
+		return big.NewInt(small)
+	}
+	large, _ := new(big.Int).SetString(digits, 10)
+	return large
+}
+
+func powerOfTen(exponent int) *big.Int {
+	if exponent > int64Digits {
+		return new(big.Int).Exp(big.NewInt(10), big.NewInt(int64(exponent)), nil)
+	}
+	power := int64(1)
+	for range exponent {
+		power *= 10
+	}
+	return big.NewInt(power)
 }
 
 // ParseInteger is Parse for a number that must be whole.
@@ -53,6 +77,9 @@ func ParseInteger(value []byte) (*big.Int, error) {
 	d, err := Parse(value)
 	if err != nil {
 		return nil, err
+	}
+	if d.exponent == 0 {
+		return d.digits, nil
 	}
 	if n, whole := d.Times(big.NewInt(1)); whole {
 		return n, nil
@@ -75,7 +102,7 @@ func (d Decimal) Times(factor *big.Int) (product *big.Int, whole bool) {
 	if d.exponent == 0 {
 		return product, true
 	}
-	scale := new(big.Int).Exp(big.NewInt(10), big.NewInt(int64(max(d.exponent, -d.exponent))), nil)
+	scale := powerOfTen(max(d.exponent, -d.exponent))
 	if d.exponent > 0 {
 		return product.Mul(product, scale), true
 	}
@@ -85,13 +112,15 @@ func (d Decimal) Times(factor *big.Int) (product *big.Int, whole bool) {
 
 // String formats the number without an exponent or needless zeros.
 func (d Decimal) String() string {
-	scale := new(big.Int).Exp(big.NewInt(10), big.NewInt(int64(max(-d.exponent, 0))), nil)
+	scale := powerOfTen(max(-d.exponent, 0))
 	units, _ := d.Times(scale)
 	exact := new(big.Rat).SetFrac(units, scale)
 	places, _ := exact.FloatPrec()
 	return exact.FloatString(places)
 }
 
-func isDigits(text string) bool { return text != "" && strings.Trim(text, "0123456789") == "" }
+func isDigits(text string) bool {
+	return text != "" && !strings.ContainsFunc(text, func(r rune) bool { return r < '0' || r > '9' })
+}
 
 func notANumber(text string) error { return fmt.Errorf("%.40q is not a decimal number", text) }

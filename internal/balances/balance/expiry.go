@@ -10,7 +10,7 @@ import (
 )
 
 const (
-	// maxExpired bounds the packs that one call of Expire removes, and expiredAtOnce those of one commit.
+	// maxExpired bounds the packs that one call of expire removes, and expiredAtOnce those of one commit.
 	maxExpired, expiredAtOnce = 2048, 256
 	// maxOverdue is how long expired packs may gather, so that one commit removes many.
 	maxOverdue = time.Minute
@@ -19,11 +19,11 @@ const (
 	emptyLifetime = "10m"
 )
 
-// Expire removes the oldest packs, if all their records had expired when the last folded event was stored. The holds
+// expire removes the oldest packs, if all their records had expired when the last folded event was stored. The holds
 // and pools in them that are still open move to a new pack. Every change must have been committed.
 //
 // Packs have no TTL, so one that is missing is always known to be damage.
-func (f *Fold) Expire(ctx context.Context) error {
+func (f *Fold) expire(ctx context.Context) error {
 	state, now := &f.head.Packs, f.head.Stored.Unix()
 	if now < f.expiryDue {
 		return nil

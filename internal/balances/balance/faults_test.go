@@ -197,6 +197,24 @@ func TestTheSubjectsDoNotGrowWithCommitsOrTime(t *testing.T) {
 	assert.Equal(t, "-1090 0", l.short(t, "a"))
 }
 
+func TestAnIdleBalanceStaysNearTheEndOfTheStream(t *testing.T) {
+	t.Parallel()
+	l := newLedger(t)
+	l.store.SetPackBytes(100)
+	l.index = openIndex(t, "", 0)
+	l.fold(t, `balance.created {"balance_id":"idle","balance":7}`)
+	for round := range 3 {
+		l.fold(t, payments(fmt.Sprint(round, " "), 400)...)
+	}
+	oldest, err := l.stream.Next(t.Context(), streams.BalanceSubject("0.balance.*"), 1)
+	require.NoError(t, err)
+	pack, err := l.stream.Last(t.Context(), streams.BalanceSubject("0.pack.128"))
+	require.NoError(t, err)
+	assert.Greater(t, oldest.Sequence, pack.Sequence)
+	l.verified(t)
+	assert.Equal(t, "7 0", l.short(t, "idle"))
+}
+
 func TestAFoldThatIsBehindForgetsNothingThatItsEventsNeed(t *testing.T) {
 	t.Parallel()
 	l := newLedger(t)

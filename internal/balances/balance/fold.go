@@ -30,7 +30,7 @@ type Fold struct {
 	warnings  []string
 	listed    int
 	maxCommit int
-	// expiryDue is the time of the log, in Unix seconds, before which Expire has nothing to do.
+	// expiryDue is the time of the log, in Unix seconds, before which no pack is to be removed.
 	expiryDue int64
 	// committed is set if there has been a commit since the last Prepare.
 	committed bool
@@ -86,7 +86,7 @@ func (f *Fold) Prepare(ctx context.Context, facts []*Fact) error {
 	for _, fact := range facts {
 		for _, id := range [...]string{fact.step.Source, fact.step.Destination, fact.balance} {
 			if id != "" {
-				f.balances.want(wanted, balanceKey(fact.tenant, id))
+				f.balances.want(wanted, f.balances.keyOf(fact.tenant, id))
 			}
 		}
 	}
@@ -160,7 +160,7 @@ func (f *Fold) Err() error { return f.err }
 
 // touch returns a balance that is about to be changed, creating it if need be.
 func (f *Fold) touch(ctx context.Context, tenant, id string) *Balance {
-	k := balanceKey(tenant, id)
+	k := f.balances.keyOf(tenant, id)
 	b := f.balances.get(ctx, k)
 	if b == nil {
 		b = &Balance{Values: zero()}

@@ -133,7 +133,7 @@ func (l *ledger) foldOn(t require.TestingT, fold *balance.Fold, lines ...string)
 	if err := fold.Commit(l.ctx, l.sequence, time.Now().Add(l.ahead), nil); err != nil {
 		return nil, err
 	}
-	return reasons, fold.Expire(l.ctx)
+	return reasons, fold.Tidy(l.ctx)
 }
 
 // count returns how many messages with a body match the filter.

@@ -13,7 +13,7 @@ import (
 // maxLostSpans bounds packs.Lost, which is part of every commit.
 const maxLostSpans = 500
 
-// Load must follow Verify, and precede Prepare, Apply and Expire. It brings the local index up to date, and migrates
+// Load must follow Verify, and precede Prepare, Apply and Tidy. It brings the local index up to date, and migrates
 // balances of format 1. Either can take long, and calls report as it goes. The error may wrap ErrRecordsLost or
 // ErrDamaged.
 func (f *Fold) Load(ctx context.Context, index *keyindex.Index, report func(Task)) error {

@@ -162,11 +162,15 @@ func (t *transaction) repeatsFirstStep() bool {
 	if t.Claim == nil || len(t.Steps) == 0 {
 		return false
 	}
-	// The amounts are compared as pointers. Equal ones that are not shared only cost some bytes.
-	first := t.Steps[0].as("")
-	first.Hold = t.Claim.Step.Hold
-	return first == t.Claim.Step
+	first, claimed := t.Steps[0].as(""), t.Claim.Step
+	if !isSameAmount(first.Amount, claimed.Amount) || !isSameAmount(first.Converted, claimed.Converted) {
+		return false
+	}
+	first.Amount, first.Converted, first.Hold = claimed.Amount, claimed.Converted, claimed.Hold
+	return first == claimed
 }
+
+func isSameAmount(a, b *big.Int) bool { return a == b || (a != nil && b != nil && a.Cmp(b) == 0) }
 
 // linksFirstStep reports whether Earlier has exactly the balances of the first step, as it nearly always does.
 func (t *transaction) linksFirstStep() bool {

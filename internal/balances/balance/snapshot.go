@@ -15,7 +15,7 @@ const maxRewind = 200_000
 // open adds a balance's opening values to whatever has moved the balance so far. It does nothing if the balance is
 // already open.
 func (f *Fold) open(ctx context.Context, fact *Fact) {
-	if b := f.balances.get(ctx, balanceKey(fact.tenant, fact.balance)); b != nil && b.Opened != 0 {
+	if b := f.balances.get(ctx, f.balances.keyOf(fact.tenant, fact.balance)); b != nil && b.Opened != 0 {
 		return
 	}
 	b := f.touch(ctx, fact.tenant, fact.balance)
@@ -28,7 +28,7 @@ func (f *Fold) open(ctx context.Context, fact *Fact) {
 // follow sets a balance to the values that the ledger itself reports, unless the balance already has a newer
 // version.
 func (f *Fold) follow(ctx context.Context, fact *Fact) {
-	if b := f.balances.get(ctx, balanceKey(fact.tenant, fact.balance)); b != nil && !fact.supersedes(b) {
+	if b := f.balances.get(ctx, f.balances.keyOf(fact.tenant, fact.balance)); b != nil && !fact.supersedes(b) {
 		return
 	}
 	b := f.touch(ctx, fact.tenant, fact.balance)
@@ -65,7 +65,7 @@ func (f *Fold) reset(ctx context.Context, fact *Fact) error {
 		return err
 	}
 	next := Balance{Values: fact.values, Opened: fact.sequence, Snapshot: fact.snapshot}
-	if old := f.balances.get(ctx, balanceKey(fact.tenant, fact.balance)); old != nil {
+	if old := f.balances.get(ctx, f.balances.keyOf(fact.tenant, fact.balance)); old != nil {
 		asOf := fact.snapshot.AsOf
 		switch {
 		case old.Version != nil && old.Warnings[notFromDatabase] == "":

@@ -59,8 +59,9 @@ type Head struct {
 	// Outbox is how many messages of alerts may still have to be published.
 	Outbox int `json:"outbox,omitzero"`
 	// Format is 0 in format 1.
-	Format int   `json:"format,omitzero"`
-	Packs  packs `json:"packs,omitzero"`
+	Format  int     `json:"format,omitzero"`
+	Packs   packs   `json:"packs,omitzero"`
+	Renewed renewal `json:"renewed,omitzero"`
 	// Migration is set while records are moved from format 1. Migrated is when that ended.
 	Migration *migration `json:"migration,omitzero"`
 	Migrated  time.Time  `json:"migrated,omitzero"`

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"maps"
+	"strings"
 
 	"github.com/nats-io/nats.go"
 
@@ -20,7 +21,11 @@ type table struct {
 	// stored describes each record that was read or committed. bytes is the sum of their sizes.
 	stored map[key]storedForm
 	bytes  int
+	// keys saves hashing a balance's name each time that it is used.
+	keys map[balanceName]key
 }
+
+type balanceName struct{ tenant, id string }
 
 // A storedForm is what is remembered of a record's message. It is zero for a record that is absent.
 type storedForm struct {
@@ -34,7 +39,21 @@ func formOf(subject string, header nats.Header, data []byte) storedForm {
 }
 
 func newTable(f *Fold) *table {
-	return &table{fold: f, prefix: f.head.prefix(balanceKind), records: map[key]*Balance{}, changed: map[key]struct{}{}, stored: map[key]storedForm{}}
+	return &table{fold: f, prefix: f.head.prefix(balanceKind), records: map[key]*Balance{}, changed: map[key]struct{}{}, stored: map[key]storedForm{}, keys: map[balanceName]key{}}
+}
+
+// keyOf returns what balanceKey does.
+func (t *table) keyOf(tenant, id string) key {
+	name := balanceName{tenant: tenant, id: id}
+	k, have := t.keys[name]
+	if !have {
+		if len(t.keys) >= maxCached {
+			clear(t.keys)
+		}
+		k = balanceKey(tenant, id)
+		t.keys[balanceName{tenant: strings.Clone(tenant), id: strings.Clone(id)}] = k
+	}
+	return k
 }
 
 // get returns a record, or nil if there is none or the key is empty. A failed read sets Fold.Err, which makes the

@@ -100,7 +100,7 @@ func (f *Fold) count(ctx context.Context, fact *Fact) error {
 		return nil
 	}
 	if fact.step.Misdated && slices.ContainsFunc(fact.step.balances(), func(id string) bool {
-		b := f.balances.get(ctx, balanceKey(fact.tenant, id))
+		b := f.balances.get(ctx, f.balances.keyOf(fact.tenant, id))
 		return b != nil && b.Snapshot != nil && !b.Snapshot.AsOf.IsZero()
 	}) {
 		return errors.New("created_at or scheduled_for: is not an RFC 3339 time, so it is not known whether the balance's snapshot has this transaction")
@@ -187,7 +187,7 @@ func (c counting) claim(ctx context.Context, made claim) {
 	}
 	c.records.put(ctx, parent, record{hold: &hold{Claimed: c.fact.key}})
 	for _, id := range made.Step.balances() {
-		if b := c.balances.get(ctx, balanceKey(c.fact.tenant, id)); b != nil && b.lists(parent) {
+		if b := c.balances.get(ctx, c.balances.keyOf(c.fact.tenant, id)); b != nil && b.lists(parent) {
 			c.touch(ctx, c.fact.tenant, id).apply(id, made.Step.as(releasing))
 		}
 	}

@@ -48,7 +48,7 @@ func (f *Fold) learnUnit(ctx context.Context, fact *Fact) {
 // balance's. In a disagreement, a balance.* event wins over a transaction, whichever comes first.
 func (f *Fold) mergeUnit(ctx context.Context, fact *Fact, id string, given Unit) {
 	var have Unit
-	if b := f.balances.get(ctx, balanceKey(fact.tenant, id)); b != nil {
+	if b := f.balances.get(ctx, f.balances.keyOf(fact.tenant, id)); b != nil {
 		have = b.Unit
 	}
 	own := fact.balance != ""
