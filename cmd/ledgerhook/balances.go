@@ -62,10 +62,11 @@ func rebuildBalances(ctx context.Context, o *operator, request balance.RebuildRe
 		if !backoff.Sleep(ctx, 200*time.Millisecond) {
 			return errors.New("no longer waiting; the rebuild goes on")
 		}
+		progress = balance.Progress{}
 		if err := o.Do(ctx, http.MethodGet, "/v1/balance-status", nil, &progress); err != nil {
 			return err
 		}
-		if progress.Sequence != at {
+		if progress.Sequence != at || progress.Preparing != nil {
 			moved, at = time.Now(), progress.Sequence
 		} else if time.Since(moved) > 30*time.Second {
 			return fmt.Errorf("the rebuild is stuck at sequence %d; it goes on once a balance-monitor service runs", at)

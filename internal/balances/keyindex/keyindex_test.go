@@ -3,11 +3,14 @@ package keyindex_test
 import (
 	"bytes"
 	"errors"
+	"fmt"
 	"log/slog"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"runtime"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -143,4 +146,41 @@ func TestKeysWaitInMemoryWhileNoFileCanBeWritten(t *testing.T) {
 	require.NoError(t, err)
 	assert.True(t, found)
 	assert.Contains(t, log.String(), "set DIR to a folder with room")
+}
+
+// BenchmarkSize reports what an Index costs as it grows. A transaction has one key, or two if it has a parent.
+func BenchmarkSize(b *testing.B) {
+	for _, millions := range []int{2, 20} {
+		b.Run(fmt.Sprint(millions, " million keys"), func(b *testing.B) {
+			config, total := keyindex.Config{Dir: b.TempDir(), Log: slog.New(slog.DiscardHandler)}, millions*1_000_000
+			x, err := keyindex.Open(config)
+			require.NoError(b, err)
+			keys, began := make([]keyindex.Key, 500), time.Now()
+			for pack := range uint32(total / len(keys)) {
+				for i := range keys {
+					keys[i] = keyindex.Key{High: rand.Uint64(), Low: rand.Uint32()}
+				}
+				require.NoError(b, x.Add(b.Context(), pack, 0, keys))
+			}
+			filled := time.Since(began)
+			require.NoError(b, x.Close())
+
+			began = time.Now()
+			x, err = keyindex.Open(config)
+			require.NoError(b, err)
+			defer x.Close()
+			opened := time.Since(began)
+			for b.Loop() {
+				_, _, err = x.Get(keyindex.Key{High: rand.Uint64()})
+			}
+			require.NoError(b, err)
+			var stats runtime.MemStats
+			runtime.GC()
+			runtime.ReadMemStats(&stats)
+			b.ReportMetric(float64(filled.Nanoseconds())/float64(total), "ns/added-key")
+			b.ReportMetric(float64(opened.Microseconds()), "µs/open")
+			b.ReportMetric(float64(stats.HeapAlloc), "heap-B")
+			b.ReportMetric(float64(x.Room()/2)/float64(total), "disk-B/key")
+		})
+	}
 }
