@@ -24,6 +24,8 @@ const (
 	maxBuffered = 3 << 20
 	// retryAfter is the pause after a file could not be written.
 	retryAfter = 10 * time.Second
+	// warnAgainAfter is how long there must be no such failure for the next one to be logged.
+	warnAgainAfter = 10 * time.Minute
 	// A run with more than largeRun entries may well be outside the system's cache. Prefetch has prefetchers reads of
 	// such runs under way at once.
 	largeRun, prefetchers = 16 << 20, 32
@@ -72,9 +74,9 @@ type Index struct {
 	merge           *merge
 	block           block
 	bytes           atomic.Int64
-	// writeErr is why the last write failed, or nil. No other write is tried before retryAt.
-	writeErr error
-	retryAt  time.Time
+	// lastErr is that of the last write that failed, or nil. No other write is tried before retryAt.
+	lastErr error
+	retryAt time.Time
 }
 
 // Open returns the Index in a folder. It is empty if the files are missing or cannot be used.
@@ -168,7 +170,7 @@ func (x *Index) Add(ctx context.Context, pack uint32, mark uint64, keys []Key) e
 		}
 	}
 	if len(x.buffer) >= maxBuffered {
-		return fmt.Errorf("write the local index of transactions; set %s to a folder with room: %w", x.config.Name, x.writeErr)
+		return fmt.Errorf("write the local index of transactions; set %s to a folder with room: %w", x.config.Name, x.lastErr)
 	}
 	for _, k := range keys {
 		x.buffer[k] = pack
@@ -192,8 +194,12 @@ func (x *Index) maintain(ctx context.Context) error {
 	if err == nil {
 		err = x.dropOldRuns()
 	}
-	if err == nil && len(x.buffer) >= x.config.Buffered {
+	// The runs are at their limit here only after a restart or a failed merge, and the next merge then comes first.
+	if err == nil && len(x.buffer) >= x.config.Buffered && len(x.runs) < maxRuns {
 		err = x.writeBuffer()
+	}
+	if err == nil {
+		err = x.startMerge()
 	}
 	switch {
 	case errors.Is(err, ErrDamaged):
@@ -202,13 +208,12 @@ func (x *Index) maintain(ctx context.Context) error {
 	case ctx.Err() != nil:
 		return ctx.Err()
 	case err != nil:
-		if x.writeErr == nil {
+		if x.lastErr == nil || time.Since(x.retryAt) > warnAgainAfter {
 			x.config.Log.Warn("the local index of transactions cannot be written, and grows in memory until the balances stop; "+
 				"set "+x.config.Name+" to a folder with room", "error", err)
 		}
-		x.retryAt = time.Now().Add(retryAfter)
+		x.lastErr, x.retryAt = err, time.Now().Add(retryAfter)
 	}
-	x.writeErr = err
 	return nil
 }
 
@@ -229,10 +234,6 @@ func (x *Index) dropOldRuns() error {
 }
 
 func (x *Index) writeBuffer() error {
-	// A merge that has failed is tried first, so that the runs cannot pile up.
-	if len(x.runs) >= maxRuns {
-		return cmp.Or(x.startMerge(), x.writeErr)
-	}
 	r, err := x.folder.createRun()
 	if err != nil {
 		return err
@@ -251,7 +252,7 @@ func (x *Index) writeBuffer() error {
 		return err
 	}
 	x.runs, x.buffer, x.saved = append(x.runs, r), make(map[Key]uint32, x.config.Buffered), x.position
-	return errors.Join(x.save(), x.startMerge())
+	return x.save()
 }
 
 func (x *Index) save() error {
