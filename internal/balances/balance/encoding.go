@@ -172,7 +172,7 @@ func (d *decoder) number() uint64 {
 
 func (d *decoder) signed() int64 {
 	n := d.number()
-	return int64(n>>1) ^ -int64(n&1) //nolint:gosec // it undoes AppendVarint's zigzag
+	return int64(n>>1) ^ -int64(n&1) // it undoes AppendVarint's zigzag
 }
 
 // below reads a number that must be less than limit.

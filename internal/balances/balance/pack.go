@@ -128,7 +128,7 @@ func parsePack(data []byte) (*pack, error) {
 			continue
 		}
 		texts.failed = texts.failed || header/2 > uint64(len(p.texts))
-		p.texts = append(p.texts, packedText{bytes: texts.take(uint64(len(uuid.Nil))), isUUID: true, prefix: int(header / 2)})
+		p.texts = append(p.texts, packedText{bytes: texts.take(uint64(len(uuid.Nil))), isUUID: true, prefix: int(header / 2)}) //nolint:gosec // one that is too large fails the pack
 	}
 	p.slots = make([]slot, 0, len(p.refs)/refBytes)
 	for expires := p.base; len(d.rest) > 0; {

@@ -67,7 +67,7 @@ func (f *folder) pathOf(r *run) string {
 }
 
 func (f *folder) createRun() (r *run, err error) {
-	r = &run{ID: rand.Uint64(), isTemporary: f.dir == ""} //nolint:gosec // it is no secret
+	r = &run{ID: rand.Uint64(), isTemporary: f.dir == ""}
 	if f.dir != "" {
 		// The folder is made again if someone has deleted it.
 		if err := os.MkdirAll(f.dir, 0o700); err != nil {

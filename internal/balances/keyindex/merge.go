@@ -118,7 +118,7 @@ func (x *Index) collectMerge(ctx context.Context) error {
 func (x *Index) cancelMerge() {
 	if x.merge != nil {
 		x.merge.cancel()
-		<-x.merge.done
+		<-x.merge.done //nolint:errcheck // its output is discarded
 		x.folder.remove(x.merge.output)
 		x.merge = nil
 	}
