@@ -81,7 +81,7 @@ func TestARightChecksumDoesNotExcuseWrongContents(t *testing.T) {
 	// Each edit keeps the length, so that the offsets stay right.
 	for _, edit := range []struct{ from, to, cause string }{
 		{from: "ledgerhook backup 1", to: "ledgerhook backup 2", cause: "file format 2 and this release knows up to 1"},
-		{from: `"storage_format":1`, to: `"storage_format":9`, cause: "storage format 9"},
+		{from: `"storage_format":2`, to: `"storage_format":9`, cause: "storage format 9"},
 		{from: `"messages":20`, to: `"messages":21`, cause: "LEDGER has 20 messages, and should have 21"},
 		{from: `"last_seq":20`, to: `"last_seq":19`, cause: "sequence 20 is out of order"},
 		{from: `"name":"LEDGER"`, to: `"name":"ORDERS"`, cause: "does not have the stream LEDGER"},

@@ -78,7 +78,11 @@ func (s *subject) restingHeap(events int) float64 {
 // countedBytes returns each stream's size as max_bytes and an account's limits count it, which is before compression.
 func (t *trial) countedBytes(natsURL string) map[string]int64 {
 	sizes := map[string]int64{}
-	js, err := jetstream.New(t.connect(natsURL))
+	nc := t.connect(natsURL)
+	if nc == nil {
+		return sizes
+	}
+	js, err := jetstream.New(nc)
 	if !t.check(err) {
 		return sizes
 	}

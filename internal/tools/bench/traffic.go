@@ -59,7 +59,11 @@ func blnkWebhook(n int) []byte {
 // they are delivered, folded, indexed and audited. It works in rounds, so that no large backlog builds up.
 func (s *subject) fill(natsURL string, first, count int) {
 	const batchSize, roundSize = 200, 50_000
-	pub, err := publisher.New(s.connect(natsURL), publisher.Config{})
+	nc := s.connect(natsURL)
+	if nc == nil {
+		return
+	}
+	pub, err := publisher.New(nc, publisher.Config{})
 	for done := 0; done < count && s.check(err); done += roundSize {
 		r := s.receiver.expect(min(roundSize, count-done), 1, 0)
 		s.share(4, 0, (r.events+batchSize-1)/batchSize, func(batch int) error {
