@@ -102,7 +102,7 @@ func (x *Index) Deliveries(endpoints []string, f Filter, from Cursor, limit int)
 				if f.TakesDelivery(&d) {
 					page = append(page, d)
 				}
-			} else if f.takesKind(d.Tenant, d.Type) && !(isListed && d.Updated().Before(f.Since)) {
+			} else if f.takesKind(d.Tenant, d.Type) && (!isListed || !d.Updated().Before(f.Since)) {
 				needsHistory = true
 				break
 			}
