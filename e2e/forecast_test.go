@@ -12,7 +12,7 @@ import (
 
 func TestARestartedProcessSaysAtOnceWhenTheLogWillBeFull(t *testing.T) {
 	t.Parallel()
-	a := serve(t, env{"MAX_BYTES": "4MiB"})
+	a := serve(t, env{"MAX_BYTES": "4MiB", "BALANCE_VOLUME_SIZE": "1GiB"})
 	a.flood("default", "payout.new", "any", 500)
 	a.stop()
 	a.start()
@@ -22,7 +22,7 @@ func TestARestartedProcessSaysAtOnceWhenTheLogWillBeFull(t *testing.T) {
 		for _, s := range a.status().Capacity.Stores {
 			stores[s.Name] = s
 		}
-		return len(stores) > 0
+		return stores["balances"].Limit == 1<<30
 	})
 	require.Equal(t, capacity.Filling, stores["log"].State)
 	assert.Less(t, *stores["log"].DaysLeft, 1.0)

@@ -71,6 +71,9 @@ func printStatus(o *operator, status operations.Status, clearFirst bool) {
 	}
 	printDamage(o.out, status.Damage)
 	printStanding(o, status.Audit)
+	if task := status.BalancesPreparing; task != nil {
+		fmt.Fprintf(o.out, "The balances and their monitors are waiting for this: %s\n\n", terminal.Clean(task.String()))
+	}
 	printSources(o, status.Sources)
 	printMail(o, status.Mail)
 	// List the endpoints with the largest backlog first, and among equals those with the most failed deliveries.

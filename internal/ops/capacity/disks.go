@@ -11,7 +11,7 @@ import (
 
 const (
 	// diskMargin is the free space at which a disk counts as full: the embedded server needs two blocks.
-	diskMargin = 2 * blockBytes
+	diskMargin = 16 << 20
 	// minBuilt is the share of the log from which the final size of a new index is extrapolated.
 	minBuilt = 0.05
 )

@@ -1,6 +1,7 @@
 package capacity
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"math"
@@ -60,12 +61,8 @@ func (w *Watcher) measure(ctx context.Context) (Outlook, error) {
 	m.result.Rate = math.Round(w.history.Rate()*1e3) / 1e3
 	m.balances = askBalances(ctx, js.Conn())
 	for _, info := range infos {
-		onDisk, err := w.compressionOf(ctx, info)
-		if err != nil {
-			return Outlook{}, err
-		}
 		flow := m.flowOf(info).Growing(m.growth(info.Config.Name, float64(info.State.Bytes), forecast.Burst))
-		m.streams = append(m.streams, stream{StreamInfo: info, flow: flow, onDisk: onDisk})
+		m.streams = append(m.streams, stream{StreamInfo: info, flow: flow, onDisk: w.diskRatioOf(ctx, info)})
 	}
 	m.addStreams()
 	m.addAccount()
@@ -100,19 +97,22 @@ func (w *Watcher) updateHistory(ctx context.Context, log *jetstream.StreamInfo) 
 	return nil
 }
 
-func (w *Watcher) compressionOf(ctx context.Context, info *jetstream.StreamInfo) (float64, error) {
+// diskRatioOf returns the stream's bytes on disk for each byte that NATS counts. While a stream is too small to
+// sample, or cannot be read, it counts as uncompressed.
+func (w *Watcher) diskRatioOf(ctx context.Context, info *jetstream.StreamInfo) float64 {
 	name := info.Config.Name
-	if info.Config.Compression == jetstream.NoCompression || info.State.Bytes < blockBytes {
-		return 1, nil
+	if name == streams.Balances {
+		return 2 // NATS compacts a block only once half of it has been replaced
+	}
+	if info.Config.Compression == jetstream.NoCompression || info.State.Bytes < sampleBytes {
+		return 1
 	}
 	if time.Since(w.compressions[name].sampled) > sampleLife {
-		ratio, err := sampleCompression(ctx, w.deps.JetStream, info)
-		if err != nil {
-			return 0, err
+		if ratio, err := sampleCompression(ctx, w.deps.JetStream, info); err == nil {
+			w.compressions[name] = compression{ratio: ratio, sampled: time.Now()}
 		}
-		w.compressions[name] = compression{ratio: ratio, sampled: time.Now()}
 	}
-	return w.compressions[name].ratio, nil
+	return cmp.Or(w.compressions[name].ratio, 1)
 }
 
 // growth returns the lasting growth of the size with that key, in bytes a second.

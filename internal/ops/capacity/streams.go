@@ -18,8 +18,6 @@ import (
 )
 
 const (
-	// blockBytes is the size of a stream's largest files. NATS compresses one only when it is full.
-	blockBytes = 8 << 20
 	// A sample for the compression has up to sampleMessages messages, ends after sampleBytes, and is used for sampleLife.
 	sampleMessages, sampleBytes, sampleLife = 256, 512 << 10, time.Hour
 	// recordBytes is what NATS stores with each message.
@@ -121,8 +119,7 @@ type compression struct {
 }
 
 // sampleCompression compresses the stream's newest messages as NATS does. No server reports what a stream takes on
-// disk, and adding up its files would take longer as the stream grows. The sample is smaller than NATS's blocks, so
-// the ratio errs on the high side.
+// disk, and adding up its files would take longer as the stream grows.
 func sampleCompression(ctx context.Context, js jetstream.JetStream, info *jetstream.StreamInfo) (float64, error) {
 	stream := store.NewStream(js, info.Config.Name)
 	var sample []byte

@@ -78,7 +78,7 @@ func (s *Service) Observe(p *process.Process) (metric.Registration, error) {
 		if p.Available() != nil {
 			return nil
 		}
-		status, noStatus := s.statusWithoutCapacity(ctx, Scope{}, "")
+		status, noStatus := s.counts(ctx, Scope{}, "")
 		if noStatus == nil {
 			g.observeStatus(o, status)
 		}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"time"
 
+	"github.com/ledgerhook/ledgerhook/internal/balances/balance"
 	"github.com/ledgerhook/ledgerhook/internal/delivery/attempt"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
 	"github.com/ledgerhook/ledgerhook/internal/events/source"
@@ -31,6 +32,8 @@ type Status struct {
 	Audit  *audit.Standing  `json:"audit,omitzero"`
 	// Mail is left out for a tenant's key, and if mail is off and no endpoint asks for any.
 	Mail *alerts.MailStatus `json:"mail,omitzero"`
+	// BalancesPreparing is long work that the balances wait for, such as a migration. It is left out for a tenant's key.
+	BalancesPreparing *balance.Task `json:"balances_preparing,omitzero"`
 	// Halted says why the process that responded cannot do some of its work, such as a full disk or a lost secret.
 	Halted []string `json:"halted,omitempty"`
 	// IndexBehind is how many messages the index has yet to read, and so are missing from the counts.
@@ -93,14 +96,22 @@ func (e EndpointStatus) Address() string {
 // Status reports on the endpoint with the id, or on all that the scope sees if id is empty. It succeeds even while
 // the index is behind, since that is when it is needed most.
 func (s *Service) Status(ctx context.Context, scope Scope, id string) (Status, error) {
-	status, err := s.statusWithoutCapacity(ctx, scope, id)
-	if err == nil && !scope.Customer && s.capacity != nil {
+	status, err := s.counts(ctx, scope, id)
+	if err != nil || scope.Customer {
+		return status, err
+	}
+	// Balances that cannot be read are reported as damage, and must not hide the rest.
+	if progress, err := balance.NewStore(s.js).Progress(ctx); err == nil {
+		status.BalancesPreparing = progress.Preparing
+	}
+	if s.capacity != nil {
 		status.Capacity = new(s.capacity.Current(ctx))
 	}
-	return status, err
+	return status, nil
 }
 
-func (s *Service) statusWithoutCapacity(ctx context.Context, scope Scope, id string) (status Status, err error) {
+// counts is Status without the parts that the gauges get in another way.
+func (s *Service) counts(ctx context.Context, scope Scope, id string) (status Status, err error) {
 	endpoints, err := s.endpoints(ctx, scope, id)
 	if err != nil {
 		return status, err
