@@ -98,6 +98,7 @@ func startCluster(t *testing.T, m *manifests, beforeStart ...func(*cluster)) *cl
 		p, front := add("nats", i), fmt.Sprint(network, 100+i, ":6222")
 		c.routes.forward(front, p.ip+":6222")
 		c.nodes, c.addresses = append(c.nodes, p), append(c.addresses, p.name+".nats:4222", p.ip+":4222", p.name+".nats:6222", front)
+		c.addresses = append(c.addresses, p.name+".nats:8222", p.ip+":8222")
 	}
 	for _, change := range beforeStart {
 		change(c)

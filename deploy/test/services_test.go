@@ -183,7 +183,11 @@ func (c *cluster) metrics() (exported string) {
 
 func checkMetrics(t *testing.T, c *cluster) {
 	t.Helper()
-	exported := c.metrics()
+	var exported string
+	within(t, 2*time.Minute, "every store to be forecast", func() bool {
+		exported = c.metrics()
+		return strings.Contains(exported, `ledgerhook_days_until_full{store="memory"}`) && !regexp.MustCompile(`forecast_unknown\{.*\} 1`).MatchString(exported)
+	})
 	assert.Regexp(t, `fullness_ratio\{stream="LEDGERHOOK_ATTEMPTS"\} [1-9]`, exported)
 	assert.NotContains(t, exported, sourceMetrics, "an installation without a database must raise no alert about one")
 	const certificateMetric = "ledgerhook_certificate_left_seconds"

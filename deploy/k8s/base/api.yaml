@@ -4,7 +4,7 @@ metadata:
   name: ledgerhook-api
   labels: &labels {app.kubernetes.io/name: ledgerhook, app.kubernetes.io/component: api}
 spec:
-  # A new pod builds its index, and meanwhile the next old one still answers.
+  # A new pod indexes the recent events, and meanwhile the next old one still answers.
   minReadySeconds: 60
   selector:
     matchLabels: *labels
@@ -34,10 +34,12 @@ spec:
                 secretKeyRef: {name: ledgerhook-api, key: smtp-url, optional: true}
             - {name: LEDGERHOOK_HTTP_ADDR, value: "0.0.0.0:8080"}
             - {name: LEDGERHOOK_INDEX_DIR, value: /var/lib/ledgerhook}
+            # The pod cannot see the sizeLimit of its volume.
+            - {name: LEDGERHOOK_INDEX_VOLUME_SIZE, value: 30GiB}
           ports:
             - {name: http, containerPort: 8080}
           resources:
-            requests: {ephemeral-storage: 2Gi}
+            requests: {ephemeral-storage: 30Gi}
           volumeMounts:
             - {name: index, mountPath: /var/lib/ledgerhook}
           lifecycle:
@@ -46,7 +48,7 @@ spec:
               sleep: {seconds: 5}
       volumes:
         - name: index
-          emptyDir: {sizeLimit: 20Gi}
+          emptyDir: {sizeLimit: 30Gi}
 ---
 apiVersion: v1
 kind: Service

@@ -15,15 +15,15 @@ spec:
           args: [serve, balance-monitor]
           env:
             - {name: LEDGERHOOK_BALANCE_DIR, value: /var/lib/ledgerhook}
-            - {name: LEDGERHOOK_BALANCE_VOLUME_SIZE, value: 8GiB}
+            - {name: LEDGERHOOK_BALANCE_VOLUME_SIZE, value: 6GiB}
           resources:
-            requests: {ephemeral-storage: 8Gi}
+            requests: {ephemeral-storage: 6Gi}
           volumeMounts:
             - {name: balances, mountPath: /var/lib/ledgerhook}
       volumes:
         # The local index of transactions is a cache. A new pod builds it, and is not ready until then.
         - name: balances
-          emptyDir: {sizeLimit: 8Gi}
+          emptyDir: {sizeLimit: 6Gi}
 ---
 apiVersion: policy/v1
 kind: PodDisruptionBudget

@@ -23,4 +23,5 @@ configMapGenerator:
       # The services get these too, so the streams are the same whoever creates them.
       - LEDGERHOOK_REPLICAS=3
       - LEDGERHOOK_RETENTION=720h
-      - LEDGERHOOK_MAX_BYTES=20GiB
+      # Every size in these manifests is from the row of docs/sizing.md for 100 events a second.
+      - LEDGERHOOK_MAX_BYTES=500GiB

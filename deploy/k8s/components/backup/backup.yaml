@@ -12,8 +12,8 @@ spec:
   jobTemplate:
     spec:
       backoffLimit: 1
-      # A backup that hangs would otherwise keep every later one from starting.
-      activeDeadlineSeconds: 21600
+      # A backup that hangs would otherwise keep every later one from starting. A month of 100 events a second takes hours.
+      activeDeadlineSeconds: 72000
       template:
         metadata:
           # The network policies let a pod with this name reach NATS.
@@ -62,4 +62,4 @@ metadata:
 spec:
   accessModes: [ReadWriteOnce]
   resources:
-    requests: {storage: 200Gi}
+    requests: {storage: 1200Gi}

@@ -55,6 +55,9 @@ spec:
             - {name: ADVERTISE, value: '"$(POD_NAME).nats:6222"'}
             - name: ROUTES
               value: '["nats://route:$(ROUTE)@nats-0.nats:6222", "nats://route:$(ROUTE)@nats-1.nats:6222", "nats://route:$(ROUTE)@nats-2.nats:6222"]'
+            # docs/sizing.md explains these sizes, the memory's and the volume's, and how to change them together.
+            - {name: SERVER_LIMIT, value: 650GiB}
+            - {name: ACCOUNT_LIMIT, value: 1950GiB}
             - {name: GOMEMLIMIT, value: 3GiB}
           ports:
             - {name: client, containerPort: 4222}
@@ -98,7 +101,8 @@ spec:
       spec:
         accessModes: [ReadWriteOnce]
         resources:
-          requests: {storage: 100Gi}
+          # This cannot be changed in place: see docs/sizing.md.
+          requests: {storage: 230Gi}
 ---
 apiVersion: v1
 kind: Service
@@ -141,9 +145,28 @@ spec:
       from:
         - podSelector:
             matchLabels: {app.kubernetes.io/name: nats}
+    - ports: [{port: 8222}]
+      from:
+        - podSelector:
+            matchLabels: {app.kubernetes.io/name: ledgerhook, app.kubernetes.io/component: api}
   egress:
     - ports: [{port: 53, protocol: UDP}, {port: 53, protocol: TCP}]
     - ports: [{port: 6222}]
+      to:
+        - podSelector:
+            matchLabels: {app.kubernetes.io/name: nats}
+---
+# The api pods read each node's storage and memory, to forecast when they will be full.
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
+  name: ledgerhook-nats-monitoring
+spec:
+  podSelector:
+    matchLabels: {app.kubernetes.io/name: ledgerhook, app.kubernetes.io/component: api}
+  policyTypes: [Egress]
+  egress:
+    - ports: [{port: 8222}]
       to:
         - podSelector:
             matchLabels: {app.kubernetes.io/name: nats}

@@ -74,6 +74,42 @@ spec:
           annotations:
             summary: A stream is over 80% full, and a full log refuses publishers.
             runbook_url: https://github.com/ledgerhook/ledgerhook/blob/main/docs/runbook.md#the-log-is-full
+        - alert: LedgerhookFullWithinTwoWeeks
+          expr: min by (store) (ledgerhook_days_until_full) < 14
+          for: 2h
+          labels: {severity: warning}
+          annotations:
+            summary: 'At the present rate, the store "{{ $labels.store }}" is full in {{ $value | printf "%.1f" }} days.'
+            runbook_url: https://github.com/ledgerhook/ledgerhook/blob/main/docs/runbook.md#storage-will-be-full-soon
+        - alert: LedgerhookFullWithinThreeDays
+          expr: min by (store) (ledgerhook_days_until_full) < 3
+          for: 30m
+          labels: {severity: critical}
+          annotations:
+            summary: 'At the present rate, the store "{{ $labels.store }}" is full in {{ $value | printf "%.1f" }} days.'
+            runbook_url: https://github.com/ledgerhook/ledgerhook/blob/main/docs/runbook.md#storage-will-be-full-soon
+        - alert: LedgerhookStoreNearlyFull
+          expr: max by (store) (ledgerhook_store_fullness_ratio) > 0.95
+          for: 5m
+          labels: {severity: critical}
+          annotations:
+            summary: 'The store "{{ $labels.store }}" is over 95% full, whatever the rate.'
+            runbook_url: https://github.com/ledgerhook/ledgerhook/blob/main/docs/runbook.md#storage-will-be-full-soon
+        - alert: LedgerhookForecastUnknown
+          expr: min by (store) (ledgerhook_forecast_unknown) > 0
+          for: 1h
+          labels: {severity: warning}
+          annotations:
+            summary: 'No api replica can measure the store "{{ $labels.store }}", so it could fill without a warning.'
+            runbook_url: https://github.com/ledgerhook/ledgerhook/blob/main/docs/runbook.md#a-forecast-is-not-known
+        # The forecast only estimates the use of NATS's volumes, and does not see that of the backups. The kubelet measures both.
+        - alert: LedgerhookVolumeFilling
+          expr: kubelet_volume_stats_available_bytes{persistentvolumeclaim=~"data-nats-[0-9]+|ledgerhook-backups"} / kubelet_volume_stats_capacity_bytes < 0.15 and on (namespace) ledgerhook_forecast_unknown
+          for: 15m
+          labels: {severity: critical}
+          annotations:
+            summary: 'The volume {{ $labels.persistentvolumeclaim }} has less than 15% free.'
+            runbook_url: https://github.com/ledgerhook/ledgerhook/blob/main/docs/runbook.md#storage-will-be-full-soon
         - alert: LedgerhookMessagesSetAside
           expr: delta(max(ledgerhook_messages_aside)[30m:1m]) > 0
           for: 1m

@@ -30,6 +30,18 @@ patches:
   - target: {kind: Deployment}
     patch: |-
       - {op: replace, path: /spec/template/spec/containers/0/resources/requests, value: {cpu: 10m, memory: 32Mi}}
+  # The volume above is smaller than in any row of docs/sizing.md, and the forecast must know that.
+  - patch: |-
+      apiVersion: apps/v1
+      kind: Deployment
+      metadata: {name: ledgerhook-api}
+      spec:
+        template:
+          spec:
+            containers:
+              - name: ledgerhook
+                env:
+                  - {name: LEDGERHOOK_NATS_VOLUME_SIZE, value: 5GiB}
   # Lets tenants' endpoints reach a receiver in the cluster.
   - target: {kind: NetworkPolicy, name: ledgerhook-tenants-receivers}
     patch: '[{"op": "replace", "path": "/spec/egress", "value": [{}]}]'
