@@ -87,7 +87,7 @@ func (d *decoder) step() bool {
 	var op [5]byte
 	copy(op[:], d.in[d.at:])
 	tag, following := int(op[0]), uint64(binary.LittleEndian.Uint32(op[1:]))
-	operand := func(bytes int) int { return int(min(following&(1<<(8*bytes)-1), 1<<30)) } //nolint:gosec // it is bounded
+	operand := func(bytes int) int { return int(min(following&(1<<(8*bytes)-1), 1<<30)) }
 	length, distance, size := 1+tag>>2, 0, 0
 	switch tag & 3 {
 	case 0:
@@ -99,7 +99,7 @@ func (d *decoder) step() bool {
 	case 1:
 		length, distance, size = 4+tag>>2&7, tag>>5<<8|operand(1), 2
 		if distance == 0 {
-			return d.repeat(tag>>2&7, int(following>>8)) //nolint:gosec // it has 24 bits
+			return d.repeat(tag>>2&7, int(following>>8))
 		}
 	case 2:
 		distance, size = operand(2), 3

@@ -23,7 +23,7 @@ func noiseFor(kind string, n int) noise {
 	var seed [32]byte
 	binary.LittleEndian.PutUint64(seed[:], uint64(n)) //nolint:gosec // n is not negative
 	copy(seed[8:], kind)
-	return noise{rand.New(rand.NewChaCha8(seed))} //nolint:gosec // nothing here is secret
+	return noise{rand.New(rand.NewChaCha8(seed))}
 }
 
 func (r noise) uuid() string {
