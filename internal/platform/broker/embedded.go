@@ -107,6 +107,7 @@ func (e *embedded) start(limit int64) error {
 		SyncInterval: time.Duration(e.config.Sync),
 		NoSigs:       true,
 
+		MaxPending:        groupcommit.MaxPending,
 		JetStreamMaxStore: limit,
 		JetStreamLimits:   server.JSLimitOpts{MaxBatchSize: embeddedMaxCommit},
 		// Every ack is sent to a subject of its own, so the server's cache of subject matches would only churn.

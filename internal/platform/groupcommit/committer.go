@@ -17,7 +17,7 @@ import (
 const (
 	// maxGrouped is the largest message that joins a group. The batch's headers cannot take it over a limit.
 	maxGrouped = 32 << 10
-	// maxRelayedLine is the longest that a subject and a reply subject may be together for the response to be relayed.
+	// maxRelayedLine is the longest that a subject and a reply subject may be together for us to add to their line.
 	// The server closes a connection that sends a line of over 4,096 bytes.
 	maxRelayedLine = 2048
 	// spareRoom is how far below its limit the server must be for a batch to be sent. A server that reaches its limit
@@ -132,11 +132,18 @@ func (c *committer) round(msgs []message) (groupable int) {
 
 func (c *committer) canGroup(m message) bool {
 	// A message without a reply subject stays out, since its publisher would not learn of a batch that got lost.
-	if m.reply == "" || m.size() > maxGrouped || strings.HasSuffix(m.reply, server.FastBatchSuffix) || !isPlain(m.header) {
+	if !canRespond(m) || m.size() > maxGrouped || strings.HasSuffix(m.reply, server.FastBatchSuffix) || !isPlain(m.header) {
 		return false
 	}
 	// Any subscriber besides the stream would see the messages of a refused batch twice.
 	return c.account.Interest(logPrefix+m.subject[len(arrivals):]) == 1
+}
+
+// canRespond reports whether m has a reply subject that the response can go to by way of our connection. Otherwise the
+// server responds directly. It would close the connection for a line that is too long, and it keeps some subjects that
+// begin with a dollar sign to itself.
+func canRespond(m message) bool {
+	return len(m.subject)+len(m.reply) <= maxRelayedLine && server.IsValidSubject(m.reply) && m.reply[0] != '$'
 }
 
 func (c *committer) mayBatch() bool {
@@ -150,7 +157,7 @@ func (c *committer) mayBatch() bool {
 
 func (c *committer) sendSingly(m message) {
 	m.subject = departures + m.subject[len(arrivals):]
-	if m.reply != "" && len(m.subject)+len(m.reply) <= maxRelayedLine {
+	if canRespond(m) {
 		m.reply = relayed + m.reply
 		c.expected++
 	}

@@ -40,6 +40,10 @@ const (
 	stopTimeout   = 2 * time.Second
 )
 
+// MaxPending is the least that the server's option of that name must be. All events pass through one connection, which
+// the server closes if more than this is waiting for it. Its default is less than what it lets wait for a stream.
+const MaxPending = 2 * maxWaitingBytes
+
 // Config says how to reach the server.
 type Config struct {
 	Server         *server.Server
@@ -66,7 +70,7 @@ func Start(config Config) (stop func(), err error) {
 		if !c.isStopping.Load() {
 			c.account.RemoveMapping(logPrefix + ">")
 			c.log.Error("group commits have failed, so each event costs a disk sync until the next start; "+
-				"any events that were waiting were neither stored nor acknowledged", "error", c.err)
+				"any events that were waiting were not acknowledged, and must be published again", "error", c.err)
 		}
 	})
 	return func() {

@@ -42,7 +42,7 @@ func newRig(t *testing.T, options rigOptions) *rig {
 	t.Helper()
 	srv, err := server.NewServer(&server.Options{
 		DontListen: true, JetStream: true, StoreDir: t.TempDir(), SyncAlways: true, NoLog: true, NoSigs: true,
-		Username: "user", Password: `pass"word`, JetStreamMaxStore: options.maxStore,
+		Username: "user", Password: `pass"word`, JetStreamMaxStore: options.maxStore, MaxPending: MaxPending,
 	})
 	require.NoError(t, err)
 	srv.Start()
@@ -183,6 +183,49 @@ func TestPublishersSeeWhatTheServerAloneWouldShowThem(t *testing.T) {
 		})
 	}
 	assert.Greater(t, grouped, 10*kinds, "too few messages were stored in groups for the comparison to show anything")
+}
+
+// One publisher's odd message must not break the connection that all the others depend on.
+func TestOddSubjectsAtTheEndOfAGroupHarmNoOtherPublisher(t *testing.T) {
+	t.Parallel()
+	for name, odd := range map[string]message{
+		"the longest line":                       {subject: "ledger." + strings.Repeat("a", 4085), reply: "r"},
+		"a reply subject that only NATS may use": {subject: "ledger.a.b", reply: "$NRG.a"},
+		"a reply subject that is not valid":      {subject: "ledger.a.b", reply: "a..b"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			r := newRig(t, rigOptions{grouped: true})
+			for range 3 {
+				for _, msg := range ordinary(60, 5) {
+					r.publisher.publish(message{subject: msg.subject, reply: "unheard", body: msg.body})
+				}
+				r.publisher.publish(odd)
+				// A message without a reply subject ends the group.
+				r.publish([]message{{subject: "ledger.a.b"}, {subject: "ledger.a.b", reply: "reply.last"}})
+			}
+			got, _ := r.stored()
+			assert.Len(t, got, 3*63)
+		})
+	}
+}
+
+func TestABurstThatTheServerAloneWouldTakeGetsEveryResponse(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, rigOptions{grouped: true})
+	var running sync.WaitGroup
+	start, body := make(chan struct{}), make([]byte, 1_000_000) // the log refuses it, so the test writes nothing to disk
+	for range 110 {
+		js := testbed.Connect(t, "", nats.InProcessServer(r.server), nats.UserInfo("user", `pass"word`))
+		running.Go(func() {
+			<-start
+			ctx, cancel := context.WithTimeout(t.Context(), testbed.Timeout)
+			defer cancel()
+			_, err := js.Publish(ctx, "ledger.a.b", body)
+			assert.ErrorContains(t, err, "message size exceeds maximum allowed")
+		})
+	}
+	close(start)
+	running.Wait()
 }
 
 func TestAFullLogOrServerTakesAndRefusesTheSameEvents(t *testing.T) {

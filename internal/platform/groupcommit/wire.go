@@ -177,7 +177,7 @@ func isPlain(header []byte) bool {
 
 // These values of Nats-Batch-Commit end a batch with the message that carries them, or without it.
 const (
-	commitWith = "1"
+	commitWith    = "1"
 	commitWithout = "eob"
 )
 
