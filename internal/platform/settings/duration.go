@@ -25,7 +25,7 @@ func (d *Duration) EnvDecode(text string) error {
 var (
 	durationTerm = regexp.MustCompile(`^\+?(\d+(?:\.\d+)?)\s*([A-Za-z]+)(?:\s*(?:,\s*)?(?:(?i:and)\s+)?)`)
 	// inMonths matches a length in months or years. A lone capital M is months in some programs and minutes in others.
-	inMonths = regexp.MustCompile(`^\d+\s*(M|(?i:mo|mos|months?|y|yrs?|years?))$`)
+	inMonths = regexp.MustCompile(`^\+?[\d.]+\s*(M|(?i:mo|mos|months?|y|yrs?|years?))$`)
 )
 
 // ParseDuration reads a positive duration in Go's format, or as people write it: 7d, 1w, 1d12h or "2 Hours".

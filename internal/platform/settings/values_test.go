@@ -30,7 +30,7 @@ func TestDurationsAsPeopleTypeThem(t *testing.T) {
 		_, err := settings.ParseDuration(text)
 		require.ErrorContains(t, err, "not a positive duration such as", text)
 	}
-	for _, text := range []string{"12M", "1mo", "3 Months", "1y", "2 years"} {
+	for _, text := range []string{"12M", "1.5M", "+6 M", "1.5 years", "1mo", "3 Months", "1y", "2 years"} {
 		_, err := settings.ParseDuration(text)
 		require.ErrorContains(t, err, "no fixed length", text)
 	}
