@@ -8,6 +8,7 @@ import (
 
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
+	"github.com/synadia-io/orbit.go/jetstreamext"
 
 	"github.com/ledgerhook/ledgerhook/streams"
 )
@@ -117,6 +118,7 @@ func (g *grouper) leave(msgs []*nats.Msg) {
 
 // flush stores one group after another, until no one is waiting.
 func (g *grouper) flush() {
+	var opened jetstreamext.BatchPublisher
 	for {
 		g.mu.Lock()
 		taken := g.next
@@ -126,24 +128,83 @@ func (g *grouper) flush() {
 			return
 		}
 		began := time.Now()
-		taken.acks = g.store(taken.msgs)
-		complete := g.await(len(taken.msgs))
+		taken.acks = g.store(taken.msgs, opened)
+		wanted := len(taken.msgs) + len(g.waiting())
 		close(taken.done)
-		select {
-		case <-complete:
-		case <-time.After(min(time.Since(began), maxAwait)):
-		}
+		opened = g.gather(wanted, min(time.Since(began), maxAwait))
 	}
 }
 
-// store sends the messages of a group, and returns an Ack for each. If the server refuses an atomic batch, store
-// leaves the retries to the callers, so that one caller's duplicate does not cost the other callers a disk sync
-// for each event. A batch that is only too large for the server is split instead.
-func (g *grouper) store(msgs []*nats.Msg) []streams.Ack {
+// gather waits until the next group has the wanted number of events, because the callers of the group that was just
+// stored are expected to publish as many again. A group costs about the same whatever its size, and without this wait
+// the callers would settle into two groups that take turns.
+//
+// Opening a batch is nearly half of its cost to a server with one replica, which can do that meanwhile. So gather may
+// return a batch that has the group's first message. The group then has at least one more.
+func (g *grouper) gather(wanted int, limit time.Duration) (opened jetstreamext.BatchPublisher) {
+	if wanted <= maxAlone {
+		return nil
+	}
+	timeout := time.After(limit)
+	if !g.await(2, timeout) {
+		return nil
+	}
+	if wanted >= streams.MinAtomic {
+		opened = g.open(g.waiting()[0])
+	}
+	g.await(wanted, timeout)
+	return opened
+}
+
+// waiting returns the messages that the next group has so far.
+func (g *grouper) waiting() []*nats.Msg {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if g.next == nil {
+		return nil
+	}
+	return g.next.msgs
+}
+
+// await reports whether the next group has reached the size before the timeout.
+func (g *grouper) await(size int, timeout <-chan time.Time) bool {
+	complete := make(chan struct{})
+	g.mu.Lock()
+	if g.next != nil && len(g.next.msgs) >= size {
+		g.mu.Unlock()
+		return true
+	}
+	g.awaited, g.complete = size, complete
+	g.mu.Unlock()
+	select {
+	case <-complete:
+		return true
+	case <-timeout:
+		return false
+	}
+}
+
+// open begins an atomic batch with its first message, and returns nil if that fails.
+func (g *grouper) open(first *nats.Msg) jetstreamext.BatchPublisher {
+	// Without flow control, the only wait is for the commit.
+	batch, err := jetstreamext.NewBatchPublisher(g.js, jetstreamext.BatchFlowControl{AckTimeout: groupTimeout})
+	if err != nil || batch.AddMsg(first) != nil {
+		return nil
+	}
+	return batch
+}
+
+// store sends the messages of a group, and returns an Ack for each. opened is nil, or a batch that has the first of
+// them. If the server refuses an atomic batch, store leaves the retries to the callers, so that one caller's duplicate
+// does not cost the other callers a disk sync for each event. A batch that is only too large for the server is split instead.
+func (g *grouper) store(msgs []*nats.Msg, opened jetstreamext.BatchPublisher) []streams.Ack {
 	ctx, cancel := context.WithTimeout(context.Background(), groupTimeout)
 	defer cancel()
-	if len(msgs) >= streams.MinAtomic {
-		acks, err := streams.AppendAtomic(ctx, g.js, msgs)
+	if opened == nil && len(msgs) >= streams.MinAtomic {
+		opened = g.open(msgs[0])
+	}
+	if opened != nil {
+		acks, err := commit(ctx, opened, msgs)
 		if streams.AtomicLimit(err) == 0 {
 			return acks
 		}
@@ -152,20 +213,22 @@ func (g *grouper) store(msgs []*nats.Msg) []streams.Ack {
 	return acks
 }
 
-// await returns a channel that is closed once the next group has grown by the given number of events, or at once
-// if the group would have no more than maxAlone. The callers of the group that was just stored are expected to
-// publish as many events again. A group costs about the same whatever its size, and without this wait the callers
-// would settle into two groups that take turns.
-func (g *grouper) await(events int) <-chan struct{} {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	g.awaited, g.complete = events, make(chan struct{})
-	if g.next != nil {
-		g.awaited += len(g.next.msgs)
+// commit adds all but the first of the messages to the batch, and commits it. After an error every Ack is zero.
+func commit(ctx context.Context, batch jetstreamext.BatchPublisher, msgs []*nats.Msg) ([]streams.Ack, error) {
+	acks, last := make([]streams.Ack, len(msgs)), len(msgs)-1
+	for _, msg := range msgs[1:last] {
+		if err := batch.AddMsg(msg); err != nil {
+			return acks, err
+		}
 	}
-	if g.awaited <= maxAlone {
-		g.awaited = 0
-		close(g.complete)
+	stored, err := batch.CommitMsg(ctx, msgs[last])
+	if err != nil {
+		return acks, err
 	}
-	return g.complete
+	sequence := stored.Sequence - stored.BatchSize
+	for i := range acks {
+		sequence++
+		acks[i].Sequence = sequence
+	}
+	return acks, nil
 }
