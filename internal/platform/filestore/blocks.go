@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"path/filepath"
 	"slices"
+	"time"
 )
 
 // These say how many bytes of a stream's newest records are always checked before the server starts. A summarized
@@ -12,6 +13,9 @@ const (
 	quickCheckBytes      = 256 << 20
 	quickCheckSummarized = 64 << 20
 )
+
+// startMargin allows for the time between the check of a stream and the server's opening it.
+const startMargin = time.Minute
 
 // checkBlocks makes sure that the server finds no damage in any block that it reads as it starts.
 func (s *streamRepair) checkBlocks() error {
@@ -29,10 +33,13 @@ func (s *streamRepair) checkBlocks() error {
 			return err
 		}
 	}
+	if err := s.checkExpired(blocks[:unread]); err != nil {
+		return err
+	}
 	if err := s.expandLastBlock(blocks); err != nil {
 		return err
 	}
-	if unread == 0 || (s.atStop != nil && !s.suspect && !s.changed) {
+	if unread == 0 || (s.atStop != nil && !s.suspect && !s.changed && !readSavedState(s.dir).hasOddSubject) {
 		s.skipped = unread > 0
 		return nil
 	}
@@ -66,6 +73,22 @@ func (s *streamRepair) checkNewest(blocks []uint64) (unread int, err error) {
 		left -= found.Bytes
 	}
 	return unread, nil
+}
+
+// checkExpired checks the oldest blocks, up to the first that has a message which will not have expired when the
+// server starts. The server reads those to remove their messages, and does not open the stream if it cannot.
+func (s *streamRepair) checkExpired(blocks []uint64) error {
+	config, _ := readConfig(s.dir, s.name)
+	if config.MaxAge == 0 {
+		return nil
+	}
+	for _, number := range blocks {
+		found, err := s.checkBlock(number, false)
+		if err != nil || found.Last.Time > time.Now().Add(startMargin-config.MaxAge).UnixNano() {
+			return err
+		}
+	}
+	return nil
 }
 
 // checkBlock repairs a block if it needs that, and returns what it then holds.
@@ -170,7 +193,7 @@ func (s *streamRepair) restoreState(blocks []uint64) (bool, error) {
 		}
 	}
 	// If the server remembers a later sequence than the blocks have, it must be left to skip those that were lost.
-	if state.blockCount == 0 || savedLastSequence(s.dir) > state.last.Sequence {
+	if state.blockCount == 0 || readSavedState(s.dir).lastSequence > state.last.Sequence {
 		return false, nil
 	}
 	if err := s.remove(empty...); err != nil {

@@ -11,3 +11,6 @@ func OpenChecking(root string, newest int64) *Folder {
 
 // Summarize makes one round of KeepSummaries.
 func (f *Folder) Summarize(ctx context.Context) error { return f.summarize(ctx, map[string]uint64{}) }
+
+// SumOf returns the content of the checksum file for a stream's settings.
+func SumOf(meta []byte, stream string) []byte { return sumOf(meta, stream) }

@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 	"slices"
 
+	"github.com/nats-io/nats-server/v2/server"
 	"github.com/nats-io/nats.go/jetstream"
 )
 
@@ -46,6 +47,9 @@ func (s *streamState) add(number uint64, b *summary) bool {
 	for _, c := range b.Subjects {
 		subject := s.subjects[string(c.Subject)]
 		if subject == nil {
+			if isOdd(c.Subject) {
+				return false
+			}
 			subject = &subjectState{firstBlock: number}
 			s.subjects[string(c.Subject)] = subject
 		}
@@ -84,25 +88,51 @@ func appendPosition(out []byte, p position, baseTime int64) []byte {
 	return binary.AppendVarint(binary.AppendUvarint(out, p.Sequence), p.Time-baseTime)
 }
 
-// savedLastSequence returns the last sequence in a stream's stateFile, or 0.
-func savedLastSequence(dir string) (last uint64) {
+// isOdd reports whether a subject is one that the server stores, but takes for damage when it finds it in a stateFile.
+// The server then reads every block. ContainsAny takes bytes that are not UTF-8 for the replacement character.
+func isOdd(subject []byte) bool {
+	return bytes.ContainsAny(subject, "\x00\uFFFD") || !server.IsValidSubject(string(subject))
+}
+
+// A savedState is what Repair needs of a stream's stateFile. It is zero if there is no such file.
+type savedState struct {
+	lastSequence  uint64
+	hasOddSubject bool
+}
+
+func readSavedState(dir string) (saved savedState) {
 	content, _ := readFile(filepath.Join(dir, stateFile))
 	rest, ok := bytes.CutPrefix(content, []byte(stateHeader))
-	// It comes after the messages, the bytes, and the first sequence and time.
-	for range 5 {
-		var n int
-		last, n = binary.Uvarint(rest)
-		if !ok || n <= 0 {
-			return 0
+	// read takes count numbers and returns the last, or 0 once the file has proved too short.
+	read := func(count int) (last uint64) {
+		for range count {
+			var n int
+			last, n = binary.Uvarint(rest)
+			if !ok || n <= 0 {
+				ok = false
+				return 0
+			}
+			rest = rest[n:]
 		}
-		rest = rest[n:]
+		return last
 	}
-	return last
+	saved.lastSequence = read(5) // it comes after the messages, the bytes, and the first sequence and time
+	for subjects := read(2); subjects > 0 && ok && !saved.hasOddSubject; subjects-- {
+		length := min(read(1), uint64(len(rest)))
+		saved.hasOddSubject, rest = isOdd(rest[:length]), rest[length:]
+		read(3) // the subject's messages, and its first and last block
+	}
+	return saved
+}
+
+func readConfig(dir, stream string) (config jetstream.StreamConfig, ok bool) {
+	meta, ok := readMeta(dir, stream)
+	ok = ok && json.Unmarshal(meta, &config) == nil
+	return config, ok
 }
 
 // hasSimpleSettings reports whether the server keeps no state for the stream that a streamState lacks.
 func hasSimpleSettings(dir, stream string) bool {
-	meta, ok := readMeta(dir, stream)
-	var config jetstream.StreamConfig
-	return ok && json.Unmarshal(meta, &config) == nil && !config.AllowMsgTTL && !config.AllowMsgSchedules && len(config.Sources) == 0
+	config, ok := readConfig(dir, stream)
+	return ok && !config.AllowMsgTTL && !config.AllowMsgSchedules && len(config.Sources) == 0
 }
