@@ -69,5 +69,5 @@ func TestNoRouteIgnoresAParameter(t *testing.T) {
 	}
 	assert.Greater(t, routes, 25)
 	assert.Zero(t, a.status().Log.Events)
-	assert.Equal(t, http.StatusBadRequest, a.call(http.MethodGet, "/v1/events?forwards=yes", "").status)
+	assert.Equal(t, http.StatusBadRequest, a.call(http.MethodGet, "/v1/events?forwards=perhaps", "").status)
 }
