@@ -112,7 +112,10 @@ type flow struct {
 func (f *flow) pause(sequence uint64) time.Duration {
 	elapsed, events := time.Since(f.since), sequence-f.from
 	f.since, f.from = time.Now(), sequence
-	return time.Duration(min(float64(elapsed)*busyRound/float64(events+1), float64(idleWait)))
+	if events == 0 {
+		return idleWait
+	}
+	return time.Duration(min(float64(elapsed)*busyRound/float64(events), float64(idleWait)))
 }
 
 // rest waits until a query needs a round, the next span of history is due, or wait has passed. It returns false if
