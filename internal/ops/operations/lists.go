@@ -182,7 +182,7 @@ func (s *Service) findDeliveries(ctx context.Context, scope Scope, id string, en
 	entries, missing, err := s.findSince(ctx, scope, id, time.Time{})
 	for i := len(entries) - 1; err == nil && i >= 0 && len(rows) <= p.limit; i-- {
 		var found []index.Delivery
-		found, err = s.index.DeliveriesOf(entries[i].Sequence, endpoints...)
+		found, err = s.deliveriesOf(entries[i], endpoints)
 		rows = append(rows, slices.DeleteFunc(found, func(row index.Delivery) bool {
 			return !p.from.Precedes(row.Sequence, row.Endpoint) || !p.TakesDelivery(&row)
 		})...)

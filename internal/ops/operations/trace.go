@@ -105,13 +105,20 @@ func (s *Service) traceEvent(ctx context.Context, entry *eventlog.Entry, endpoin
 			return traced, err
 		}
 	}
-	rows, err := s.index.DeliveriesOf(entry.Sequence, endpoints...)
+	rows, err := s.deliveriesOf(entry, endpoints)
 	for i := 0; err == nil && i < len(rows); i++ {
 		var detail Detail
 		detail, err = s.detail(ctx, &rows[i], entry)
 		traced.Deliveries = append(traced.Deliveries, detail)
 	}
 	return traced, err
+}
+
+// deliveriesOf returns the event's deliveries. It leaves out those of a lost event that had the same sequence, and
+// perhaps another tenant.
+func (s *Service) deliveriesOf(entry *eventlog.Entry, endpoints []string) ([]index.Delivery, error) {
+	rows, err := s.index.DeliveriesOf(entry.Sequence, endpoints...)
+	return slices.DeleteFunc(rows, func(row index.Delivery) bool { return row.Ref() != entry.Ref() }), err
 }
 
 func (s *Service) detail(ctx context.Context, row *index.Delivery, entry *eventlog.Entry) (Detail, error) {
