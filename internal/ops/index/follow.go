@@ -87,6 +87,9 @@ func (x *Index) follow(ctx context.Context) error {
 			}
 		}
 		if err == nil && !more {
+			err = x.fillExpiring(ctx)
+		}
+		if err == nil && !more {
 			err = x.fill(ctx)
 		}
 		if err == nil && time.Since(unmapped) > tidyInterval {

@@ -47,6 +47,9 @@ type filler struct {
 	eventsSpan, recordsSpan uint64
 	turn                    int
 	began, due              time.Time
+	// fillExpiring has read the log up to expiringThrough, and goes on at expiringDue.
+	expiringThrough uint64
+	expiringDue     time.Time
 }
 
 func newFiller(pace Pace) filler {

@@ -45,9 +45,9 @@ type Index struct {
 	replays  *replay.Store
 	aside    *eventlog.Aside
 	fault    *backoff.Fault
-	// historyFault is the failure to read the history.
-	historyFault *backoff.Fault
-	wake         chan struct{}
+	// historyFault is the failure to read the history, and expiringFault to read its oldest events.
+	historyFault, expiringFault *backoff.Fault
+	wake                        chan struct{}
 	// spanTime and timeLeft are estimates, in nanoseconds, of how long one span of the history takes, and all the rest.
 	spanTime, timeLeft atomic.Int64
 
@@ -87,6 +87,7 @@ func Open(deps Dependencies, dir string) (*Index, error) {
 		attempts: attempt.NewLog(deps.JetStream), aside: aside, fault: backoff.NewFault(deps.Log, "update the index"),
 		wake: make(chan struct{}, 1), moved: make(chan struct{}), replays: replay.NewStore(deps.JetStream),
 		historyFault: backoff.NewFault(deps.Log, "read the history into the index"), filler: newFiller(deps.Pace),
+		expiringFault: backoff.NewFault(deps.Log, "read the events that are about to expire into the index"),
 	}
 	if dir != "" {
 		err = countStart(dir)

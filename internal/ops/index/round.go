@@ -23,6 +23,8 @@ type round struct {
 	messages           []recordMessage
 	eventIDs, checkIDs newIDs
 	setAside           []eventlog.SetAside
+	// expiring are events of which only the deliveries are added: see fillExpiring.
+	expiring []eventRow
 }
 
 type recordMessage struct {
@@ -84,7 +86,7 @@ func (x *Index) apply(ctx context.Context, r *round) error {
 		moment = moment.Add(-idleWait)
 	}
 	all, err := x.registry.Settled(ctx, moment)
-	if err != nil || (r.checkpoint == before && !all.Differs(x.endpoints)) {
+	if err != nil || (r.checkpoint == before && len(r.expiring) == 0 && !all.Differs(x.endpoints)) {
 		return err
 	}
 	if err := x.aside.Add(ctx, r.setAside...); err != nil {
@@ -102,6 +104,7 @@ func (x *Index) apply(ctx context.Context, r *round) error {
 			}
 		}
 		next := &r.checkpoint
+		w.oweAll(r.expiring, x.byTenant)
 		err := errors.Join(w.addEvents(r.events, x.byTenant), w.addRecords(r.messages, all.Records), w.flush(),
 			w.addIDs(eventIDsBucket, r.eventIDs, next.History.Events, next.Events),
 			w.addIDs(checkIDsBucket, r.checkIDs, next.History.Attempts, next.Attempts))

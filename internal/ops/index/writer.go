@@ -78,7 +78,7 @@ func (w writer) owe(e *endpoint.Endpoint, event *eventRow) {
 	}
 }
 
-func (w writer) addEvents(events []eventRow, byTenant map[string][]*endpoint.Endpoint) error {
+func (w writer) oweAll(events []eventRow, byTenant map[string][]*endpoint.Endpoint) {
 	for i := range events {
 		for _, tenant := range [...]string{"", events[i].tenant} {
 			for _, e := range byTenant[tenant] {
@@ -86,6 +86,10 @@ func (w writer) addEvents(events []eventRow, byTenant map[string][]*endpoint.End
 			}
 		}
 	}
+}
+
+func (w writer) addEvents(events []eventRow, byTenant map[string][]*endpoint.Endpoint) error {
+	w.oweAll(events, byTenant)
 	return eventsOf(w.tx).add(events, keepFirst)
 }
 
