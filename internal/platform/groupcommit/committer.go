@@ -68,7 +68,7 @@ func newCommitter(config Config, w *wire) *committer {
 		server: config.Server, account: config.Server.GlobalAccount(), log: config.Log, wire: w,
 		inbox: &inbox{changed: make(chan struct{}, 1)},
 		// A batch's id is stored with each of its events, so it is short. It must not be that of a batch that a crash left.
-		batches: rand.Uint64N(1 << 50), //nolint:gosec // it is not a secret
+		batches: rand.Uint64N(1 << 50),
 	}
 }
 

@@ -57,7 +57,7 @@ func sumOfTerms(text string) (sum time.Duration) {
 		if err != nil || unit == 0 || unit >= previous || part > (math.MaxInt64-sum)/times {
 			return 0
 		}
-		sum, previous, text = sum+part*times, unit, text[len(term[0]):]
+		sum, previous, text = sum+part*times, unit, text[len(term[0]):] //nolint:durationcheck // times is a count
 	}
 	return sum
 }
