@@ -13,6 +13,13 @@ spec:
           annotations:
             summary: An event has waited 15 minutes for the global webhook or a hook.
             runbook_url: https://github.com/ledgerhook/ledgerhook/blob/main/docs/runbook.md#a-receiver-is-down
+        - alert: LedgerhookBacklogUnknown
+          expr: min(ledgerhook_index_behind) > 10000
+          for: 30m
+          labels: {severity: warning}
+          annotations:
+            summary: No api replica has a whole index, so the alerts on backlogs and failed deliveries cannot fire.
+            runbook_url: https://github.com/ledgerhook/ledgerhook/blob/main/docs/runbook.md#the-backlog-is-not-known
         - alert: LedgerhookEventsAboutToExpire
           expr: min by (kind) (ledgerhook_retention_left_seconds) < 2 * 86400 and max by (kind) (ledgerhook_backlog) > 0
           for: 5m
