@@ -9,6 +9,7 @@ import (
 
 	"github.com/nats-io/nats.go/jetstream"
 
+	"github.com/ledgerhook/ledgerhook/internal/balances/balance"
 	"github.com/ledgerhook/ledgerhook/internal/balances/monitor"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
 	"github.com/ledgerhook/ledgerhook/internal/platform/damage"
@@ -37,6 +38,8 @@ type cut struct {
 	absent []string
 	// incidents is the record of damage, which writeTo finds in the copy of the state.
 	incidents damage.Incidents
+	// tally has the balances that writeTo has saved.
+	tally balance.Tally
 }
 
 // open finds the installation's streams, and prepares a copy of each with temporary files in dir.
@@ -231,6 +234,8 @@ func (c *cut) writeTo(ctx context.Context, f *fileWriter) error {
 			saved = c.retries.noteEndpoint
 		case bucketPrefix + streams.State:
 			saved = c.noteIncident
+		case streams.Balances:
+			saved = c.noteBalance
 		}
 		if err := k.writeTo(ctx, f, saved); err != nil {
 			return err

@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"github.com/RoaringBitmap/roaring/v2/roaring64"
+	"github.com/nats-io/nats.go"
 
 	"github.com/ledgerhook/ledgerhook/internal/platform/damage"
 	"github.com/ledgerhook/ledgerhook/internal/platform/seqset"
@@ -25,6 +26,15 @@ func (c *cut) noteIncident(m message) {
 	if err == nil && incident.IsLoss() {
 		c.incidents = append(c.incidents, incident)
 	}
+}
+
+// noteBalance takes each message of the backup's balances.
+func (c *cut) noteBalance(m message) {
+	var header nats.Header
+	if len(m.header) > 0 {
+		header, _ = nats.DecodeHeadersMsg(m.header) // newMessage has encoded it
+	}
+	c.tally.Add(m.subject, header, m.data)
 }
 
 // losses returns Manifest.Losses, once writeTo has read everything. A loss that the operator has accepted is left
@@ -47,6 +57,9 @@ func (c *cut) losses() (sentences []string) {
 		if s.unreadable > 0 {
 			sentences = append(sentences, fmt.Sprintf("NATS could not read %d of the messages of %s, so the backup does not have them.", s.unreadable, s.config.Name))
 		}
+	}
+	if c.tally.IsIncomplete() {
+		sentences = append(sentences, fmt.Sprintf("A NATS server had lost balances or records of transactions in %s, so the backup does not have them.", streams.Balances))
 	}
 	for _, name := range c.absent {
 		if isInFirstRelease(name) {
