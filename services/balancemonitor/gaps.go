@@ -24,7 +24,14 @@ func (t *turn) readDamage(ctx context.Context) error {
 		return errBeginAgain
 	}
 	t.missing, t.lostEnds = incidents.Missing(streams.Log), incidents.LostEnds(streams.Log)
-	return t.checkReplicas(ctx)
+	if err := t.checkReplicas(ctx); err != nil {
+		return err
+	}
+	// A server that is away or behind can respond to reads again before checkReplicas sees it.
+	if t.replicas != nil && len(t.replicas) < t.replicaCount {
+		t.fold.CompareReplicas()
+	}
+	return nil
 }
 
 // checkReplicas ends the turn when a NATS server has come back, since its files may have been damaged meanwhile.

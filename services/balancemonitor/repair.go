@@ -48,6 +48,10 @@ func (s *service) begin(ctx context.Context) (fold *balance.Fold, err error) {
 	if s.replicas, err = s.balances.Replicas(ctx); err != nil {
 		return nil, err
 	}
+	s.replicaCount, err = s.balances.ReplicaCount(ctx)
+	if err != nil {
+		return nil, err
+	}
 	if c.head.Revision == 0 {
 		return nil, c.startWithoutHead(ctx)
 	}

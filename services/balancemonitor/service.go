@@ -70,6 +70,8 @@ type service struct {
 	// replicas are the NATS servers whose balances were verified, without those that have been away since.
 	// It is nil unless the stream is replicated.
 	replicas []string
+	// replicaCount is how many there should be.
+	replicaCount int
 	// replicasDue is when to look for a server that has come back.
 	replicasDue time.Time
 }

@@ -15,6 +15,7 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
+	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 	"github.com/ledgerhook/ledgerhook/streams"
 )
@@ -25,7 +26,7 @@ import (
 // ErrDamaged is wrapped by the error for stored records that are not those that were committed.
 var ErrDamaged = errors.New("the stored balances are not the ones that were committed")
 
-// ErrBehind is returned by Verify for a replica that does not have the last commit yet. A Fold reads nothing from it.
+// ErrBehind is returned by Verify for a replica that does not have the last commit yet.
 var ErrBehind = errors.New("a replica of the balances is behind")
 
 // hashOf returns what a record adds to Head.Digest. Only format 1 has records with a TTL, and only its migration
@@ -78,6 +79,9 @@ func (f *Fold) Verify(ctx context.Context, replica string) error {
 		return ErrDamaged
 	}
 	f.head.Digest, f.head.HasDigest = digest, true
+	if replica != "" {
+		f.verified = append(f.verified, replica)
+	}
 	return nil
 }
 
@@ -90,6 +94,19 @@ func (s *Store) revisionOn(ctx context.Context, replica string) (revision uint64
 		revision = msg.Sequence
 	}
 	return revision, nil
+}
+
+// awaitReplica waits until a server has the Head with a revision, or a later one.
+func (s *Store) awaitReplica(ctx context.Context, replica string, revision uint64) error {
+	for deadline := time.Now().Add(store.RequestTimeout); ; {
+		reached, err := s.revisionOn(ctx, replica)
+		if err != nil || reached >= revision {
+			return err
+		}
+		if time.Now().After(deadline) || !backoff.Sleep(ctx, 100*time.Millisecond) {
+			return ErrBehind
+		}
+	}
 }
 
 // ConfirmNoHead is for a caller that has found no Head. It returns an error if another replica has one, and then
@@ -121,6 +138,15 @@ func (s *Store) Replicas(ctx context.Context) ([]string, error) {
 		return nil, err
 	}
 	return slices.Sorted(slices.Values(store.CurrentReplicas(info))), nil
+}
+
+// ReplicaCount returns how many replicas the stream is meant to have.
+func (s *Store) ReplicaCount(ctx context.Context) (int, error) {
+	info, err := s.stream.Info(ctx)
+	if err != nil {
+		return 0, err
+	}
+	return info.Config.Replicas, nil
 }
 
 // HasRecords reports whether any balance or transaction is stored, with or without a Head.

@@ -13,6 +13,8 @@ import (
 
 func (s *Store) SetPackBytes(n int) { s.packBytes = n }
 
+func (f *Fold) AssumeVerified(replica string) { f.verified = append(f.verified, replica) }
+
 // StoreAsFormat1 turns the balances back into format 1, with a subject for each record. The Fold must be loaded, and
 // is then to be discarded.
 func (f *Fold) StoreAsFormat1(ctx context.Context) error {

@@ -34,6 +34,9 @@ type Fold struct {
 	expiryDue int64
 	// committed is set if there has been a commit since the last Prepare.
 	committed bool
+	// verified has the NATS servers that have passed Verify. It is empty unless the stream is replicated.
+	verified         []string
+	comparesReplicas bool
 }
 
 // touched is a balance as it was before the event that is being applied.
@@ -75,6 +78,27 @@ func (s *Store) Begin(ctx context.Context, horizon time.Duration) (*Fold, error)
 // Head returns the state as of the last commit, with any gap that Missed has added.
 func (f *Fold) Head() Head { return f.head }
 
+// CompareReplicas makes the Fold read each balance from several NATS servers, which is slower. It is called once a
+// server that is not verified may respond, because a commit would copy that server's damage to all the others.
+func (f *Fold) CompareReplicas() { f.comparesReplicas = true }
+
+// readBalance returns store.ErrNotFound if the subject has no message.
+func (f *Fold) readBalance(ctx context.Context, subject string) (*store.Message, error) {
+	if !f.comparesReplicas {
+		return f.store.stream.Last(ctx, subject)
+	}
+	msgs, head, err := f.store.readCompared(ctx, []string{subject}, f.head.Revision)
+	switch {
+	case err != nil:
+		return nil, err
+	case head.Revision != f.head.Revision:
+		return nil, store.ErrConflict
+	case len(msgs) == 0:
+		return nil, store.ErrNotFound
+	}
+	return msgs[0], nil
+}
+
 // Prepare loads the balances that the facts will need, in a few batched requests. It stops when the Fold's
 // memory is full, and Apply then reads the others singly.
 func (f *Fold) Prepare(ctx context.Context, facts []*Fact) error {
@@ -91,7 +115,7 @@ func (f *Fold) Prepare(ctx context.Context, facts []*Fact) error {
 		}
 	}
 	f.prefetch(facts)
-	for part, err := range f.store.readInParts(ctx, slices.Collect(maps.Keys(wanted)), f.head.Revision) {
+	for part, err := range f.store.readInParts(ctx, slices.Collect(maps.Keys(wanted)), f.head.Revision, f.comparesReplicas) {
 		if err != nil {
 			return err
 		}

@@ -63,7 +63,7 @@ func (f *Fold) readIdleBalances(ctx context.Context) (idle []*store.Message, err
 		subjects, bytes = append(subjects, msg.Subject), bytes+len(msg.Data)
 	}
 	// The scan may have come from a replica that is behind, so the balances are read again together with the Head.
-	for part, err := range f.store.readInParts(ctx, subjects, f.head.Revision) {
+	for part, err := range f.store.readInParts(ctx, subjects, f.head.Revision, f.comparesReplicas) {
 		if err != nil {
 			return nil, err
 		}

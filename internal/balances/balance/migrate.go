@@ -3,6 +3,7 @@ package balance
 import (
 	"context"
 	"fmt"
+	"iter"
 	"maps"
 	"strconv"
 	"strings"
@@ -28,7 +29,7 @@ const (
 
 // A migration is the part of the Head that says how far the records of format 1 have been moved.
 type migration struct {
-	// The records up to the sequence Through of the balances' stream are in packs. End is beyond the last of them.
+	// The balances' stream has been read up to the sequence Through. End is beyond the last of them.
 	Through uint64 `json:"through"`
 	End     uint64 `json:"end"`
 	// Done is how many were moved, of about Total.
@@ -71,20 +72,44 @@ func (f *Fold) migrate(ctx context.Context, report func(Task)) error {
 	return f.flush(ctx, nil)
 }
 
+// moveRecords reads each replica in turn, because no checksum covers the records that expire, and the purge would take
+// from all replicas one that a single replica has lost. A replica that has the last commit has only empty messages for
+// the records that were moved, so none is moved twice.
 func (f *Fold) moveRecords(ctx context.Context, report func(Task)) error {
-	m, generation := f.head.Migration, streams.BalanceSubject(strconv.Itoa(f.head.Generation)+".")
+	m, filter := f.head.Migration, f.head.prefix("*")+"*"
 	if m.Through == m.End {
 		return nil
 	}
+	if len(f.verified) == 0 {
+		if err := f.moveScanned(ctx, f.store.stream.Scan(ctx, filter, m.Through+1), report); err != nil {
+			return err
+		}
+	}
+	for _, replica := range f.verified {
+		if err := f.store.awaitReplica(ctx, replica, f.head.Revision); err != nil {
+			return err
+		}
+		if err := f.moveScanned(ctx, f.store.stream.ScanReplica(ctx, replica, filter), report); err != nil {
+			return err
+		}
+	}
+	m.Through = m.End
+	return f.flush(ctx, nil)
+}
+
+func (f *Fold) moveScanned(ctx context.Context, msgs iter.Seq2[*store.Message, error], report func(Task)) error {
+	m, generation := f.head.Migration, streams.BalanceSubject(strconv.Itoa(f.head.Generation)+".")
 	var emptied []*nats.Msg
-	for msg, err := range f.store.stream.Scan(ctx, generation+"*.*", m.Through+1) {
+	for msg, err := range msgs {
 		if err != nil {
 			return err
 		}
 		if msg.Sequence >= m.End {
 			break
 		}
-		m.Through, m.Done = msg.Sequence, m.Done+1
+		if msg.Sequence > m.Through {
+			m.Through, m.Done = msg.Sequence, m.Done+1
+		}
 		kind, k, _ := strings.Cut(strings.TrimPrefix(msg.Subject, generation), ".")
 		if kind != transactionKind && kind != holdKind && kind != poolKind {
 			continue
@@ -103,7 +128,6 @@ func (f *Fold) moveRecords(ctx context.Context, report func(Task)) error {
 			report(Task{Work: workMigrate, Done: m.Done, Total: m.Total})
 		}
 	}
-	m.Through = m.End
 	return f.flush(ctx, emptied)
 }
 

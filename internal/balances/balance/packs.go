@@ -56,16 +56,19 @@ func (h Head) packSubject(number uint32) string {
 func (h Head) tailSubject(part int) string { return h.prefix(tailKind) + strconv.Itoa(part) }
 
 func (s *Store) readPack(ctx context.Context, head Head, number uint32) (*pack, error) {
-	return s.readIntact(ctx, head, head.packSubject(number), func(p *pack) bool { return p.number == number })
+	isKept := func(later Head) bool { return later.Generation == head.Generation && later.Packs.First <= number }
+	return s.readIntact(ctx, head, head.packSubject(number), func(p *pack) bool { return p.number == number }, isKept)
 }
 
 func (s *Store) readTail(ctx context.Context, head Head, part int) (*pack, error) {
-	return s.readIntact(ctx, head, head.tailSubject(part), func(p *pack) bool { return p.mark == head.Packs.Tail[part] })
+	isWanted := func(p *pack) bool { return p.mark == head.Packs.Tail[part] }
+	return s.readIntact(ctx, head, head.tailSubject(part), isWanted, func(Head) bool { return false })
 }
 
 // readIntact returns the pack on a subject, from another replica if the leader's is missing or not the wanted one. If
 // no replica has it, the error is store.ErrConflict if head is no longer current, and otherwise ErrRecordsLost.
-func (s *Store) readIntact(ctx context.Context, head Head, subject string, isWanted func(*pack) bool) (*pack, error) {
+// isKept reports whether a later Head still has the pack, so that a standby can read it while another process commits.
+func (s *Store) readIntact(ctx context.Context, head Head, subject string, isWanted func(*pack) bool, isKept func(Head) bool) (*pack, error) {
 	msg, err := s.stream.Last(ctx, subject)
 	if err == nil {
 		var p *pack
@@ -97,7 +100,7 @@ func (s *Store) readIntact(ctx context.Context, head Head, subject string, isWan
 	switch {
 	case err != nil:
 		return nil, err
-	case now.Revision != head.Revision:
+	case now.Revision != head.Revision && (elsewhere == nil || !isKept(now)):
 		return nil, store.ErrConflict
 	case elsewhere == nil:
 		return nil, fmt.Errorf("%w: %s", ErrRecordsLost, subject)

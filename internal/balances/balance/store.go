@@ -4,15 +4,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"iter"
-	"maps"
-	"slices"
 	"time"
 
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
-	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 	"github.com/ledgerhook/ledgerhook/streams"
 )
@@ -72,8 +68,11 @@ type Head struct {
 // Knows reports whether a balance, which may be nil, has values that can be trusted.
 func (h Head) Knows(b *Balance) bool { return b != nil && b.Opened > h.Gap }
 
-// Waiting describes the event that an unknown balance needs in order to become known.
+// Waiting describes what an unknown balance needs in order to become known.
 func (h Head) Waiting(b *Balance) string {
+	if h.Rebuilding() {
+		return fmt.Sprintf("waiting for the rebuild of the balances, which has reached sequence %d of %d", h.Sequence, max(h.Quiet, h.Until))
+	}
 	if b != nil && b.Opened != 0 {
 		neededType := typeSnapshot
 		if b.Version != nil {
@@ -152,88 +151,4 @@ func (s *Store) putHead(ctx context.Context, head *Head, msgs ...*nats.Msg) erro
 		head.Revision, err = s.stream.Commit(ctx, append(msgs, last))
 	}
 	return err
-}
-
-// Get returns a tenant's balances by id, and a Head that is at least as new as they are. A balance that no event
-// has named is nil.
-func (s *Store) Get(ctx context.Context, tenant string, ids ...string) (map[string]*Balance, Head, error) {
-	found := map[string]*Balance{}
-	var head Head
-	err := store.Contend(ctx, func() (err error) {
-		clear(found)
-		head, err = s.Head(ctx)
-		if err != nil || head.Revision == 0 {
-			return err
-		}
-		began, idOf := head, map[string]string{}
-		for _, id := range ids {
-			idOf[began.prefix(balanceKind)+string(balanceKey(tenant, id))] = id
-		}
-		for part, err := range s.readInParts(ctx, slices.Collect(maps.Keys(idOf)), head.Revision) {
-			if err != nil {
-				return err
-			}
-			head = part.head
-			if head.Generation != began.Generation {
-				return store.ErrConflict
-			}
-			for subject, msg := range part.found {
-				found[idOf[subject]], err = store.Decode[*Balance](msg.Data)
-				if err != nil {
-					return err
-				}
-			}
-		}
-		return nil
-	})
-	return found, head, err
-}
-
-// A part is the last messages of some subjects, and the Head, as of one moment.
-type part struct {
-	subjects []string
-	found    map[string]*store.Message
-	head     Head
-}
-
-// readInParts reads the subjects in as few parts as their size allows. Each part has a Head that has reached revision,
-// and that is no older than the Head of the part before.
-func (s *Store) readInParts(ctx context.Context, subjects []string, revision uint64) iter.Seq2[part, error] {
-	return func(yield func(part, error) bool) {
-		for size := store.MaxSubjects - 1; len(subjects) > 0; {
-			size = min(size, len(subjects))
-			msgs, head, err := s.readTogether(ctx, subjects[:size], revision)
-			if errors.Is(err, store.ErrTooMuch) && size > 1 {
-				size /= 2
-				continue
-			}
-			p := part{subjects: subjects[:size], found: make(map[string]*store.Message, len(msgs)), head: head}
-			for _, msg := range msgs {
-				p.found[msg.Subject] = msg
-			}
-			if !yield(p, err) || err != nil {
-				return
-			}
-			subjects, revision = subjects[size:], head.Revision
-		}
-	}
-}
-
-// readTogether reads the last message of each subject, and the Head, as of one moment. It tries again until the
-// Head shows that the NATS replica which responded has reached revision.
-func (s *Store) readTogether(ctx context.Context, subjects []string, revision uint64) ([]*store.Message, Head, error) {
-	subjects = append(slices.Clip(subjects), headSubject())
-	for deadline := time.Now().Add(store.RequestTimeout); ; {
-		msgs, err := s.stream.LastOfEach(ctx, subjects)
-		if err != nil {
-			return nil, Head{}, err
-		}
-		if last := len(msgs) - 1; last >= 0 && msgs[last].Subject == headSubject() && msgs[last].Sequence >= revision {
-			head, err := decodeHead(msgs[last])
-			return msgs[:last], head, err
-		}
-		if time.Now().After(deadline) || !backoff.Sleep(ctx, time.Millisecond) {
-			return nil, Head{}, fmt.Errorf("read %s: its replicas are behind", streams.Balances)
-		}
-	}
 }

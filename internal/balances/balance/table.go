@@ -80,7 +80,7 @@ func (t *table) read(ctx context.Context, k key) (record *Balance, form storedFo
 	if t.fold.err != nil {
 		return nil, form
 	}
-	msg, err := t.fold.store.stream.Last(ctx, t.prefix+string(k))
+	msg, err := t.fold.readBalance(ctx, t.prefix+string(k))
 	if err == nil {
 		record, err = store.Decode[*Balance](msg.Data)
 		form = formOf(msg.Subject, msg.Header, msg.Data)

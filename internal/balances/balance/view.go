@@ -25,11 +25,10 @@ func (e *UnknownError) Error() string { return "the balance is not known; it is 
 
 // View returns a tenant's balance, or an *UnknownError.
 func (s *Store) View(ctx context.Context, tenant, id string) (View, error) {
-	found, head, err := s.Get(ctx, tenant, id)
+	b, head, err := s.getOne(ctx, tenant, id)
 	if err != nil {
 		return View{}, err
 	}
-	b := found[id]
 	if !head.Knows(b) {
 		return View{}, &UnknownError{Waiting: head.Waiting(b)}
 	}
