@@ -32,6 +32,9 @@ const (
 // ErrDiskFull is wrapped by the error of Broker.Writable while the data folder's disk has no room.
 var ErrDiskFull = errors.New("the disk of the NATS server is full")
 
+// errOutgrown means that the server is at its own limit, which counts bytes before compression, while its disk has room.
+var errOutgrown = fmt.Errorf("%w, but now has room for more than the server's limit", ErrDiskFull)
+
 func errorIn(holder *atomic.Pointer[error]) error {
 	if err := holder.Load(); err != nil {
 		return *err
@@ -60,7 +63,7 @@ func (e *embedded) recoverUntil(ctx context.Context) {
 		}
 		err := fmt.Errorf("the embedded server keeps failing: %w", trouble)
 		if replacements <= maxReplacements {
-			err = e.replace()
+			err = e.replace(trouble)
 		}
 		if err != nil {
 			e.log.Error("the embedded server cannot recover, so the liveness probe fails", "error", err)
@@ -94,7 +97,7 @@ func (e *embedded) awaitTrouble(ctx context.Context) error {
 			return errors.New("the embedded server has turned JetStream off")
 		}
 		if stored, possible := e.room(); stored >= running.limit-neededRoom && possible >= running.limit+2*neededRoom {
-			return fmt.Errorf("%w, but now has room for more than the server's limit", ErrDiskFull)
+			return errOutgrown
 		}
 		fault.Report(e.folder.CopySettings())
 	}
@@ -161,7 +164,7 @@ func tryToWrite(path string) error {
 	return errors.Join(err, file.Sync(), file.Close())
 }
 
-func (e *embedded) replace() error {
+func (e *embedded) replace(trouble error) error {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	// The limit does not fall, or a disk that has only begun to empty would stay full for the server.
@@ -170,7 +173,8 @@ func (e *embedded) replace() error {
 	if err := e.current.Load().shutDown(); err != nil {
 		return err
 	}
-	e.noteStop(true)
+	// Reaching the limit damages no file, and reading every block of a large log would keep publishers out for hours.
+	e.noteStop(!errors.Is(trouble, errOutgrown) || len(e.current.Load().writeError) > 0)
 	if err := e.start(limit); err != nil || e.port == 0 {
 		return err
 	}
