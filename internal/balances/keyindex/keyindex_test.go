@@ -113,14 +113,20 @@ func TestTheFilesDoNotGrowOnceOldPacksAreForgottenAndAreKeptOverARestart(t *test
 	require.NoError(t, os.WriteFile(filepath.Join(dir, "not ours"), nil, 0o600))
 	x := open(t, dir)
 	var n uint32
+	add := func(keys int) {
+		require.NoError(t, x.Add(t.Context(), n, 9, randomKeys(random, keys)))
+		n++
+		require.NoError(t, x.Forget(t.Context(), max(n, kept)-kept))
+	}
+	for n < 80 {
+		add(2 * each)
+	}
+	// A finished merge is collected only when a pack is added. Small packs cannot outrun the merges on a slow machine.
 	testbed.Eventually(t, "the merges to catch up", func() bool {
-		for range 20 {
-			require.NoError(t, x.Add(t.Context(), n, 9, randomKeys(random, 2*each)))
-			n++
-			require.NoError(t, x.Forget(t.Context(), max(n, kept)-kept))
-		}
-		return n >= 80 && x.Room() < 2*3*kept*2*each*18
+		add(1)
+		return x.Room() < 2*3*kept*2*each*18
 	})
+	add(2 * each) // enough keys for all to be written
 	require.NoError(t, x.Close())
 	x = open(t, dir)
 	assert.Equal(t, n, x.Position().Next)
