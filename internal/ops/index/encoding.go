@@ -52,7 +52,7 @@ func (r *row) readInt64() int64 {
 func (r *row) readInt() int { return int(r.readInt64()) }
 
 // A coder writes or reads the items of one pack. Neighbours are alike, so a number is stored as its difference from
-// the previous one of its kind, and a name is spelled out only once.
+// the previous one of its kind, and a name is written in full only once.
 type coder struct {
 	row
 	names                      []string

@@ -156,7 +156,8 @@ func (x *Index) fill(ctx context.Context) error {
 		rest = took
 	}
 	x.planSpan(rest, took)
-	if h = x.current().History; h.isWhole() {
+	h = x.current().History
+	if h.isWhole() {
 		x.log.Info("the index has all the history")
 	}
 	return nil
