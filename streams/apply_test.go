@@ -1,6 +1,7 @@
 package streams_test
 
 import (
+	"context"
 	"encoding/json"
 	"os"
 	"path/filepath"
@@ -157,4 +158,18 @@ func TestApplyKeepsCompressionThatTheOperatorHasTurnedOn(t *testing.T) {
 	require.NoError(t, err)
 	require.NoError(t, apply(t, js, streams.Settings{Retention: 1000 * time.Hour}))
 	assert.Equal(t, jetstream.S2Compression, configOf(t, js, streams.Aside).Compression)
+}
+
+func TestAReplicatedLogIsNotCompressed(t *testing.T) {
+	t.Parallel()
+	_, url := testbed.StartCluster(t)
+	js := testbed.Connect(t, url)
+	testbed.Eventually(t, "the streams", func() bool {
+		ctx, cancel := context.WithTimeout(t.Context(), 10*time.Second)
+		defer cancel()
+		_, err := streams.Ensure(ctx, js, streams.Settings{Replicas: 3})
+		return err == nil
+	})
+	assert.Equal(t, jetstream.NoCompression, configOf(t, js, streams.Log).Compression)
+	assert.Equal(t, jetstream.NoCompression, configOf(t, js, streams.Attempts).Compression)
 }

@@ -56,8 +56,7 @@ func (s Settings) configure(definition, base jetstream.StreamConfig) jetstream.S
 	want.Replicas = cmp.Or(s.Replicas, base.Replicas)
 	want.MaxBytes = base.MaxBytes
 	want.MaxConsumers = max(definition.MaxConsumers, base.MaxConsumers)
-	// Compression is turned on where the definition has it, and is never turned off.
-	want.Compression = cmp.Or(definition.Compression, base.Compression)
+	want.Compression = compressionFor(definition, base.Compression, want.Replicas)
 	// Ledgerhook does not manage these fields, so keep whatever the operator has set.
 	want.Placement, want.FirstSeq = base.Placement, base.FirstSeq
 	want.RePublish, want.Sources, want.ConsumerLimits = base.RePublish, base.Sources, base.ConsumerLimits
@@ -82,6 +81,19 @@ func (s Settings) configure(definition, base jetstream.StreamConfig) jetstream.S
 		want.Duplicates = min(want.Duplicates, want.MaxAge)
 	}
 	return want
+}
+
+// compressionFor returns a stream's compression, which is the operator's choice unless the definition has one.
+func compressionFor(definition jetstream.StreamConfig, current jetstream.StoreCompression, replicas int) jetstream.StoreCompression {
+	switch {
+	case definition.Compression == jetstream.NoCompression:
+		return current
+	case replicas > 1:
+		// After a kill, a replica of a compressed stream can find a block unreadable, and then takes no more writes.
+		return jetstream.NoCompression
+	default:
+		return definition.Compression
+	}
 }
 
 // load decodes an embedded file. They are part of the build, so a fault in one

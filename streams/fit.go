@@ -62,7 +62,7 @@ func Fit(ctx context.Context, js jetstream.JetStream, saved []Saved) (map[string
 		maps.Copy(change.config.Metadata, s.Config.Metadata)
 		if i := slices.IndexFunc(known, func(d jetstream.StreamConfig) bool { return d.Name == change.Stream }); i >= 0 {
 			change.config.MaxConsumers = max(change.config.MaxConsumers, known[i].MaxConsumers)
-			change.config.Compression = cmp.Or(known[i].Compression, change.config.Compression)
+			change.config.Compression = compressionFor(known[i], change.config.Compression, change.config.Replicas)
 			if s.Config.Metadata[sizedKey] != "" {
 				change.config.MaxBytes = known[i].MaxBytes
 				delete(change.config.Metadata, sizedKey)

@@ -20,7 +20,7 @@ func newStreams() *cobra.Command {
 		Short: "Create or update the streams and buckets",
 		Long: "Brings the streams in line with LEDGERHOOK_REPLICAS, _RETENTION, _DUPLICATE_WINDOW and _MAX_BYTES.\n" +
 			"One that is not set leaves an existing stream as it is. A change that would drop data is refused.\n" +
-			"It turns compression on for the log and the attempt log, which takes effect when the NATS server next starts.\n" +
+			"With one replica it turns compression on for the log and the attempt log, which takes effect when the NATS server next starts.\n" +
 			"It fits the streams to the limits of the NATS account, and never touches another application's stream.",
 		Args: cobra.NoArgs,
 		RunE: func(command *cobra.Command, _ []string) error {
@@ -79,7 +79,7 @@ func applyStreams(ctx context.Context, nats *broker.Broker, wanted streams.Setti
 
 // turnsCompressionOn matters because a NATS server reads that setting only when it opens the stream.
 func turnsCompressionOn(change streams.Change) bool {
-	return slices.ContainsFunc(change.Differences, func(d streams.Difference) bool { return d.Setting == "compression" })
+	return slices.ContainsFunc(change.Differences, func(d streams.Difference) bool { return d.Setting == "compression" && d.Want != "none" })
 }
 
 func printLimits(out io.Writer, limits []streams.Limit) {

@@ -148,7 +148,7 @@ func TestEachRowFollowsFromTheBytesForEachEvent(t *testing.T) {
 		roundsUp("the log limit", 1.5*level(counted, log), row.log)
 		roundsUp("the server limit", 1.5*level(counted, log, attempts, balances), row.server)
 		assert.Equal(t, 3*row.server, row.account)
-		roundsUp("the NATS volume", 1.5*level(onDisk, log, attempts, balances)+10, row.volume)
+		roundsUp("the NATS volume", 1.5*(level(counted, log, attempts)+level(onDisk, balances))+10, row.volume)
 		roundsUp("the index", 1.5*level(onDisk, index), row.index)
 		roundsUp("the balances' local store", 1.5*level(onDisk, local), row.balances)
 		roundsUp("the backups", 8*level(onDisk, log, attempts, balances), row.backups)

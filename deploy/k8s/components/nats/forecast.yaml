@@ -10,5 +10,5 @@ spec:
         - name: ledgerhook
           env:
             - {name: LEDGERHOOK_NATS_MONITOR_URL, value: "http://nats-0.nats:8222,http://nats-1.nats:8222,http://nats-2.nats:8222"}
-            - {name: LEDGERHOOK_NATS_VOLUME_SIZE, value: 230GiB}
+            - {name: LEDGERHOOK_NATS_VOLUME_SIZE, value: 660GiB}
             - {name: LEDGERHOOK_NATS_MEMORY_SIZE, value: 4GiB}

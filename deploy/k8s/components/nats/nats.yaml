@@ -102,7 +102,7 @@ spec:
         accessModes: [ReadWriteOnce]
         resources:
           # This cannot be changed in place: see docs/sizing.md.
-          requests: {storage: 230Gi}
+          requests: {storage: 660Gi}
 ---
 apiVersion: v1
 kind: Service
