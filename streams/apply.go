@@ -7,6 +7,7 @@ import (
 	"maps"
 	"slices"
 	"strconv"
+	"time"
 
 	"github.com/nats-io/nats.go/jetstream"
 )
@@ -18,6 +19,12 @@ var (
 	// ErrIncompatible is wrapped by the error for a server whose streams cannot
 	// be used as they are. Trying again does not help.
 	ErrIncompatible = errors.New("the streams and the settings do not fit")
+)
+
+// While another process is creating the streams, NewPlan plans again after each settlePause, for up to settleTime.
+const (
+	settlePause = 50 * time.Millisecond
+	settleTime  = 5 * time.Second
 )
 
 // A Change describes what must be done to one stream. Nothing must be done if Create is false and Differences is
@@ -53,32 +60,31 @@ type Plan []Change
 // the server and the account as far as it can, and Fits says where it cannot. NewPlan fails if a stream that is not
 // Ledgerhook's has one of the names.
 func NewPlan(ctx context.Context, js jetstream.JetStream, settings Settings) (Plan, error) {
+	for giveUp := time.Now().Add(settleTime); ; {
+		plan, err := planStreams(ctx, js, settings)
+		if err != nil {
+			return nil, err
+		}
+		overtaken, err := plan.wasOvertaken(ctx, js)
+		if err != nil {
+			return nil, err
+		}
+		if overtaken && time.Now().Before(giveUp) {
+			time.Sleep(settlePause)
+			continue
+		}
+		if err := plan.checkLogExists(); err != nil {
+			return nil, err
+		}
+		return plan, nil
+	}
+}
+
+func planStreams(ctx context.Context, js jetstream.JetStream, settings Settings) (Plan, error) {
 	l, err := readLimits(ctx, js)
 	if err != nil {
 		return nil, err
 	}
-	for tries := 1; ; tries++ {
-		plan, err := planStreams(ctx, js, settings, l)
-		if err != nil {
-			return nil, err
-		}
-		plan.fit(ctx, js, l, settings)
-		if !l.tier().Limits.MaxBytesRequired || !slices.ContainsFunc(plan, Change.isPending) || tries > len(plan) {
-			return plan, nil
-		}
-		// The sizes are right only if no other process has created a stream since the account's room was read.
-		before := l.account.Streams
-		l, err = readLimits(ctx, js)
-		if err != nil {
-			return nil, err
-		}
-		if l.account.Streams == before {
-			return plan, nil
-		}
-	}
-}
-
-func planStreams(ctx context.Context, js jetstream.JetStream, settings Settings, l *limits) (Plan, error) {
 	var plan Plan
 	// Read the event log last. A replica that starts at the same time creates the log before any other stream, so
 	// if the log is missing after another stream was found, the log has been lost.
@@ -90,12 +96,38 @@ func planStreams(ctx context.Context, js jetstream.JetStream, settings Settings,
 		change.limits = l
 		plan = slices.Insert(plan, 0, change)
 	}
-	if i := slices.IndexFunc(plan, func(c Change) bool { return !c.Create }); i > 0 {
-		return nil, fmt.Errorf("%w: %s is missing, but %s exists and refers to its sequences; "+
-			"restore %[2]s from a backup, or remove every LEDGERHOOK stream and bucket to start afresh",
-			ErrIncompatible, Log, plan[i].Stream)
-	}
+	plan.fit(ctx, js, l, settings)
 	return plan, nil
+}
+
+// checkLogExists returns an error if the event log is missing while another stream is not.
+func (p Plan) checkLogExists() error {
+	if i := slices.IndexFunc(p, func(c Change) bool { return !c.Create }); i > 0 {
+		return fmt.Errorf("%w: %s is missing, but %s exists and refers to its sequences; "+
+			"restore %[2]s from a backup, or remove every LEDGERHOOK stream and bucket to start afresh",
+			ErrIncompatible, Log, p[i].Stream)
+	}
+	return nil
+}
+
+// wasOvertaken reports whether the plan may be wrong because another process has been creating streams while it was
+// made. A server reserves a stream's room, and a cluster lists its name, before the stream can be read. The plan then
+// counts that room twice, or takes the stream for lost.
+func (p Plan) wasOvertaken(ctx context.Context, js jetstream.JetStream) (bool, error) {
+	l := p.log().limits
+	sharesRoom := l.tier().Limits.MaxBytesRequired && slices.ContainsFunc(p, Change.isPending)
+	if !sharesRoom && p.Fits() == nil && p.checkLogExists() == nil {
+		return false, nil
+	}
+	account, err := js.AccountInfo(ctx)
+	if err != nil {
+		return false, fmt.Errorf("read the NATS account's limits: %w", err)
+	}
+	if account.Streams != l.account.Streams {
+		return true, nil
+	}
+	names := listStreams(ctx, js)
+	return slices.ContainsFunc(p, func(c Change) bool { return c.Create && slices.Contains(names, c.Stream) }), nil
 }
 
 func planStream(ctx context.Context, js jetstream.JetStream, settings Settings, definition jetstream.StreamConfig) (Change, error) {
@@ -202,10 +234,16 @@ func Ensure(ctx context.Context, js jetstream.JetStream, settings Settings) (lef
 
 func create(ctx context.Context, js jetstream.JetStream, config jetstream.StreamConfig) error {
 	_, err := js.CreateStream(ctx, config)
-	if err != nil && !errors.Is(err, jetstream.ErrStreamNameAlreadyInUse) {
-		return fmt.Errorf("create stream %s: %w", config.Name, classify(err, config))
+	if err == nil || errors.Is(err, jetstream.ErrStreamNameAlreadyInUse) {
+		return nil
 	}
-	return nil
+	err = classify(err, config)
+	// The server checks the limits before the name, so a stream that another process has just created can be refused
+	// for the room that it takes itself.
+	if errors.Is(err, ErrIncompatible) && slices.Contains(listStreams(ctx, js), config.Name) {
+		return nil
+	}
+	return fmt.Errorf("create stream %s: %w", config.Name, err)
 }
 
 // classify marks the server's refusals of a configuration as ErrIncompatible.

@@ -46,9 +46,7 @@ func readLimits(ctx context.Context, js jetstream.JetStream) (*limits, error) {
 	l := &limits{account: account, payload: nc.MaxPayload()}
 	if account.Limits.MaxStreams > 0 || l.hasTiers() {
 		// If the list fails, a stream that is being created is merely counted twice.
-		for name := range js.StreamNames(ctx).Name() {
-			l.counted = append(l.counted, name)
-		}
+		l.counted = listStreams(ctx, js)
 	}
 	// A leaf node's version says nothing about the server that it passes the requests to.
 	if hasJetStream, _ := nc.ConnectedServerJetStream(); hasJetStream && nc.ConnectedDomain() == account.Domain {
@@ -57,6 +55,16 @@ func readLimits(ctx context.Context, js jetstream.JetStream) (*limits, error) {
 		l.viaLeaf = js.Options().Domain != ""
 	}
 	return l, nil
+}
+
+// listStreams returns the names of the account's streams, or as many of them as NATS gave in time.
+func listStreams(ctx context.Context, js jetstream.JetStream) (names []string) {
+	ctx, cancel := context.WithTimeout(ctx, probeTimeout)
+	defer cancel()
+	for name := range js.StreamNames(ctx).Name() {
+		names = append(names, name)
+	}
+	return names
 }
 
 func tierName(replicas int) string { return "R" + strconv.Itoa(max(replicas, 1)) }

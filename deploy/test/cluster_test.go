@@ -127,7 +127,7 @@ func (c *cluster) inspect(p *pod) {
 		c.t.Errorf("%s is at fault", p.name)
 	}
 	if c.t.Failed() {
-		c.t.Logf("%s:\n%s", p.name, text[max(len(text)-1200, 0):])
+		c.t.Logf("%s:\n%s", p.name, p.endOfLog())
 	}
 }
 

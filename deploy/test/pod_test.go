@@ -111,6 +111,11 @@ func (p *pod) ended() bool {
 	}
 }
 
+func (p *pod) endOfLog() []byte {
+	text, _ := os.ReadFile(p.log)
+	return text[max(len(text)-1200, 0):]
+}
+
 func (p *pod) kill() {
 	p.signal(syscall.SIGKILL)
 	<-p.exited
@@ -149,7 +154,9 @@ func (p *pod) waitUntilReady() {
 	container := p.spec.Containers[0]
 	for _, probe := range []*corev1.Probe{container.StartupProbe, container.ReadinessProbe, container.LivenessProbe} {
 		within(p.c.t, 2*time.Minute, p.name+" to be ready", func() bool {
-			require.False(p.c.t, p.ended(), "%s has ended", p.name)
+			if p.ended() {
+				p.c.t.Fatalf("%s has ended:\n%s", p.name, p.endOfLog())
+			}
 			return probe == nil || p.passes(probe)
 		})
 	}
