@@ -12,21 +12,25 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/ledgerhook/ledgerhook/internal/delivery/outbound"
 	"github.com/ledgerhook/ledgerhook/internal/events/intake"
 	"github.com/ledgerhook/ledgerhook/internal/platform/broker"
 	"github.com/ledgerhook/ledgerhook/internal/platform/textfile"
+	"github.com/ledgerhook/ledgerhook/pkg/client"
 	"github.com/ledgerhook/ledgerhook/pkg/event"
 	"github.com/ledgerhook/ledgerhook/pkg/publisher"
 )
 
 func newPublish() *cobra.Command {
 	var tenant string
-	var asJSON bool
+	var asJSON, viaAPI bool
 	command := &cobra.Command{
 		Use:   "publish [FILE|-]",
 		Short: "Publish events from a file or standard input",
 		Long: "Publishes one JSON event, a JSON array or JSON Lines over NATS. An event is a CloudEvent, or\n" +
-			`{"event","data"} with an optional "eventId". All are checked first: if one is bad, none is published.`,
+			`{"event","data"} with an optional "eventId". All are checked first: if one is bad, none is published.` + "\n\n" +
+			"It connects to LEDGERHOOK_NATS_URL, or else to the embedded server on this machine. With --api it calls\n" +
+			"the API at LEDGERHOOK_URL instead, as the other commands do.",
 		Example: `  echo '{"event":"payout.new","data":{"id":"po_1"}}' | ledgerhook publish`,
 		Args:    cobra.MaximumNArgs(1),
 		RunE: func(command *cobra.Command, args []string) error {
@@ -40,6 +44,10 @@ func newPublish() *cobra.Command {
 			for _, warning := range intake.SharedIDs(events) {
 				fmt.Fprintln(command.ErrOrStderr(), "warning:", warning)
 			}
+			publish := publishOverNATS
+			if viaAPI {
+				publish = publishOverHTTP
+			}
 			report, err := publish(command.Context(), tenant, events)
 			if !asJSON {
 				fmt.Fprintln(command.OutOrStdout(), report)
@@ -49,6 +57,7 @@ func newPublish() *cobra.Command {
 		},
 	}
 	command.Flags().StringVar(&tenant, "tenant", event.DefaultTenant, "whose events they are")
+	command.Flags().BoolVar(&viaAPI, "api", false, "publish through the API at LEDGERHOOK_URL instead of NATS")
 	command.Flags().BoolVar(&asJSON, "json", false, "print each event's line, id and sequence as JSON")
 	return command
 }
@@ -84,7 +93,7 @@ func readInput(input io.Reader, args []string) ([]byte, error) {
 	return textfile.Decode(raw)
 }
 
-func publish(ctx context.Context, tenant string, events []intake.Numbered) (intake.Report, error) {
+func publishOverNATS(ctx context.Context, tenant string, events []intake.Numbered) (intake.Report, error) {
 	none := intake.NewReport(events)
 	var config broker.Config
 	if err := loadSettings(ctx, &config); err != nil {
@@ -92,7 +101,7 @@ func publish(ctx context.Context, tenant string, events []intake.Numbered) (inta
 	}
 	nats, err := broker.Dial(&config, slog.New(slog.DiscardHandler))
 	if errors.Is(err, broker.ErrUnreachable) {
-		err = fmt.Errorf("%w; start 'ledgerhook serve', or set LEDGERHOOK_NATS_URL", err)
+		err = fmt.Errorf("%w; start 'ledgerhook serve', set LEDGERHOOK_NATS_URL, or add --api to publish through LEDGERHOOK_URL", err)
 	}
 	if err != nil {
 		return none, err
@@ -102,5 +111,28 @@ func publish(ctx context.Context, tenant string, events []intake.Numbered) (inta
 	if err != nil {
 		return none, err
 	}
-	return intake.Publish(ctx, pub, events)
+	return intake.Publish(ctx, pub.PublishBatch, intake.MaxBatchSize, events)
+}
+
+func publishOverHTTP(ctx context.Context, tenant string, events []intake.Numbered) (intake.Report, error) {
+	// The API takes batches of up to 2 MiB with a tenant's key.
+	const maxBytes = 1 << 20
+	config, err := loadOperatorConfig(ctx)
+	if err != nil {
+		return intake.NewReport(events), err
+	}
+	api, err := client.New(client.Config{URL: config.URL.Get().String(), Key: string(config.Key), Tenant: tenant, HTTPClient: newHTTPClient()})
+	if err != nil {
+		return intake.NewReport(events), err
+	}
+	return intake.Publish(ctx, func(ctx context.Context, batch []event.Event) (receipts []publisher.Receipt, err error) {
+		stored, err := api.PublishBatch(ctx, batch)
+		if err != nil {
+			return nil, fmt.Errorf("publish through %s: %w", outbound.Origin(config.URL.Get()), err)
+		}
+		for _, receipt := range stored {
+			receipts = append(receipts, publisher.Receipt(receipt))
+		}
+		return receipts, nil
+	}, maxBytes, events)
 }

@@ -135,16 +135,20 @@ func serve(ctx context.Context, environ, names []string, logTo io.Writer) error 
 		}
 	}
 
-	reportSettings(log, source)
+	config.Mistakes = append(source.Misnamed(allKeys()), source.Warnings()...)
+	reportSettings(log, source, config.Mistakes)
 	if config.NATS.Embedded() && config.NATS.DataDir.FormatIsDamaged() {
 		log.Warn("the data folder's format file is missing or damaged; it is written again unless the streams are of a newer format")
 	}
 	return process.Run(ctx, &config, log, currentVersion(), services)
 }
 
-func reportSettings(log *slog.Logger, source *settings.Source) {
+func reportSettings(log *slog.Logger, source *settings.Source, mistakes []string) {
 	if unknown := source.Unknown(allKeys()); len(unknown) > 0 {
 		log.Warn("these variables are not settings, and are ignored", "variables", unknown)
+	}
+	for _, mistake := range mistakes {
+		log.Warn(settings.ProbableMistake, "warning", mistake)
 	}
 	var origins []any
 	for _, key := range []string{datadir.APIKey, datadir.SigningSecret, datadir.EncryptionKey} {

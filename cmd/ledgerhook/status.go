@@ -69,6 +69,9 @@ func printStatus(o *operator, status operations.Status, clearFirst bool) {
 	for _, reason := range status.Halted {
 		fmt.Fprintf(o.out, "Halted: %s\n\n", terminal.Clean(reason))
 	}
+	for _, warning := range status.Warnings {
+		fmt.Fprintf(o.out, "Warning: %s\n\n", terminal.Clean(warning))
+	}
 	printDamage(o.out, status.Damage)
 	printStanding(o, status.Audit)
 	if task := status.BalancesPreparing; task != nil {

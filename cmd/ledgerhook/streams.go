@@ -9,6 +9,8 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
+	"github.com/ledgerhook/ledgerhook/internal/ops/advice"
 	"github.com/ledgerhook/ledgerhook/internal/platform/broker"
 	"github.com/ledgerhook/ledgerhook/streams"
 )
@@ -25,6 +27,9 @@ func newStreams() *cobra.Command {
 		Args: cobra.NoArgs,
 		RunE: func(command *cobra.Command, _ []string) error {
 			return withNATS(command.Context(), alwaysEmbed, func(nats *broker.Broker, config *broker.Config) error {
+				if err := warnOfStreamSettings(command.Context(), config, command.ErrOrStderr()); err != nil {
+					return err
+				}
 				return applyStreams(command.Context(), nats, config.Streams(), command.OutOrStdout(), dryRun, force)
 			})
 		},
@@ -32,6 +37,21 @@ func newStreams() *cobra.Command {
 	apply.Flags().BoolVar(&dryRun, "dry-run", false, "show the changes and the server's limits, and make no change")
 	apply.Flags().BoolVar(&force, "force", false, "make the changes even if they drop data, such as a shorter retention")
 	return newGroup("streams", "Manage the streams and buckets", apply)
+}
+
+// warnOfStreamSettings prints what is probably a mistake in the settings that are about to be applied.
+func warnOfStreamSettings(ctx context.Context, config *broker.Config, errOut io.Writer) error {
+	var senders struct {
+		Schedule endpoint.Schedule `env:"RETRY_SCHEDULE, default=standard"`
+	}
+	if err := loadSettings(ctx, &senders); err != nil {
+		return err
+	}
+	wanted := config.Streams()
+	for _, warning := range slices.Concat(advice.ForLog(wanted.Retention, wanted.MaxBytes, senders.Schedule), config.Warnings()) {
+		fmt.Fprintln(errOut, "warning:", warning)
+	}
+	return nil
 }
 
 func applyStreams(ctx context.Context, nats *broker.Broker, wanted streams.Settings, out io.Writer, dryRun, force bool) error {

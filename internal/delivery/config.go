@@ -1,6 +1,9 @@
 package delivery
 
 import (
+	"fmt"
+	"time"
+
 	"github.com/ledgerhook/ledgerhook/internal/delivery/outbound"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
 	"github.com/ledgerhook/ledgerhook/internal/platform/settings"
@@ -31,6 +34,23 @@ func (c *Config) Validate() error {
 		return settings.Invalid("TENANT_BUDGET", "%d bytes is not between 2MiB and 1TiB", c.TenantBudget)
 	}
 	return nil
+}
+
+// Warnings implements settings.Warner.
+func (c *Config) Warnings() (warnings []string) {
+	if timeout := time.Duration(c.Timeout); timeout < time.Second {
+		warnings = append(warnings, fmt.Sprintf("LEDGERHOOK_TIMEOUT is %s, so most requests over a network will be cut off and count as failed; "+
+			"the default is 30s", settings.InWords(timeout)))
+	}
+	if total := c.Schedule.Total(); total < time.Minute {
+		warnings = append(warnings, fmt.Sprintf("the waits of LEDGERHOOK_RETRY_SCHEDULE add up to %s, so a receiver's restart can outlast all retries; "+
+			"list every wait, as in 5s,5m,2h, since the last one is not repeated", settings.InWords(total)))
+	}
+	if limit := time.Duration(c.DisableAfter); limit < time.Hour {
+		warnings = append(warnings, fmt.Sprintf("LEDGERHOOK_DISABLE_AFTER is %s, so a short outage stops a tenant's webhooks until someone enables "+
+			"the endpoint again%s", settings.InWords(limit), settings.MonthsHint(limit)))
+	}
+	return warnings
 }
 
 // Endpoints are what a service gives the engine.

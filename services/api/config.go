@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/ledgerhook/ledgerhook/internal/delivery/outbound"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/tenantendpoint"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/vault"
 	"github.com/ledgerhook/ledgerhook/internal/events/intake"
@@ -38,6 +39,9 @@ type Config struct {
 
 	// AuditInterval is the pause between two rounds of the continuous audit.
 	AuditInterval settings.Duration `env:"AUDIT_INTERVAL, default=10s"`
+
+	// Schedule is the senders' setting. The API only warns if the log does not keep events for that long.
+	Schedule endpoint.Schedule `env:"RETRY_SCHEDULE, default=standard"`
 
 	// MaxConnections bounds the API's open connections. By default it follows from the process's files and memory.
 	MaxConnections settings.Count `env:"MAX_CONNECTIONS"`

@@ -9,6 +9,7 @@ import (
 	"net"
 	"net/http"
 	"path/filepath"
+	"slices"
 	"sync"
 	"time"
 
@@ -18,6 +19,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/hook"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/tenantendpoint"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/vault"
+	"github.com/ledgerhook/ledgerhook/internal/ops/advice"
 	"github.com/ledgerhook/ledgerhook/internal/ops/alerts"
 	"github.com/ledgerhook/ledgerhook/internal/ops/capacity"
 	"github.com/ledgerhook/ledgerhook/internal/ops/feed"
@@ -52,6 +54,8 @@ func Run(ctx context.Context, p *process.Process, config *Config) error {
 		return err
 	}
 	ops := operations.NewService(p.JetStream, p.Registry, p.Replays, x, p.Damage, p.Log).WithCapacity(watcher)
+	adviser := advice.New(p.JetStream, p.Registry, config.Schedule)
+	ops.WithWarnings(func(ctx context.Context) []string { return slices.Concat(p.Mistakes, adviser.Warnings(ctx)) })
 	gauges, err := ops.Observe(p)
 	if err != nil {
 		return err
@@ -97,8 +101,9 @@ func Run(ctx context.Context, p *process.Process, config *Config) error {
 		}
 	})
 	background.Go(func() {
-		// The global webhook's addresses are known once its service has started.
+		// The global webhook's patterns and addresses are known once its service has started.
 		if p.WaitForServices(ctx) {
+			adviser.Report(ctx, p.Log)
 			mailer.Run(ctx)
 		}
 	})

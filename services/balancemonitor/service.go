@@ -50,6 +50,16 @@ func (c *Config) Validate() error {
 	return nil
 }
 
+// Warnings implements settings.Warner.
+func (c *Config) Warnings() []string {
+	horizon := time.Duration(c.Horizon)
+	if horizon >= time.Hour {
+		return nil
+	}
+	return []string{fmt.Sprintf("LEDGERHOOK_BALANCE_HORIZON is %s, so a transaction that is published again after that counts twice in its balances%s",
+		settings.InWords(horizon), settings.MonthsHint(horizon))}
+}
+
 type service struct {
 	*process.Process
 	horizon   time.Duration

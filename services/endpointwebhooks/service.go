@@ -28,6 +28,9 @@ type Config struct {
 // Validate implements settings.Validator.
 func (c *Config) Validate() error { return cmp.Or(c.Vault.Validate(), c.Delivery.Validate()) }
 
+// Warnings implements settings.Warner.
+func (c *Config) Warnings() []string { return c.Delivery.Warnings() }
+
 // Run works until ctx ends, and finishes the requests in flight.
 func Run(ctx context.Context, p *process.Process, config *Config) error {
 	v, err := vault.New(config.Vault)

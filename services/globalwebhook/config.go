@@ -74,6 +74,15 @@ func (c *Config) Validate() error {
 	return nil
 }
 
+// Warnings implements settings.Warner.
+func (c *Config) Warnings() []string {
+	warnings := c.Delivery.Warnings()
+	if c.URL.Get() == nil && (len(c.Events) > 0 || c.OwnSecrets != "" || c.Filter.Get() != nil || len(c.AlertEmails) > 0) {
+		warnings = append(warnings, "the global webhook has settings but no LEDGERHOOK_WEBHOOK_URL, so it sends nothing")
+	}
+	return warnings
+}
+
 // isOwnIngest reports whether target is one of this installation's own ingest routes. It compares the text of the
 // URL and resolves no names. A loop that gets past this check, through a proxy or another host name, is refused by
 // the API.

@@ -15,6 +15,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
 	"github.com/ledgerhook/ledgerhook/internal/events/blnkdb"
 	"github.com/ledgerhook/ledgerhook/internal/events/source"
+	"github.com/ledgerhook/ledgerhook/internal/ops/advice"
 	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 	"github.com/ledgerhook/ledgerhook/internal/platform/process"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
@@ -66,6 +67,9 @@ func Run(ctx context.Context, p *process.Process, config *Config) error {
 		var comparing sync.WaitGroup
 		defer comparing.Wait()
 		comparing.Go(func() { agreement.watch(ctx) })
+		if !p.Runs("api") { // which reports the same
+			comparing.Go(func() { advice.New(p.JetStream, p.Registry, config.Delivery.Schedule).Report(ctx, p.Log) })
+		}
 		// NATS may restart without its data. The global webhook is then registered again.
 		for backoff.Sleep(ctx, time.Second) {
 			if known, err := p.Registry.Since(ctx, time.Now().Add(-time.Second)); err == nil && known.Records[endpoint.GlobalID] == nil {

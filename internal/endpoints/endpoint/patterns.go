@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"github.com/ledgerhook/ledgerhook/pkg/event"
+	"github.com/ledgerhook/ledgerhook/streams"
 )
 
 const (
@@ -73,6 +74,11 @@ func (p Patterns) reduce() Patterns {
 	return slices.DeleteFunc(slices.Clone(distinct), func(pattern string) bool {
 		return slices.ContainsFunc(distinct, func(other string) bool { return other != pattern && contains(other, pattern) })
 	})
+}
+
+// SubjectForAllTenants returns the subject filter for every tenant's events that match the pattern.
+func SubjectForAllTenants(pattern string) string {
+	return streams.EventSubject("*", subjectOf(pattern))
 }
 
 func subjectOf(pattern string) string {

@@ -17,6 +17,14 @@ const (
 // more than there are waits.
 type Schedule []time.Duration
 
+// Total returns the time from a delivery's first attempt to its last.
+func (s Schedule) Total() (total time.Duration) {
+	for _, wait := range s {
+		total += wait
+	}
+	return total
+}
+
 // Resize returns a schedule of n waits: the first n of s, with the last one repeated if s is shorter.
 func (s Schedule) Resize(n int) Schedule {
 	resized := make(Schedule, n)

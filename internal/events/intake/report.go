@@ -3,7 +3,6 @@ package intake
 import (
 	"context"
 	"fmt"
-	"slices"
 	"strings"
 
 	"github.com/ledgerhook/ledgerhook/pkg/event"
@@ -29,15 +28,17 @@ func NewReport(events []Numbered) Report {
 	return report
 }
 
-// Publish stores the events in order, and stops at the first batch that fails.
-func Publish(ctx context.Context, pub *publisher.Publisher, events []Numbered) (Report, error) {
+// A Destination stores a batch of events in their order. With an error, it returns the receipts that it has so far.
+type Destination func(context.Context, []event.Event) ([]publisher.Receipt, error)
+
+// Publish stores the events in order, and stops at the first batch that fails. A batch has at most MaxBatch events,
+// and stays within maxBytes unless it is a single event.
+func Publish(ctx context.Context, store Destination, maxBytes int, events []Numbered) (Report, error) {
 	report, done := NewReport(events), 0
-	for chunk := range slices.Chunk(events, MaxBatch) {
-		batch := make([]event.Event, len(chunk))
-		for i, e := range chunk {
-			batch[i] = e.Event
-		}
-		receipts, err := pub.PublishBatch(ctx, batch)
+	for rest := events; len(rest) > 0; {
+		batch := firstBatch(rest, maxBytes)
+		rest = rest[len(batch):]
+		receipts, err := store(ctx, batch)
 		for _, receipt := range receipts {
 			report[done].Receipt = receipt
 			done++
@@ -47,6 +48,18 @@ func Publish(ctx context.Context, pub *publisher.Publisher, events []Numbered) (
 		}
 	}
 	return report, nil
+}
+
+func firstBatch(events []Numbered, maxBytes int) (batch []event.Event) {
+	for _, e := range events[:min(len(events), MaxBatch)] {
+		encoded, _ := e.Event.MarshalJSON() // File has validated the event
+		maxBytes -= len(encoded) + len(",")
+		if maxBytes < len("[]") && len(batch) > 0 {
+			break
+		}
+		batch = append(batch, e.Event)
+	}
+	return batch
 }
 
 // String sums the report up, and names the lines that are not known to be published.

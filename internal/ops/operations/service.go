@@ -68,6 +68,8 @@ type Service struct {
 	walks                walks
 	// capacity is nil unless WithCapacity has been called.
 	capacity *capacity.Watcher
+	// warnings is nil unless WithWarnings has been called.
+	warnings func(context.Context) []string
 }
 
 // NewService returns a Service that uses the index.
@@ -83,6 +85,12 @@ func NewService(js jetstream.JetStream, registry *endpoint.Registry, replays *re
 // WithCapacity makes Status report the watcher's forecast to operators. Call it before the Service is used.
 func (s *Service) WithCapacity(watcher *capacity.Watcher) *Service {
 	s.capacity = watcher
+	return s
+}
+
+// WithWarnings makes Status report to operators what warnings returns. Call it before the Service is used.
+func (s *Service) WithWarnings(warnings func(context.Context) []string) *Service {
+	s.warnings = warnings
 	return s
 }
 

@@ -36,6 +36,8 @@ type Status struct {
 	BalancesPreparing *balance.Task `json:"balances_preparing,omitzero"`
 	// Halted says why the process that responded cannot do some of its work, such as a full disk or a lost secret.
 	Halted []string `json:"halted,omitempty"`
+	// Warnings name settings that are probably not what the operator meant. They are left out for a tenant's key.
+	Warnings []string `json:"warnings,omitempty"`
 	// IndexBehind is how many messages the index has yet to read, and so are missing from the counts.
 	IndexBehind uint64 `json:"index_behind,omitzero"`
 	// Incomplete is set while a new index is still reading the older part of the log, which the counts then lack.
@@ -106,6 +108,9 @@ func (s *Service) Status(ctx context.Context, scope Scope, id string) (Status, e
 	}
 	if s.capacity != nil {
 		status.Capacity = new(s.capacity.Current(ctx))
+	}
+	if s.warnings != nil {
+		status.Warnings = s.warnings(ctx)
 	}
 	return status, nil
 }

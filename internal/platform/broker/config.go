@@ -113,6 +113,18 @@ func (c *Config) Validate() error {
 	return err
 }
 
+// Warnings implements settings.Warner.
+func (c *Config) Warnings() (warnings []string) {
+	if window := time.Duration(c.DuplicateWindow); window != 0 && window < 30*time.Second {
+		warnings = append(warnings, fmt.Sprintf("LEDGERHOOK_DUPLICATE_WINDOW is %s, so an event that a publisher sends again after a timeout "+
+			"is stored and delivered twice; make it 30s or more", settings.InWords(window)))
+	}
+	if !c.Embedded() && c.Sync != 0 {
+		warnings = append(warnings, "LEDGERHOOK_SYNC applies only to the embedded server; with LEDGERHOOK_NATS_URL, the server's own sync_interval decides")
+	}
+	return warnings
+}
+
 func (c *Config) validateFiles() error {
 	for _, file := range [][2]string{{"NATS_CREDS", c.Creds}, {"NATS_CA", c.CA}, {"NATS_CERT", c.Cert}, {"NATS_KEY", c.Key}} {
 		key, path := file[0], file[1]

@@ -38,7 +38,12 @@ type Config struct {
 	HealthAddr settings.Address `env:"HEALTH_ADDR, default=127.0.0.1:8081"`
 	// Profiling adds Go's /debug/pprof/ to the health address.
 	Profiling settings.Switch `env:"PROFILING"`
+	// Mistakes is not a setting. It has the warnings about all of the process's settings.
+	Mistakes []string
 }
+
+// Warnings implements settings.Warner.
+func (c *Config) Warnings() []string { return c.NATS.Warnings() }
 
 // Validate implements settings.Validator.
 func (c *Config) Validate() error { return errors.Join(c.NATS.Validate(), c.Log.Validate()) }
@@ -70,6 +75,8 @@ type Process struct {
 	DataDir string
 	// MaxCommit is how many messages an atomic batch may have. Read it only after WaitForStreams has returned true.
 	MaxCommit int
+	// Mistakes are the warnings about the process's settings, which have been logged.
+	Mistakes []string
 
 	service string
 	streams *streamKeeper
@@ -234,7 +241,7 @@ func Run(ctx context.Context, config *Config, log *slog.Logger, version string, 
 	for i, service := range services {
 		p := &Process{
 			Log: log.With("service", service.Name), JetStream: nats.JetStream, Registry: registry, Replays: replays, Entries: entries,
-			Damage: keeper.watcher, DataDir: dataDir,
+			Damage: keeper.watcher, DataDir: dataDir, Mistakes: config.Mistakes,
 			Traces: signals.Traces, Meter: signals.Meter,
 			service: service.Name, streams: keeper, health: checks, after: startsAfter(services, i),
 		}

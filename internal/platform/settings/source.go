@@ -31,9 +31,10 @@ type Source struct {
 	blnk     map[string]value
 	fallback func(key string) (text, origin string, err error)
 
-	origins map[string]string // of every key that was asked for
-	latest  string
-	failure error
+	origins  map[string]string // of every key that was asked for
+	latest   string
+	warnings []string
+	failure  error
 }
 
 type value struct{ text, origin string }
@@ -83,6 +84,9 @@ func (s *Source) Load(ctx context.Context, config any) error {
 	}
 	if invalid, ok := errors.AsType[*invalidError](err); ok {
 		return fmt.Errorf("%s: %s", s.origins[invalid.key], invalid.problem)
+	}
+	if err == nil {
+		s.collectWarnings(config)
 	}
 	return err
 }
