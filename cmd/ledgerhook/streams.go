@@ -15,13 +15,16 @@ import (
 	"github.com/ledgerhook/ledgerhook/streams"
 )
 
+// applyFlags are the flags of `streams apply`.
+type applyFlags struct{ dryRun, force, keepData bool }
+
 func newStreams() *cobra.Command {
-	var dryRun, force bool
+	var flags applyFlags
 	apply := &cobra.Command{
 		Use:   "apply",
 		Short: "Create or update the streams and buckets",
 		Long: "Brings the streams in line with LEDGERHOOK_REPLICAS, _RETENTION, _DUPLICATE_WINDOW and _MAX_BYTES.\n" +
-			"One that is not set leaves an existing stream as it is. A change that would drop data is refused.\n" +
+			"One that is not set leaves an existing stream as it is. A change that would drop data is refused, unless you add --force or --keep-data.\n" +
 			"With one replica it turns compression on for the log and the attempt log, which takes effect when the NATS server next starts.\n" +
 			"It fits the streams to the limits of the NATS account, and never touches another application's stream.",
 		Args: cobra.NoArgs,
@@ -30,12 +33,14 @@ func newStreams() *cobra.Command {
 				if err := warnOfStreamSettings(command.Context(), config, command.ErrOrStderr()); err != nil {
 					return err
 				}
-				return applyStreams(command.Context(), nats, config.Streams(), command.OutOrStdout(), dryRun, force)
+				return applyStreams(command.Context(), nats, config.Streams(), flags, command.OutOrStdout(), command.ErrOrStderr())
 			})
 		},
 	}
-	apply.Flags().BoolVar(&dryRun, "dry-run", false, "show the changes and the server's limits, and make no change")
-	apply.Flags().BoolVar(&force, "force", false, "make the changes even if they drop data, such as a shorter retention")
+	apply.Flags().BoolVar(&flags.dryRun, "dry-run", false, "show the changes and the server's limits, and make no change")
+	apply.Flags().BoolVar(&flags.force, "force", false, "make the changes even if they drop data, such as a shorter retention")
+	apply.Flags().BoolVar(&flags.keepData, "keep-data", false, "make only the changes that drop no data, and warn of the others instead of failing")
+	apply.MarkFlagsMutuallyExclusive("force", "keep-data")
 	return newGroup("streams", "Manage the streams and buckets", apply)
 }
 
@@ -54,25 +59,25 @@ func warnOfStreamSettings(ctx context.Context, config *broker.Config, errOut io.
 	return nil
 }
 
-func applyStreams(ctx context.Context, nats *broker.Broker, wanted streams.Settings, out io.Writer, dryRun, force bool) error {
+func applyStreams(ctx context.Context, nats *broker.Broker, wanted streams.Settings, flags applyFlags, out, errOut io.Writer) error {
 	ctx, cancel := context.WithTimeout(ctx, time.Minute)
 	defer cancel()
-	plan, err := streams.NewPlan(ctx, nats.JetStream, wanted)
+	plan, leftOut, err := newPlan(ctx, nats, wanted, flags.keepData)
 	if err != nil {
 		return err
 	}
-	if dryRun && !nats.IsEmbedded() {
+	if flags.dryRun && !nats.IsEmbedded() {
 		printLimits(out, nats.Limits(ctx, plan))
 	}
 	if err := plan.Fits(); err != nil {
 		return fmt.Errorf("%w\nnothing was changed", err)
 	}
-	if err := plan.Check(); err != nil && !force {
+	if err := plan.Check(); err != nil && !flags.force {
 		return fmt.Errorf("%w\nnothing was changed; add --force if that is what you want", err)
 	}
 	create, update := "would create", "would update"
-	if !dryRun {
-		if err := plan.Apply(ctx, nats.JetStream, force); err != nil {
+	if !flags.dryRun {
+		if err := plan.Apply(ctx, nats.JetStream, flags.force); err != nil {
 			return err
 		}
 		create, update = "created", "updated"
@@ -87,14 +92,34 @@ func applyStreams(ctx context.Context, nats *broker.Broker, wanted streams.Setti
 			fmt.Fprintf(out, "%-12s %s %s\n", update, change.Stream, change.Differences)
 		}
 	}
-	if !dryRun && slices.ContainsFunc(plan, turnsCompressionOn) {
+	if !flags.dryRun && slices.ContainsFunc(plan, turnsCompressionOn) {
 		fmt.Fprintln(out, "Compression begins when the NATS server next starts; for the embedded one, that is when 'ledgerhook serve' does.\n"+
 			"What is already stored stays uncompressed until it expires.")
 	}
-	if !dryRun && !nats.IsEmbedded() {
+	if !flags.dryRun && !nats.IsEmbedded() {
 		printLimits(out, slices.DeleteFunc(nats.Limits(ctx, plan), func(l streams.Limit) bool { return l.Effect == "" }))
 	}
+	warnOfLeftOut(errOut, leftOut)
 	return nil
+}
+
+func newPlan(ctx context.Context, nats *broker.Broker, wanted streams.Settings, keepData bool) (plan streams.Plan, leftOut []streams.Change, err error) {
+	if keepData {
+		return streams.NewPlanKeepingData(ctx, nats.JetStream, wanted)
+	}
+	plan, err = streams.NewPlan(ctx, nats.JetStream, wanted)
+	return plan, nil, err
+}
+
+func warnOfLeftOut(errOut io.Writer, leftOut []streams.Change) {
+	for _, change := range leftOut {
+		for _, d := range change.Differences {
+			fmt.Fprintf(errOut, "warning: %s keeps %s %s instead of %s, because %s\n", change.Stream, d.Setting, d.Have, d.Want, d.Loss)
+		}
+	}
+	if len(leftOut) > 0 {
+		fmt.Fprintln(errOut, "warning: the lower settings are not in force; to apply them and drop that data, run 'ledgerhook streams apply --force' once")
+	}
 }
 
 // turnsCompressionOn matters because a NATS server reads that setting only when it opens the stream.
