@@ -61,6 +61,11 @@ func Run(ctx context.Context, p *process.Process, config *Config) error {
 		return err
 	}
 	defer gauges.Unregister() //nolint:errcheck // the process is ending
+	replicas, err := operations.ObserveReplicas(p)
+	if err != nil {
+		return err
+	}
+	defer replicas.Unregister() //nolint:errcheck // the process is ending
 	forecasts, err := watcher.Observe(p.Meter)
 	if err != nil {
 		return err
