@@ -59,6 +59,7 @@ var apiRoutes = map[string]routeRow{
 	"POST " + deliveryRoute + "/retry":  {needs: needsManage, action: "delivery.retry"},
 	"POST " + deliveryRoute + "/skip":   {needs: needsManage, action: "delivery.skip"},
 	"POST /v1/endpoints/{id}/retry-now": {needs: needsManage, action: "deliveries.retry_now"},
+	"POST /v1/endpoints/{id}/recover":   {needs: needsManage, body: `{"since":"2h"}`, action: "endpoint.recover"},
 	"POST /v1/deliveries/retry":         {needs: needsManage, body: `{"endpoint_id":"ENDPOINT"}`, action: "deliveries.retry"},
 	"POST /v1/replays":                  {needs: needsManage, body: `{"endpoint_id":"ENDPOINT","from_seq":1}`, action: "replay.start"},
 	"GET /v1/replays":                   {needs: needsRead, query: "endpoint=ENDPOINT"},

@@ -15,7 +15,7 @@ func newAudit() *cobra.Command {
 		Use:   "audit",
 		Short: "Account for every delivery that is owed",
 		Long: "Walks the log and the attempt log, and shows for each endpoint that owed = delivered + filtered + waiting + failed + expired.\n" +
-			"It exits with 1 if anything is unaccounted for, which 'ledgerhook replay --only-missing' then sends, and if storage\n" +
+			"It exits with 1 if anything is unaccounted for, which 'ledgerhook recover' then sends, and if storage\n" +
 			"has lost something, until that has been accepted with 'ledgerhook damage accept'.",
 		Args: cobra.NoArgs,
 	}, func(ctx context.Context, o *operator) error {
@@ -23,13 +23,16 @@ func newAudit() *cobra.Command {
 		if err := o.get(ctx, "/v1/audit", o.params(), &report); err != nil {
 			return err
 		}
+		if report.Range.From > report.Range.To {
+			o.warnIfEmptyRange(0)
+		}
 		if err := o.show(report, func() { printAudit(o, report) }); err != nil || report.IsClean() {
 			return err
 		}
 		if err := damageError(report.Damage); err != nil {
 			return err
 		}
-		return fmt.Errorf("deliveries unaccounted for: %d; 'ledgerhook replay --endpoint ID --only-missing' sends them", report.Unaccounted)
+		return fmt.Errorf("deliveries unaccounted for: %d; 'ledgerhook recover --endpoint ID' sends them", report.Unaccounted)
 	}), "tenant", "endpoint", "from-seq", "to-seq", "since", "until")
 }
 

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"time"
@@ -15,16 +16,16 @@ import (
 
 func newEvents() *cobra.Command {
 	list := listing(&cobra.Command{Use: "list", Short: "List events, newest first"}, "/v1/events", nil, 50,
-		[]any{"SEQ", "STORED", "TENANT", "TYPE", "ID", "TRANSACTION"},
+		[]any{"SEQ", "STORED", "TENANT", "TYPE", "ID", "TRANSACTION", "REFERENCE"},
 		func(e operations.Event) []any {
-			return []any{e.Sequence, e.Stored, e.Tenant, e.Type, e.ID, e.Transaction}
+			return []any{e.Sequence, e.Stored, e.Tenant, e.Type, e.ID, cmp.Or(e.Transaction, e.DataID), e.Reference}
 		})
 	tail := operate(&cobra.Command{Use: "tail", Short: "Print events as they are stored", Args: cobra.NoArgs}, tailEvents)
 	aside := listing(&cobra.Command{Use: "set-aside", Short: "List the messages that were set aside, with the reasons"}, "/v1/set-aside", nil, 50,
 		[]any{"SEQ", "TIME", "BY", "SUBJECT", "REASON"},
 		func(s eventlog.SetAside) []any { return []any{s.Sequence, s.Time, s.Reader, s.Subject, s.Reason} })
 	return newGroup("events", "Read the log",
-		withFilters(list, "tenant", "events", "since", "until"), withFilters(tail, "tenant", "events", "since"), withFilters(aside, "since"))
+		withFilters(list, "tenant", "events", "id", "since", "until"), withFilters(tail, "tenant", "events", "since"), withFilters(aside, "since"))
 }
 
 func tailEvents(ctx context.Context, o *operator) error {

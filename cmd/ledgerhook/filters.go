@@ -1,33 +1,16 @@
 package main
 
 import (
-	"errors"
 	"net/url"
-	"time"
+	"slices"
 
 	"github.com/spf13/cobra"
 
 	"github.com/ledgerhook/ledgerhook/internal/platform/moment"
 )
 
-// A timeFlag is a flag whose value is a time. An ambiguous time is a usage error. A relative time such as "2h" is
-// converted to an absolute one when the flag is parsed, so that every page of a list is requested with the same
-// time.
-type timeFlag struct{ text string }
-
-func (f *timeFlag) String() string { return f.text }
-func (f *timeFlag) Type() string   { return "time" }
-
-func (f *timeFlag) Set(text string) error {
-	t, err := moment.Parse(text, time.Now())
-	if err == nil && t.IsZero() {
-		err = errors.New("is empty; write " + moment.Help)
-	}
-	f.text = t.Format(time.RFC3339Nano)
-	return err
-}
-
-// withFilters gives a command the named flags, which become the API's parameters.
+// withFilters gives a command the named flags, which become the API's parameters. A command with a time range
+// also prints that.
 func withFilters(command *cobra.Command, names ...string) *cobra.Command {
 	flags := command.Flags()
 	for _, name := range names {
@@ -41,12 +24,17 @@ func withFilters(command *cobra.Command, names ...string) *cobra.Command {
 		case "since":
 			flags.Var(&timeFlag{}, name, "from this time: "+moment.Help)
 		case "until":
-			flags.Var(&timeFlag{}, name, "up to this time")
+			flags.Var(&timeFlag{}, name, "up to this time; a date means its start, so that day is left out")
+		case "id":
+			flags.String(name, "", "only the events with this id or webhook-id, or with this transaction_id, id or reference in their data")
 		case "from-seq":
 			flags.Uint64(name, 0, "from this sequence of the log")
 		case "to-seq":
 			flags.Uint64(name, 0, "up to this sequence")
 		}
+	}
+	if slices.Contains(names, "since") || slices.Contains(names, "until") {
+		return withRangeOnResponse(command)
 	}
 	return command
 }
@@ -63,7 +51,9 @@ func (o *operator) filter(name string) string {
 // client sends it in a header.
 func (o *operator) params() url.Values {
 	values := url.Values{}
-	for flag, param := range map[string]string{"endpoint": "endpoint", "events": "type", "since": "since", "until": "until", "from-seq": "from_seq", "to-seq": "to_seq"} {
+	for flag, param := range map[string]string{
+		"endpoint": "endpoint", "events": "type", "id": "id", "since": "since", "until": "until", "from-seq": "from_seq", "to-seq": "to_seq",
+	} {
 		if value := o.filter(flag); value != "" {
 			values.Set(param, value)
 		}

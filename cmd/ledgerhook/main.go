@@ -78,7 +78,7 @@ func newRoot() *cobra.Command {
 	root.AddCommand(newServe(), newDemo(), newPublish(), withForward(newListen()), newStreams(), newBalances(), newEndpoints(), newKeys(), newEncryption())
 	root.AddCommand(newBlnk(), newOutbox(), newSkip(), newExport())
 	root.AddCommand(newBackup(), newRestore(), newChanges())
-	root.AddCommand(newStatus(), newTrace(), newEvents(), newFailed(), newReplay(), newAudit(), newDamage(), newPortal(), newBench(), &cobra.Command{
+	root.AddCommand(newStatus(), newTrace(), newEvents(), newFailed(), newRecover(), newReplay(), newAudit(), newDamage(), newPortal(), newBench(), &cobra.Command{
 		Use:   "version",
 		Short: "Print the version",
 		Args:  cobra.NoArgs,

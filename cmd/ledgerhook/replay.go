@@ -23,14 +23,15 @@ const countsBehind = "The index is catching up, so the counts may be too low."
 func newReplay() *cobra.Command {
 	var request operations.ReplayRequest
 	var detach bool
-	command := operate(&cobra.Command{
+	command := withConfirmation(operate(&cobra.Command{
 		Use:   "replay --endpoint ID (--from-seq N | --since TIME | --only-missing)",
 		Short: "Send a range of the log again to one endpoint",
 		Long: "Starts a job that sends the endpoint's events again, with the same body and webhook-id, and waits until each has had\n" +
-			"an attempt. The job goes on if this command stops. Those that are refused are retried on the endpoint's schedule.",
+			"an attempt. The job goes on if this command stops. Those that are refused are retried on the endpoint's schedule.\n" +
+			"To send only what the endpoint has not received, including what waits for a retry, use 'ledgerhook recover'.",
 		Example: "  ledgerhook replay --endpoint global --since 2h --rate 50\n  ledgerhook replay --endpoint global --only-missing --dry-run",
 		Args:    cobra.NoArgs,
-	}, func(ctx context.Context, o *operator) error { return startReplay(ctx, o, request, detach) })
+	}, func(ctx context.Context, o *operator) error { return startReplay(ctx, o, request, detach) }))
 	command.PreRunE = func(command *cobra.Command, _ []string) error {
 		if command.Flags().Changed("from-seq") && request.From == 0 {
 			return usagef("--from-seq starts at 1")
@@ -68,9 +69,18 @@ func newReplay() *cobra.Command {
 
 func startReplay(ctx context.Context, o *operator, request operations.ReplayRequest, detach bool) error {
 	request.Since, request.Until = o.filter("since"), o.filter("until")
+	if err := confirmReplay(ctx, o, request); err != nil {
+		return err
+	}
 	var job operations.Replay
 	if err := o.ask(ctx, http.MethodPost, "/v1/replays", request, &job); err != nil {
 		return err
+	}
+	if job.Total == 0 {
+		o.warnOfNothingToSend(ctx, "no event matches", request.Endpoint)
+	}
+	if !request.DryRun {
+		fmt.Fprintf(o.errOut, "Replay %s sends %s.\n", job.ID, extentOf(job))
 	}
 	switch {
 	case request.DryRun:
@@ -78,9 +88,25 @@ func startReplay(ctx context.Context, o *operator, request operations.ReplayRequ
 	case detach:
 		return o.show(job, func() { fmt.Fprintln(o.out, job.ID) })
 	default:
-		fmt.Fprintf(o.errOut, "Replay %s sends %s.\n", job.ID, extentOf(job))
 		return watchReplay(ctx, o, job.ID)
 	}
+}
+
+// confirmReplay counts the events only if a person is going to be asked, because that can take a walk through the log.
+func confirmReplay(ctx context.Context, o *operator, request operations.ReplayRequest) error {
+	if request.DryRun || !o.willAsk() {
+		return nil
+	}
+	request.DryRun = true
+	var counted operations.Replay
+	if err := o.ask(ctx, http.MethodPost, "/v1/replays", request, &counted); err != nil || counted.Total == 0 {
+		return err
+	}
+	preview := fmt.Sprintf("This sends %s %s.", request.Endpoint, extentOf(counted))
+	if !request.OnlyMissing {
+		preview += " That includes any that it has already received."
+	}
+	return o.confirm(ctx, preview)
 }
 
 func extentOf(job operations.Replay) string {

@@ -15,7 +15,12 @@ import (
 
 func newTrace() *cobra.Command {
 	return withFilters(operate(&cobra.Command{
-		Use: "trace ID", Short: "Show all that happened to an event id, a webhook-id or a transaction_id", Args: cobra.ExactArgs(1),
+		Use:   "trace ID",
+		Short: "Show all that happened to a payment or an event",
+		Long: "Finds the events that have ID as their id or webhook-id, or as the transaction_id, id or reference in their data,\n" +
+			"and shows every attempt to deliver them. It searches all tenants unless --tenant names one.",
+		Example: "  ledgerhook trace txn_1\n  ledgerhook trace INV-2041 --tenant acme",
+		Args:    cobra.ExactArgs(1),
 	}, func(ctx context.Context, o *operator) error {
 		var trace operations.Trace
 		if err := o.get(ctx, "/v1/trace", url.Values{"id": {o.args[0]}}, &trace); err != nil {

@@ -44,7 +44,7 @@ func (s *sequencer) run(ctx context.Context) {
 
 // mayPark reports whether the delivery's next task is blocked by another delivery, and whether parking it would help.
 func (s *sequencer) mayPark(d *scheduled) bool {
-	if d.Running() || len(d.Value.tasks) == 0 || d.Value.parked != nil || d.Value.series == attempt.ManualSeries {
+	if d.Running() || len(d.Value.tasks) == 0 || len(d.Value.parked) > 0 || d.Value.series == attempt.ManualSeries {
 		return false
 	}
 	// With one key there is nothing to make room for. A replay's first attempts stay on its consumer, which says when the job is done.
@@ -149,8 +149,8 @@ func (s *sequencer) releaseSkipped(ctx context.Context) {
 	for _, skip := range target.endpoint.Skips {
 		d := s.scheduler(attempt.LiveSeries).Get(skip.Sequence)
 		switch {
-		case d == nil || d.Value.event != skip.Event() || d.Value.away > 0 || s.isBeyondHorizon(d):
-		case len(d.Value.tasks) > 0 || d.Value.parked != nil:
+		case d == nil || d.Value.event != skip.Event() || d.Value.away > 0 || d.Value.recovering || s.isBeyondHorizon(d):
+		case len(d.Value.tasks) > 0 || len(d.Value.parked) > 0:
 			t := s.takeTask(d)
 			t.dispatcher.add(t)
 		default:
@@ -167,7 +167,7 @@ func (s *sequencer) forgetVanished(ctx context.Context) error {
 		sequence uint64
 	}
 	isOverdue := func(d *scheduled) bool {
-		return !s.isBeyondHorizon(d) && len(d.Value.tasks) == 0 && d.Value.parked == nil && d.Value.away == 0 && time.Since(d.Value.due) > overdueAfter
+		return !s.isBeyondHorizon(d) && len(d.Value.tasks) == 0 && len(d.Value.parked) == 0 && d.Value.away == 0 && time.Since(d.Value.due) > overdueAfter
 	}
 	suspects := map[suspect]time.Time{}
 	s.mu.Lock()
@@ -186,7 +186,7 @@ func (s *sequencer) forgetVanished(ctx context.Context) error {
 		return nil
 	}
 	_, err := s.storage.retries.Any(ctx, s.id, func(r *attempt.Retry) bool {
-		delete(suspects, suspect{series: r.Delivery().Series, sequence: r.Sequence})
+		delete(suspects, suspect{series: r.OrderedWith(), sequence: r.Sequence})
 		s.noteDue(r)
 		return len(suspects) == 0
 	})
@@ -208,7 +208,7 @@ func (s *sequencer) forgetVanished(ctx context.Context) error {
 func (s *sequencer) noteDue(r *attempt.Retry) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if d := s.scheduler(r.Delivery().Series).Get(r.Sequence); d != nil && r.Due.After(d.Value.due) {
+	if d := s.scheduler(r.OrderedWith()).Get(r.Sequence); d != nil && r.Due.After(d.Value.due) {
 		d.Value.due = r.Due
 	}
 }

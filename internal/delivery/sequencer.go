@@ -1,6 +1,7 @@
 package delivery
 
 import (
+	"cmp"
 	"context"
 	"log/slog"
 	"slices"
@@ -62,8 +63,11 @@ type deliveryState struct {
 	event  store.Ref
 	// tasks have arrived and not started. There can be a second while the first is being acked.
 	tasks []*task
-	// parked is the delivery's retry if that is in attempt.BlockedQueue and has no task yet.
-	parked *attempt.Retry
+	// parked has the delivery's retries that are in attempt.BlockedQueue and have no task yet. There can be a second if
+	// the delivery was skipped and then recovered.
+	parked []*attempt.Retry
+	// recovering is set while the delivery has a retry that is InOrder. A skip does not apply to that retry.
+	recovering bool
 	// away counts the tasks that have been taken to be sent or parked, and have not ended.
 	away int
 	// stored is set once the delivery has had a retry in the retry stream, which falls due at due.
@@ -103,7 +107,7 @@ func (s *sequencer) findKeys(ctx context.Context, t *task) bool {
 func (s *sequencer) copyKeys(t *task) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	d := s.scheduler(t.series()).Get(t.event().Sequence)
+	d := s.scheduler(t.orderedWith()).Get(t.event().Sequence)
 	if d == nil || d.Value.event != t.event() {
 		return false
 	}
@@ -149,14 +153,18 @@ func (s *sequencer) begin(stored []storedRetry, tasks []*task) {
 		}
 	}
 	for _, t := range tasks {
-		d := s.scheduler(t.series()).Add(t.event().Sequence, t.sequenced.keys)
+		d := s.scheduler(t.orderedWith()).Add(t.event().Sequence, t.sequenced.keys)
 		if d.Value.stored && !t.queued {
 			duplicates = append(duplicates, t) // its retry was stored, and a crash kept it from being acked
 			continue
 		}
-		d.Value.series, d.Value.event = t.series(), t.event()
+		d.Value.series, d.Value.event = t.orderedWith(), t.event()
 		d.Value.tasks, t.onEnd = append(d.Value.tasks, t), s.ended
 		d.Value.stored = d.Value.stored || t.queued
+		if t.isInOrder() {
+			d.Value.recovering = true
+			s.noteIfBeyondHorizon(d) // it may have been skipped before the live consumer reached it
+		}
 		added = append(added, d)
 	}
 	s.startIfAllowed(added)
@@ -174,7 +182,7 @@ func (s *sequencer) begin(stored []storedRetry, tasks []*task) {
 }
 
 func (s *sequencer) addStored(r storedRetry) *scheduled {
-	isParked, series := r.retry.Queue == attempt.BlockedQueue, r.retry.Delivery().Series
+	isParked, series := r.retry.Queue == attempt.BlockedQueue, r.retry.OrderedWith()
 	if r.expired {
 		if isParked {
 			s.parked.add(s.taskOfParked(r.retry))
@@ -183,13 +191,22 @@ func (s *sequencer) addStored(r storedRetry) *scheduled {
 	}
 	d := s.scheduler(series).Add(r.retry.Sequence, r.keys)
 	d.Value.series, d.Value.event, d.Value.stored, d.Value.due = series, r.retry.Event(), true, r.retry.Due
+	d.Value.recovering = d.Value.recovering || r.retry.InOrder
 	if isParked {
-		d.Value.parked = r.retry
+		d.Value.parked = append(d.Value.parked, r.retry)
 	}
-	if s.isBeyondHorizon(d) {
-		s.beyondHorizon = append(s.beyondHorizon, d)
-	}
+	s.noteIfBeyondHorizon(d)
 	return d
+}
+
+func (s *sequencer) noteIfBeyondHorizon(d *scheduled) {
+	if !s.isBeyondHorizon(d) {
+		return
+	}
+	i, known := slices.BinarySearchFunc(s.beyondHorizon, d, func(a, b *scheduled) int { return cmp.Compare(a.Sequence, b.Sequence) })
+	if !known {
+		s.beyondHorizon = slices.Insert(s.beyondHorizon, i, d)
+	}
 }
 
 func (s *sequencer) isBeyondHorizon(d *scheduled) bool {
@@ -200,7 +217,7 @@ func (s *sequencer) isBeyondHorizon(d *scheduled) bool {
 func (s *sequencer) startIfAllowed(deliveries []*scheduled) {
 	for _, d := range deliveries {
 		switch hasTask := len(d.Value.tasks) > 0; {
-		case !hasTask && d.Value.parked == nil:
+		case !hasTask && len(d.Value.parked) == 0:
 		case !s.closed && !s.isBeyondHorizon(d) && s.scheduler(d.Value.series).Start(d):
 			_, wasBlocked := s.blocked[d]
 			t := s.takeTask(d)
@@ -221,7 +238,7 @@ func (s *sequencer) takeTask(d *scheduled) (t *task) {
 	if len(d.Value.tasks) > 0 {
 		t, d.Value.tasks = d.Value.tasks[0], d.Value.tasks[1:]
 	} else {
-		t, d.Value.parked = s.taskOfParked(d.Value.parked), nil
+		t, d.Value.parked = s.taskOfParked(d.Value.parked[0]), d.Value.parked[1:]
 		t.onEnd = s.ended
 	}
 	if len(d.Value.tasks) == 0 {
@@ -235,16 +252,19 @@ func (s *sequencer) takeTask(d *scheduled) (t *task) {
 func (s *sequencer) ended(t *task, acked bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	scheduler := s.scheduler(t.series())
+	scheduler := s.scheduler(t.orderedWith())
 	d := scheduler.Get(t.event().Sequence)
 	d.Value.away--
 	if acked && t.next != nil {
 		d.Value.stored, d.Value.due = true, t.next.Due
 		if t.next.Queue == attempt.BlockedQueue {
-			d.Value.parked = t.next
+			d.Value.parked = append(d.Value.parked, t.next)
 		}
 	}
-	othersToCome := len(d.Value.tasks) > 0 || d.Value.parked != nil || d.Value.away > 0
+	if acked && t.next == nil && t.isInOrder() {
+		d.Value.recovering = false
+	}
+	othersToCome := len(d.Value.tasks) > 0 || len(d.Value.parked) > 0 || d.Value.away > 0 || d.Value.recovering
 	switch {
 	case acked && t.next == nil && !othersToCome:
 		s.startIfAllowed(scheduler.Finish(d))

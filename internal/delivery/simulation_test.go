@@ -101,6 +101,7 @@ func (s *simulation) run() {
 		{2, s.startReplay},
 		{1, s.cancelReplay},
 		{1, s.retryAllFailed},
+		{2, s.recoverAll},
 		{1, s.retryOne},
 		{1, s.retryWaiting},
 		{2, s.skipOne},

@@ -171,6 +171,19 @@ func (s *simulation) retryAllFailed(e *modelEndpoint) {
 	}
 }
 
+func (s *simulation) recoverAll(e *modelEndpoint) {
+	failed, began := s.deliveries(e, "failed"), s.receiver.tick()
+	result := s.recover(e.id, operations.RecoverRequest{})
+	s.note("recovered %s: %+v", e.id, result)
+	require.Zero(s.t, result.Unaccounted)
+	// As in retryAllFailed, one may have failed between the list and the call.
+	for _, sequence := range slices.Compact(slices.Sorted(slices.Values(append(failed, s.deliveries(e, "failed")...)))) {
+		if e.owed[sequence] {
+			e.manual[sequence] = append(e.manual[sequence], began)
+		}
+	}
+}
+
 func (s *simulation) retryOne(e *modelEndpoint) {
 	known := s.deliveries(e, "")
 	if len(known) == 0 {

@@ -79,7 +79,7 @@ func (l *pullLoop) takeOver(ctx context.Context, puller *store.Puller, stream, n
 	var err error
 	switch {
 	case p.live:
-		stored, err = l.sequencer.readRetries(ctx, func(r *attempt.Retry) bool { return r.Cause != attempt.Manual })
+		stored, err = l.sequencer.readRetries(ctx, func(r *attempt.Retry) bool { return r.OrderedWith() != attempt.ManualSeries })
 	case p.series != attempt.ManualSeries && p.ordinal > 0:
 		stored, err = l.sequencer.readRetries(ctx, func(r *attempt.Retry) bool { return r.Delivery().Series == p.series && r.Queue != attempt.BlockedQueue })
 	}

@@ -67,6 +67,17 @@ func (t *task) series() attempt.Series {
 	return attempt.Series(t.replay)
 }
 
+// isInOrder reports whether the task is a manual retry that takes its event's place among the live events.
+func (t *task) isInOrder() bool { return t.retry != nil && t.retry.InOrder }
+
+// orderedWith returns the series within which the task keeps its endpoint's order.
+func (t *task) orderedWith() attempt.Series {
+	if t.retry != nil {
+		return t.retry.OrderedWith()
+	}
+	return t.series()
+}
+
 func (t *task) topic() topic {
 	if t.retry != nil {
 		return topic{tenant: t.retry.Tenant, eventType: t.retry.Type}

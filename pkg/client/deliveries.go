@@ -67,7 +67,7 @@ type DeliveryQuery struct {
 	// Since and Until are each an age such as "2h", a date, or a time in RFC 3339. For a delivery, they apply to its
 	// latest change.
 	Since, Until string
-	// ID is an event's id, its webhook-id or its transaction_id. Attempts does not take it.
+	// ID is an event's id or webhook-id, or the transaction_id, id or reference in its data. Attempts does not take it.
 	ID string
 	// Cursor is the Next of the previous page.
 	Cursor string
@@ -93,6 +93,8 @@ type RetryRequest struct {
 	// Since and Until apply to the last attempt, and are written as in a DeliveryQuery.
 	Since string `json:"since,omitzero" doc:"Of the last attempt: 2h, 2026-12-01, or RFC 3339."`
 	Until string `json:"until,omitzero"`
+	// DryRun counts the deliveries, and sends nothing.
+	DryRun bool `json:"dry_run,omitzero" doc:"Count, and send nothing."`
 }
 
 // Queued is the response to a request for more attempts, which are made after it has returned.

@@ -73,8 +73,8 @@ func listRoutes(r *router, ops *operations.Service) {
 		return status, err
 	})
 	add(r, operation{
-		route: "GET /v1/trace", summary: "Follow an event id, a webhook-id or a transaction_id", lane: budget.Costly, query: []string{"id", "tenant"},
-		missing: "no event in the log, and no check, has that id or transaction_id",
+		route: "GET /v1/trace", summary: "Follow an event by its id or webhook-id, or by the transaction_id, id or reference in its data", lane: budget.Costly, query: []string{"id", "tenant"},
+		missing: "no event in the log, and no check, has that id, transaction_id or reference",
 	}, func(c *call, _ *none) (operations.Trace, error) {
 		return ops.Trace(c.Context(), c.scope(), c.param("id"))
 	})
@@ -131,9 +131,16 @@ func resendRoutes(r *router, ops *operations.Service) {
 		return ops.RetryNow(c.Context(), c.scope(), c.PathValue("id"))
 	})
 	failed := op("POST /v1/deliveries/retry", "Give failed deliveries one more attempt", "endpoint")
-	failed.slow, failed.record.Action = true, "deliveries.retry"
+	failed.slow, failed.record = true, changes.Rule{Action: "deliveries.retry", HasDryRun: true}
 	add(r, failed, func(c *call, request *operations.RetryRequest) (operations.Queued, error) {
 		return ops.RetryFailed(c.Context(), c.scope(), request)
+	})
+
+	recovery := op("POST /v1/endpoints/{id}/recover", "Send everything that is not delivered yet, whether failed, waiting or unaccounted for", "endpoint")
+	recovery.slow, recovery.lane = true, budget.Count
+	recovery.record = changes.Rule{Action: "endpoint.recover", HasDryRun: true}
+	add(r, recovery, func(c *call, request *operations.RecoverRequest) (operations.Recovery, error) {
+		return ops.Recover(c.Context(), c.scope(), c.PathValue("id"), request)
 	})
 
 	start, list := op("POST /v1/replays", "Send a range of the log again", "endpoint"), op("GET /v1/replays", "List replays", "endpoint")

@@ -102,7 +102,7 @@ func (r *Record) Delivery() Delivery {
 }
 
 // A Series is one pass of events to an endpoint, with its retries: the live events, one replay, or the manual
-// retries. An endpoint's order is kept within each series, but not between series.
+// retries. An endpoint's order is kept within each series, but not between series. Retry.InOrder is the exception.
 type Series string
 
 // LiveSeries and ManualSeries are the two that are not replays. A replay's series is its id.

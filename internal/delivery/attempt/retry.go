@@ -29,6 +29,8 @@ type Retry struct {
 	Due    time.Time `json:"due"`
 	Cause  Cause     `json:"cause,omitzero"`
 	Replay string    `json:"replay,omitzero"`
+	// InOrder is set on a Manual retry that takes its event's place in the order of the live events: see OrderedWith.
+	InOrder bool `json:"in_order,omitzero"`
 	// Trace links the attempts of an event that was published without a trace.
 	Trace string `json:"trace,omitzero"`
 	// Term is that of the lease under which the retry was stored, if its endpoint had an order.
@@ -73,12 +75,27 @@ func FirstAttempt(entry *eventlog.Entry, replay string) *Retry {
 	return r
 }
 
+// OneMore returns the Manual retry of a delivery that has had a number of attempts. updated is when the latest began, or
+// when the event was stored if there was none. The retry is due then rather than now, so that two requests made
+// before its attempt produce the same Retry, which is stored once.
+func OneMore(event store.Ref, tenant, eventType string, attempts int, updated time.Time) *Retry {
+	return &Retry{Sequence: event.Sequence, Stored: event.Stored, Tenant: tenant, Type: eventType, Number: attempts + 1, Due: updated, Cause: Manual}
+}
+
 // Event names the event's message.
 func (r *Retry) Event() store.Ref { return store.Ref{Sequence: r.Sequence, Stored: r.Stored} }
 
 // Delivery returns the delivery that the retry belongs to.
 func (r *Retry) Delivery() Delivery {
 	return Delivery{Event: r.Event(), Series: SeriesOf(r.Cause, r.Replay)}
+}
+
+// OrderedWith returns the series within which the retry keeps its endpoint's order. That is its own, unless it is InOrder.
+func (r *Retry) OrderedWith() Series {
+	if r.InOrder {
+		return LiveSeries
+	}
+	return r.Delivery().Series
 }
 
 // End returns the record that ends the retry without a request.
@@ -193,9 +210,21 @@ func (q *Retries) All(ctx context.Context, endpoint string) iter.Seq2[*Retry, er
 	}
 }
 
-// AskedFor is like All, but yields only the retries in NowQueue, which an operator has asked for.
+// AskedFor is like All, but yields only the Manual retries.
 func (q *Retries) AskedFor(ctx context.Context, endpoint string) iter.Seq2[*Retry, error] {
-	return q.walk(ctx, streams.RetrySubject(endpoint, NowQueue))
+	return func(yield func(*Retry, error) bool) {
+		// One that is InOrder can move from NowQueue to BlockedQueue.
+		for _, queue := range []time.Duration{NowQueue, BlockedQueue} {
+			for r, err := range q.walk(ctx, streams.RetrySubject(endpoint, queue)) {
+				if err == nil && r.Cause != Manual {
+					continue
+				}
+				if !yield(r, err) || err != nil {
+					return
+				}
+			}
+		}
+	}
 }
 
 // End returns the Place of the latest retry that has been stored, of any endpoint.

@@ -161,16 +161,16 @@ func (a *account) markedBelow(s state, sequence uint64) []deliveryRow {
 	return pack[:a.rows().search(pack, sequence)]
 }
 
-// waitingRows yields the waiting deliveries, oldest first.
-func (a *account) waitingRows() iter.Seq[*deliveryRow] {
+// rowsIn yields the deliveries that are in a state that has marks, oldest first.
+func (a *account) rowsIn(s state) iter.Seq[*deliveryRow] {
 	return func(yield func(*deliveryRow) bool) {
-		for m := range a.table.from(keyOf(waiting.markKey(), 0)) {
-			if !m.is(waiting.markKey()) {
+		for m := range a.table.from(keyOf(s.markKey(), 0)) {
+			if !m.is(s.markKey()) {
 				return
 			}
 			pack := a.rows().from(numberOf(m.key))
 			for i := range pack {
-				if outcomeOf(pack[i].steps).state == waiting && !yield(&pack[i]) {
+				if outcomeOf(pack[i].steps).state == s && !yield(&pack[i]) {
 					return
 				}
 			}

@@ -12,7 +12,7 @@ import (
 )
 
 // layout is the version of the file format. A file of another version is built again.
-const layout = 3
+const layout = 4
 
 // The top-level buckets. All but the first two are tables.
 const (

@@ -13,9 +13,8 @@ import (
 // MaxFound is the most events, or checks, that a search for one id returns. The newest are kept.
 const MaxFound = 200
 
-// Find returns the sequences of the events that may have the id as their own id, their webhook-id or their
-// transaction_id. The caller must check each event, because hashes can collide. An empty tenant searches all
-// tenants. It finds none of the events that EventsMissing describes.
+// Find returns the sequences of the events that may have the id among their IDs. The caller must check each event,
+// because hashes can collide. An empty tenant searches all tenants. It finds none of the events that EventsMissing describes.
 func (x *Index) Find(tenant, id string) (sequences []uint64, err error) {
 	err = x.viewAll(func(tx *bbolt.Tx, _ *history) error {
 		events := eventsOf(tx)
@@ -95,6 +94,31 @@ func (x *Index) collect(ctx context.Context, refs []uint64, keep func(*attempt.R
 	return found, nil
 }
 
+// CountOpen counts the endpoint's waiting and failed deliveries whose events choose accepts. It looks at no more than
+// maxScan of each. The count is right only if Sync has succeeded.
+func (x *Index) CountOpen(endpoint string, choose func(*Event) bool) (count uint64, err error) {
+	err = x.viewCounts(func(tx *bbolt.Tx) error {
+		a := accountOf(tx, endpoint)
+		if a == nil {
+			return nil
+		}
+		for _, s := range []state{waiting, failed} {
+			scanned := 0
+			for d := range a.rowsIn(s) {
+				if choose(new(d.event())) {
+					count++
+				}
+				scanned++
+				if scanned == maxScan {
+					break
+				}
+			}
+		}
+		return nil
+	})
+	return count, err
+}
+
 // A Standing counts an endpoint's waiting and failed deliveries.
 type Standing struct {
 	Waiting, Failed int
@@ -109,7 +133,7 @@ func (x *Index) Standings() (map[string]Standing, error) {
 		for a := range accountsOf(tx) {
 			var s Standing
 			s.Waiting, s.Failed = a.counts()
-			for d := range a.waitingRows() {
+			for d := range a.rowsIn(waiting) {
 				s.Oldest = timeOf(d.stored)
 				break
 			}

@@ -45,7 +45,8 @@ func (r *round) addEvent(msg *store.Message) error {
 	r.events = append(r.events, eventRow{
 		sequence: entry.Sequence, stored: entry.Stored.UnixNano(), kind: kind{tenant: entry.Tenant, eventType: entry.Event.Type},
 	})
-	r.eventIDs.add(entry.Sequence, entry.Event.ID, entry.WebhookID, entry.TransactionID())
+	ids := IDsOf(entry).all()
+	r.eventIDs.add(entry.Sequence, ids[:]...)
 	return nil
 }
 

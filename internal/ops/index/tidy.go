@@ -58,7 +58,7 @@ func (x *Index) expire(ctx context.Context, logInfo *jetstream.StreamInfo) (more
 		room := maxTidy
 		for a := range accountsOf(tx) {
 			var records []*attempt.Record
-			for row := range a.waitingRows() {
+			for row := range a.rowsIn(waiting) {
 				if row.sequence >= logInfo.State.FirstSeq || len(records) == room {
 					break
 				}

@@ -27,13 +27,15 @@ type Event struct {
 	Subject     string          `json:"subject,omitzero"`
 	WebhookID   string          `json:"webhook_id"`
 	Transaction string          `json:"transaction_id,omitzero"`
+	DataID      string          `json:"data_id,omitzero" doc:"The id in its data, if that is a string or a number."`
+	Reference   string          `json:"reference,omitzero" doc:"The reference in its data, if that is a string or a number."`
 	Time        time.Time       `json:"time"`
 	Stored      time.Time       `json:"stored_at"`
 	Data        json.RawMessage `json:"data"`
 }
 
 func eventOf(entry *eventlog.Entry) Event {
-	e := entry.Event
+	e, ids := entry.Event, index.IDsOf(entry)
 	return Event{
 		Sequence:    entry.Sequence,
 		Tenant:      entry.Tenant,
@@ -42,7 +44,9 @@ func eventOf(entry *eventlog.Entry) Event {
 		Source:      e.Source,
 		Subject:     e.Subject,
 		WebhookID:   entry.WebhookID,
-		Transaction: entry.TransactionID(),
+		Transaction: ids.Transaction,
+		DataID:      ids.Data,
+		Reference:   ids.Reference,
 		Time:        entry.Time().UTC(),
 		Stored:      entry.Stored.UTC(),
 		Data:        e.Data,

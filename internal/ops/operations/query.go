@@ -28,7 +28,7 @@ type Query struct {
 	// Type is a comma-separated list of event types and families.
 	Type, Outcome string
 	Since, Until  string
-	// ID is an event's id, its webhook-id or its transaction_id.
+	// ID is any of an event's index.IDs.
 	ID            string
 	Cursor, Limit string
 }

@@ -104,15 +104,21 @@ func (s *Service) checkReplay(ctx context.Context, scope Scope, request *ReplayR
 		return nil, field.Invalid("from_seq", "is required, from 1 on, unless since or only_missing is given")
 	}
 	e, err := s.wholeEndpoint(ctx, scope, request.Endpoint)
-	switch {
-	case err != nil:
+	if err != nil {
 		return nil, field.Rename(err, "endpoint", "endpoint_id")
+	}
+	return e, checkTakesEvents(e)
+}
+
+// checkTakesEvents returns an error for the kinds of endpoint that are sent no events.
+func checkTakesEvents(e *endpoint.Endpoint) error {
+	switch {
 	case e.Pulls():
-		return nil, endpoint.ErrPulls
+		return endpoint.ErrPulls
 	case e.Hook != nil && e.Hook.Blocking:
-		return nil, &ConflictError{Reason: "a blocking hook is asked, and is sent no events"}
+		return &ConflictError{Reason: "a blocking hook is asked, and is sent no events"}
 	default:
-		return e, nil
+		return nil
 	}
 }
 

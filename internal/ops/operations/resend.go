@@ -14,16 +14,9 @@ import (
 // Queued says how many deliveries are about to be sent again.
 type Queued = client.Queued
 
-// A RetryRequest chooses failed deliveries. An empty field chooses all.
-type RetryRequest = client.RetryRequest
-
-// manual returns the Retry for one more attempt of a delivery. Its Due is the time of the last attempt rather than
-// the current time, so that two requests made before the attempt produce the same Retry, which is stored once.
+// manual returns the Retry for one more attempt of a delivery.
 func manual(d *index.Delivery) *attempt.Retry {
-	return &attempt.Retry{
-		Sequence: d.Sequence, Stored: d.Stored.UnixNano(), Tenant: d.Tenant, Type: d.Type,
-		Number: d.Attempts + 1, Due: d.Updated(), Cause: attempt.Manual,
-	}
+	return attempt.OneMore(d.Ref(), d.Tenant, d.Type, d.Attempts, d.Updated())
 }
 
 // pendingManualRetries returns, by endpoint, the sequences that have a manual retry waiting. The index still lists
@@ -40,7 +33,7 @@ func (s *Service) pendingManualRetries(ctx context.Context, scope Scope, id stri
 	}
 	asked := map[string]*roaring64.Bitmap{}
 	for _, e := range endpoints {
-		if queues[e.ID][attempt.NowQueue] == 0 {
+		if queues[e.ID][attempt.NowQueue]+queues[e.ID][attempt.BlockedQueue] == 0 {
 			continue
 		}
 		asked[e.ID] = roaring64.New()
@@ -48,77 +41,10 @@ func (s *Service) pendingManualRetries(ctx context.Context, scope Scope, id stri
 			if err != nil {
 				return nil, err
 			}
-			// The queue may also have retries of a cancelled replay, which are there only to be dropped.
-			if r.Cause == attempt.Manual {
-				asked[e.ID].Add(r.Sequence)
-			}
+			asked[e.ID].Add(r.Sequence)
 		}
 	}
 	return asked, nil
-}
-
-// RetryFailed gives each chosen failed delivery one more attempt, the oldest first. It does nothing if history that
-// the index is missing could have such a delivery.
-func (s *Service) RetryFailed(ctx context.Context, scope Scope, request *RetryRequest) (Queued, error) {
-	return fromIndex(ctx, s, func() (Queued, error) { return s.retryFailed(ctx, scope, request) })
-}
-
-func (s *Service) retryFailed(ctx context.Context, scope Scope, request *RetryRequest) (queued Queued, err error) {
-	p, err := Query{Type: request.Type, Outcome: string(attempt.Failed), Since: request.Since, Until: request.Until}.parse(scope)
-	if err != nil {
-		return queued, err
-	}
-	asked, err := s.pendingManualRetries(ctx, scope, request.Endpoint)
-	if err != nil {
-		return queued, err
-	}
-	ids, err := s.pushEndpointIDs(ctx, scope, request.Endpoint)
-	if err != nil {
-		return queued, err
-	}
-	logInfo, err := s.log.Info(ctx)
-	if err != nil {
-		return queued, err
-	}
-	for rows, err := range s.index.OldestFirst(ids, p.Filter, MaxLimit) {
-		if err != nil {
-			return queued, err
-		}
-		byEndpoint := map[string][]*attempt.Retry{}
-		for i := range rows {
-			switch row := &rows[i]; {
-			case row.Sequence < logInfo.State.FirstSeq:
-				queued.Expired++
-			case asked[row.Endpoint] != nil && asked[row.Endpoint].Contains(row.Sequence):
-				queued.Count++
-			default:
-				byEndpoint[row.Endpoint] = append(byEndpoint[row.Endpoint], manual(row))
-			}
-		}
-		for id, retries := range byEndpoint {
-			if err := s.retries.Add(ctx, id, retries); err != nil {
-				return queued, err
-			}
-			queued.Count += uint64(len(retries))
-		}
-	}
-	return queued, nil
-}
-
-// pushEndpointIDs is like listedIDs, but leaves out pull endpoints, and refuses the id of one.
-func (s *Service) pushEndpointIDs(ctx context.Context, scope Scope, id string) (ids []string, err error) {
-	endpoints, err := s.endpoints(ctx, scope, id)
-	if err != nil {
-		return nil, err
-	}
-	for _, e := range endpoints {
-		if !e.Pulls() {
-			ids = append(ids, e.ID)
-		} else if id != "" {
-			return nil, endpoint.ErrPulls
-		}
-	}
-	return ids, s.index.SyncRecent(ctx, indexTimeout)
 }
 
 // sendable returns an error if the endpoint is paused, disabled or a pull endpoint. Otherwise it makes sure that all the endpoint's

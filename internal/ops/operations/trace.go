@@ -45,8 +45,7 @@ func (s *Service) find(ctx context.Context, scope Scope, id string) (entries []*
 	for i, size := len(sequences)-1, 0; err == nil && i >= 0 && size <= maxPageBytes; i-- {
 		var entry *eventlog.Entry
 		entry, err = s.entry(ctx, sequences[i])
-		if entry != nil && scope.seesEvent(entry.Tenant) &&
-			(entry.Event.ID == id || entry.WebhookID == id || entry.TransactionID() == id) {
+		if entry != nil && scope.seesEvent(entry.Tenant) && index.IDsOf(entry).Has(id) {
 			entries, size = append(entries, entry), size+len(entry.Event.Data)
 		}
 	}
@@ -54,7 +53,7 @@ func (s *Service) find(ctx context.Context, scope Scope, id string) (entries []*
 	return entries, err
 }
 
-// Trace follows an event's id, its webhook-id or a transaction_id. It returns
+// Trace follows the events that have the id among their index.IDs. It returns
 // store.ErrNotFound if nothing has it, but a *index.BehindError if that is not yet known.
 func (s *Service) Trace(ctx context.Context, scope Scope, id string) (Trace, error) {
 	return fromIndex(ctx, s, func() (Trace, error) { return s.trace(ctx, scope, id) })
@@ -93,6 +92,25 @@ func (s *Service) trace(ctx context.Context, scope Scope, id string) (trace Trac
 	default:
 		return trace, store.ErrNotFound
 	}
+}
+
+// TraceSequence is like Trace, for the one event at a sequence of the log.
+func (s *Service) TraceSequence(ctx context.Context, scope Scope, sequence uint64) (TracedEvent, error) {
+	if sequence == 0 {
+		return TracedEvent{}, store.ErrNotFound
+	}
+	entry, err := s.entry(ctx, sequence)
+	if err != nil {
+		return TracedEvent{}, err
+	}
+	if entry == nil || !scope.seesEvent(entry.Tenant) {
+		return TracedEvent{}, store.ErrNotFound
+	}
+	endpoints, err := s.listedIDs(ctx, scope, "")
+	if err != nil {
+		return TracedEvent{}, err
+	}
+	return fromIndex(ctx, s, func() (TracedEvent, error) { return s.traceEvent(ctx, entry, endpoints) })
 }
 
 func (s *Service) traceEvent(ctx context.Context, entry *eventlog.Entry, endpoints []string) (TracedEvent, error) {

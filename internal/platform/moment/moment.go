@@ -53,6 +53,13 @@ func Parse(text string, now time.Time) (time.Time, error) {
 	}
 }
 
+// IsDay reports whether Parse reads the text as a day, and so as that day's first moment.
+func IsDay(text string) bool {
+	text = strings.ToLower(strings.TrimSpace(text))
+	_, err := time.Parse(time.DateOnly, text)
+	return err == nil || text == "today" || text == "yesterday"
+}
+
 // ParseTimestamp reads a date and a time of day with a zone, and keeps the offset. Besides RFC 3339, it takes the forms
 // that databases print, such as "2026-12-01 15:04:05+01".
 func ParseTimestamp(text string) (time.Time, error) {
