@@ -61,6 +61,10 @@ func (k *streamKeeper) run(ctx context.Context, useCommit func(maxCommit int) er
 	var fatal error
 	interrupted := backoff.Until(ctx, k.fault, func() (err error) {
 		left, err = k.ensure(ctx)
+		// A cluster's nodes disagree for a moment while other processes create the streams, so ask a cluster twice.
+		if errors.Is(err, streams.ErrIncompatible) && k.nats.Conn.ConnectedClusterName() != "" && backoff.Sleep(ctx, probeInterval) {
+			left, err = k.ensure(ctx)
+		}
 		if errors.Is(err, streams.ErrIncompatible) {
 			fatal = err
 			return nil
