@@ -9,41 +9,60 @@ import (
 	"time"
 )
 
-// A Table prints rows in aligned columns.
-type Table struct{ writer *tabwriter.Writer }
+// empty is the cell of an empty value.
+const empty = "-"
+
+// A Table prints rows in aligned columns. On a terminal, the columns that do not fit are moved under their row, so
+// that no value is cut. Anywhere else each row is one line, for scripts to read.
+type Table struct {
+	out    io.Writer
+	titles []string
+	rows   [][]string
+}
 
 // NewTable starts a table, with a heading if there are titles.
-func NewTable(w io.Writer, titles ...any) Table {
-	t := Table{writer: tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)}
-	if len(titles) > 0 {
-		t.Row(titles...)
-	}
-	return t
-}
+func NewTable(w io.Writer, titles ...any) *Table { return &Table{out: w, titles: cells(titles)} }
 
 // Row adds a row.
-func (t Table) Row(cells ...any) {
-	texts := make([]string, len(cells))
-	for i, cell := range cells {
-		texts[i] = Cell(cell)
+func (t *Table) Row(values ...any) { t.rows = append(t.rows, cells(values)) }
+
+// Flush prints the table. Call it once, after the last row.
+func (t *Table) Flush() {
+	if limit := Width(t.out); limit > 0 {
+		for _, line := range fit(t.titles, t.rows, limit) {
+			fmt.Fprintln(t.out, line)
+		}
+		return
 	}
-	fmt.Fprintln(t.writer, strings.Join(texts, "\t"))
+	writer := tabwriter.NewWriter(t.out, 0, 0, len(gap), ' ', 0)
+	if len(t.titles) > 0 {
+		fmt.Fprintln(writer, strings.Join(t.titles, "\t"))
+	}
+	for _, row := range t.rows {
+		fmt.Fprintln(writer, strings.Join(row, "\t"))
+	}
+	_ = writer.Flush() // as with Fprintln, there is nowhere to report a failed write
 }
 
-// Flush prints the rows so far.
-func (t Table) Flush() { _ = t.writer.Flush() } // as with Fprintln, there is nowhere to report a failed write
+func cells(values []any) []string {
+	texts := make([]string, len(values))
+	for i, value := range values {
+		texts[i] = Cell(value)
+	}
+	return texts
+}
 
 // Cell formats a value for people, and returns "-" for an empty value. The result is safe to print.
 func Cell(value any) string {
 	switch value := value.(type) {
 	case *time.Time:
 		if value == nil {
-			return "-"
+			return empty
 		}
 		return Cell(*value)
 	case time.Time:
 		if value.IsZero() {
-			return "-"
+			return empty
 		}
 		return value.UTC().Format(time.RFC3339)
 	case time.Duration:
@@ -57,6 +76,6 @@ func Cell(value any) string {
 		}
 		return value.Round(100 * time.Microsecond).String()
 	default:
-		return cmp.Or(Clean(fmt.Sprint(value)), "-")
+		return cmp.Or(Clean(fmt.Sprint(value)), empty)
 	}
 }

@@ -1,4 +1,5 @@
-// Package terminal makes text from events and receivers safe to print.
+// Package terminal prints for people: it makes text from events and receivers safe to print, fits tables to the
+// terminal, and asks for confirmation.
 package terminal
 
 import (
@@ -66,4 +67,17 @@ func WriteJSON(w io.Writer, value any) error {
 func Is(w io.Writer) bool {
 	file, ok := w.(*os.File)
 	return ok && term.IsTerminal(int(file.Fd()))
+}
+
+// Width returns the number of columns of the terminal w. It is 0 if w is not a terminal, or has no size.
+func Width(w io.Writer) int {
+	file, ok := w.(*os.File)
+	if !ok {
+		return 0
+	}
+	columns, _, err := term.GetSize(int(file.Fd()))
+	if err != nil {
+		return 0
+	}
+	return columns
 }
