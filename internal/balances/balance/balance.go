@@ -70,6 +70,9 @@ func (v Values) Figures() Figures {
 
 // A Balance is the stored state of one balance.
 type Balance struct {
+	// Tenant and ID are for lists, since the key is a hash. They are empty if an earlier release made the last change.
+	Tenant string `json:"tenant,omitzero"`
+	ID     string `json:"id,omitzero"`
 	// Values are only the sum of the movements while the balance is not known.
 	Values Values `json:"values"`
 	// Opened is the sequence of the event that supplied the opening or absolute values, or 0 if there has been

@@ -5,6 +5,7 @@ import (
 	"maps"
 	"math"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/nats-io/nats.go"
@@ -188,6 +189,9 @@ func (f *Fold) touch(ctx context.Context, tenant, id string) *Balance {
 	b := f.balances.get(ctx, k)
 	if b == nil {
 		b = &Balance{Values: zero()}
+	}
+	if b.ID == "" {
+		b.Tenant, b.ID = strings.Clone(tenant), strings.Clone(id) // so as not to keep the event in memory
 	}
 	if _, changed := f.balances.changed[k]; !changed && b.Snapshot != nil {
 		f.listed += len(b.Snapshot.Holds)

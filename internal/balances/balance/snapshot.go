@@ -82,7 +82,9 @@ func (f *Fold) reset(ctx context.Context, fact *Fact) error {
 	if err := f.replayClaims(ctx, fact.balance, &next); err != nil {
 		return err
 	}
-	*f.touch(ctx, fact.tenant, fact.balance) = next
+	b := f.touch(ctx, fact.tenant, fact.balance)
+	next.Tenant, next.ID = b.Tenant, b.ID
+	*b = next
 	f.listed += len(next.Snapshot.Holds)
 	f.records.put(ctx, fact.key, record{transaction: &transaction{}})
 	return nil

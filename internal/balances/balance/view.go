@@ -32,8 +32,12 @@ func (s *Store) View(ctx context.Context, tenant, id string) (View, error) {
 	if !head.Knows(b) {
 		return View{}, &UnknownError{Waiting: head.Waiting(b)}
 	}
+	return b.view(id, head), nil
+}
+
+func (b *Balance) view(id string, head Head) View {
 	return View{
 		ID: id, Figures: b.Values.Figures(), Unit: b.Unit, Warnings: slices.Sorted(maps.Values(b.Warnings)),
 		Sequence: head.Sequence, Rebuilding: head.Rebuilding(),
-	}, nil
+	}
 }
