@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
-	"net/url"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -16,7 +15,12 @@ import (
 )
 
 func newBalances() *cobra.Command {
-	get := withTenant(operate(&cobra.Command{Use: "get ID", Short: "Show a balance as the log gives it", Args: cobra.ExactArgs(1)}, getBalance))
+	get := withID("get", "Show a balance as the log gives it", getBalance)
+
+	var limit int
+	list := withTenant(operate(&cobra.Command{Use: "list", Short: "List a tenant's balances", Args: cobra.NoArgs},
+		func(ctx context.Context, o *operator) error { return listBalances(ctx, o, limit) }))
+	list.Flags().IntVar(&limit, "limit", 100, "the most to show; 0 is all")
 
 	var request balance.RebuildRequest
 	rebuild := operate(&cobra.Command{
@@ -27,12 +31,12 @@ func newBalances() *cobra.Command {
 		Args: cobra.NoArgs,
 	}, func(ctx context.Context, o *operator) error { return rebuildBalances(ctx, o, request) })
 	rebuild.Flags().BoolVar(&request.Force, "force", false, "rebuild even so; balances opened in the removed part become unknown")
-	return newGroup("balances", "Read and rebuild the derived balances", get, rebuild)
+	return newGroup("balances", "Read and rebuild the derived balances", list, get, withConfirmation(rebuild))
 }
 
 func getBalance(ctx context.Context, o *operator) error {
-	var b balance.View
-	if err := o.Do(ctx, http.MethodGet, "/v1/balances/"+url.PathEscape(o.args[0]), nil, &b); err != nil {
+	b, err := o.Balance(ctx, o.args[0])
+	if err != nil {
 		return err
 	}
 	return o.show(b, func() {
@@ -53,7 +57,26 @@ func getBalance(ctx context.Context, o *operator) error {
 	})
 }
 
+func confirmRebuild(ctx context.Context, o *operator, request balance.RebuildRequest) error {
+	var progress balance.Progress
+	if err := o.Do(ctx, http.MethodGet, "/v1/balance-status", nil, &progress); err != nil {
+		return confirmUncounted(ctx, o, "discards every tenant's balances, and computes them again from the events", err)
+	}
+	preview := fmt.Sprintf("This discards every tenant's balances, and computes them again from %s. Monitors wait until that is done.",
+		plural(progress.LogSequence-min(progress.Removed, progress.LogSequence), "event"))
+	switch {
+	case progress.Removed > 0 && !request.Force:
+		return nil // the API refuses, and says why
+	case progress.Removed > 0:
+		preview += fmt.Sprintf(" Balances that were opened in the %s that retention has removed become unknown.", plural(progress.Removed, "event"))
+	}
+	return o.confirm(ctx, preview)
+}
+
 func rebuildBalances(ctx context.Context, o *operator, request balance.RebuildRequest) error {
+	if err := confirmRebuild(ctx, o, request); err != nil {
+		return err
+	}
 	var progress balance.Progress
 	if err := o.Do(ctx, http.MethodPost, "/v1/balance-rebuild", request, &progress); err != nil {
 		return err

@@ -28,22 +28,33 @@ func newBlnkDisconnect() *cobra.Command {
 			"LEDGERHOOK_BLNK_DATABASE_URL from its settings, and then run this with that URL. /ingest/blnk stores every webhook again afterwards.\n" +
 			"If the database is connected again later, what was committed meanwhile is caught up from its tables.",
 		Args: cobra.NoArgs,
-		RunE: func(command *cobra.Command, _ []string) error {
-			return disconnectBlnk(command.Context(), command.OutOrStdout(), forget, keepSlot)
+		RunE: func(command *cobra.Command, args []string) error {
+			return disconnectBlnk(command.Context(), newOperator(command, args), forget, keepSlot)
 		},
 	}
 	command.Flags().BoolVar(&forget, "forget", false, "also forget the position, so that the next start is a first start and catches nothing up")
 	command.Flags().BoolVar(&keepSlot, "keep-slot", false, "do not connect to the database, for example because it no longer exists")
-	return command
+	return withConfirmation(command)
 }
 
-func disconnectBlnk(ctx context.Context, out io.Writer, forget, keepSlot bool) error {
+func disconnectBlnk(ctx context.Context, o *operator, forget, keepSlot bool) error {
+	out := o.out
 	var config blnkdb.Config
 	if err := loadSettings(ctx, &config); err != nil {
 		return err
 	}
 	if !config.Database.IsSet() && !keepSlot {
 		return errNoBlnkDatabase
+	}
+	preview := fmt.Sprintf("This removes the replication slot %s from %s.", config.Slot, config.Database)
+	if keepSlot {
+		preview = "This records that Blnk's database is no longer read."
+	}
+	if forget {
+		preview += " If it is connected again, what was committed meanwhile is not caught up."
+	}
+	if err := o.confirm(ctx, preview); err != nil {
+		return err
 	}
 	removeSlot := func() error {
 		if keepSlot {

@@ -17,7 +17,7 @@ import (
 
 func newBlnkCheck() *cobra.Command {
 	var since timeFlag
-	var repair, asJSON bool
+	var repair bool
 	command := &cobra.Command{
 		Use:   "check",
 		Short: "Compare Blnk's transactions and balances with the log",
@@ -25,21 +25,21 @@ func newBlnkCheck() *cobra.Command {
 			"'ledgerhook audit' then covers the rest of the way, from the log to the receivers.",
 		Example: "  ledgerhook blnk check --since 24h",
 		Args:    cobra.NoArgs,
-		RunE: func(command *cobra.Command, _ []string) (err error) {
+		RunE: func(command *cobra.Command, args []string) (err error) {
 			options := blnkdb.CheckOptions{Repair: repair}
 			if options.Since, err = moment.Parse(since.text, time.Now()); err != nil {
 				return err
 			}
-			return checkBlnk(command.Context(), command.OutOrStdout(), options, asJSON)
+			return checkBlnk(command.Context(), newOperator(command, args), options)
 		},
 	}
 	command.Flags().Var(&since, "since", "only the transactions from this time: "+moment.Help)
 	command.Flags().BoolVar(&repair, "repair", false, "publish the transactions that the log lacks, and the balances that differ")
-	command.Flags().BoolVar(&asJSON, "json", false, "print JSON")
-	return command
+	command.Flags().Bool("json", false, "print JSON")
+	return withConfirmation(command)
 }
 
-func checkBlnk(ctx context.Context, out io.Writer, options blnkdb.CheckOptions, asJSON bool) error {
+func checkBlnk(ctx context.Context, o *operator, options blnkdb.CheckOptions) error {
 	var config blnkdb.Config
 	if err := loadSettings(ctx, &config); err != nil {
 		return err
@@ -49,15 +49,18 @@ func checkBlnk(ctx context.Context, out io.Writer, options blnkdb.CheckOptions, 
 	}
 	var report *blnkdb.Report
 	err := withNATS(ctx, neverEmbed, func(nats *broker.Broker, _ *broker.Config) (err error) {
+		if err := confirmRepair(ctx, o, nats, &config, options); err != nil {
+			return err
+		}
 		report, err = blnkdb.Check(ctx, nats.JetStream, &config, options)
 		return err
 	})
 	if err != nil {
 		return err
 	}
-	if !asJSON {
-		printBlnkReport(out, report)
-	} else if err := terminal.WriteJSON(out, report); err != nil {
+	if !o.asJSON {
+		printBlnkReport(o.out, report)
+	} else if err := terminal.WriteJSON(o.out, report); err != nil {
 		return err
 	}
 	repairable := report.Missing.Count > 0 || (report.DifferentBalances.Count > 0 && report.Source != "")
@@ -69,6 +72,20 @@ func checkBlnk(ctx context.Context, out io.Writer, options blnkdb.CheckOptions, 
 	default:
 		return fmt.Errorf("differences from Blnk that cannot be repaired by publishing: %d; see docs/runbook.md", n)
 	}
+}
+
+// confirmRepair counts only for a person, because counting is a whole check of its own.
+func confirmRepair(ctx context.Context, o *operator, nats *broker.Broker, config *blnkdb.Config, options blnkdb.CheckOptions) error {
+	if !options.Repair || !o.willAsk() {
+		return nil
+	}
+	options.Repair = false
+	report, err := blnkdb.Check(ctx, nats.JetStream, config, options)
+	if err != nil || report.Missing.Count+report.DifferentBalances.Count == 0 {
+		return err
+	}
+	return o.confirm(ctx, fmt.Sprintf("This publishes up to %s and %s, which are then sent to the receivers.",
+		plural(report.Missing.Count, "missing transaction"), plural(report.DifferentBalances.Count, "corrected balance")))
 }
 
 func printBlnkReport(out io.Writer, r *blnkdb.Report) {

@@ -10,6 +10,7 @@ import (
 
 	"github.com/ledgerhook/ledgerhook/internal/balances/monitor"
 	"github.com/ledgerhook/ledgerhook/internal/delivery/outbound"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/imported"
 	"github.com/ledgerhook/ledgerhook/internal/events/intake"
 	"github.com/ledgerhook/ledgerhook/internal/platform/settings"
 	"github.com/ledgerhook/ledgerhook/internal/tools/blnkimport"
@@ -22,7 +23,7 @@ type blnkImportConfig struct {
 }
 
 func newBlnkImport() *cobra.Command {
-	var job blnkimport.Import
+	job := blnkimport.Import{Trigger: monitor.Level}
 	var from, only string
 	command := &cobra.Command{
 		Use:   "import --from URL",
@@ -46,12 +47,12 @@ func newBlnkImport() *cobra.Command {
 	flags := command.Flags()
 	flags.StringVar(&from, "from", "", "the URL of Blnk's API")
 	flags.StringVar(&job.Tenant, "tenant", "", `the tenant to import into (default LEDGERHOOK_BLNK_TENANT, or else "default")`)
-	flags.StringVar(&job.Trigger, "trigger", monitor.Level, "when a monitor fires: level is on every change while true, as in Blnk; edge is when it becomes true")
-	flags.StringVar(&only, "only", "", "import only hooks, or only monitors")
+	flags.Var(newWord(&job.Trigger), "trigger", "when a monitor fires: level is on every change while true, as in Blnk; edge is when it becomes true")
+	flags.Var(newWord(&only), "only", "import only hooks, or only monitors")
 	flags.BoolVar(&job.Overwrite, "overwrite", false, "replace hooks and monitors that differ in Ledgerhook with Blnk's")
 	flags.BoolVar(&job.DryRun, "dry-run", false, "report what would happen, and change nothing")
 	_ = command.MarkFlagRequired("from") // it fails only for a flag that does not exist
-	return operate(command, func(ctx context.Context, o *operator) error { return importBlnk(ctx, o, &job) })
+	return operate(withConfirmation(command), func(ctx context.Context, o *operator) error { return importBlnk(ctx, o, &job) })
 }
 
 // configureBlnkImport sets job.From to a client for the Blnk at the URL from, and validates the tenant to import
@@ -91,8 +92,24 @@ func configureBlnkImport(command *cobra.Command, job *blnkimport.Import, from st
 	return command.Flags().Set("tenant", config.Tenant)
 }
 
+// confirmOverwrite counts only for a person, because counting reads all of Blnk's hooks and monitors once more.
+func confirmOverwrite(ctx context.Context, o *operator, trial blnkimport.Import) error {
+	if !trial.Overwrite || trial.DryRun || !o.willAsk() {
+		return nil
+	}
+	trial.DryRun = true
+	report, err := trial.Run(ctx)
+	if err != nil || report.Count(imported.Overwritten) == 0 {
+		return err
+	}
+	return o.confirm(ctx, fmt.Sprintf("This replaces %d of the hooks and monitors of the tenant %s with Blnk's.", report.Count(imported.Overwritten), trial.Tenant))
+}
+
 func importBlnk(ctx context.Context, o *operator, job *blnkimport.Import) error {
 	job.To = o.Client
+	if err := confirmOverwrite(ctx, o, *job); err != nil {
+		return err
+	}
 	report, stopped := job.Run(ctx)
 	err := o.show(report, func() {
 		if len(report.Hooks)+len(report.Monitors) > 0 || len(report.Errors) == 0 {

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"slices"
 
 	"github.com/spf13/cobra"
 
@@ -31,10 +32,13 @@ func newDamage() *cobra.Command {
 			"If keys were damaged, it revokes every tenant's keys, since a revoked one may be valid again.",
 	}, func(ctx context.Context, o *operator) error {
 		request.IDs = o.args
+		if err := confirmAcceptance(ctx, o, request); err != nil {
+			return err
+		}
 		return acceptDamage(ctx, o, request)
 	})
 	accept.Flags().BoolVar(&request.AsIs, "as-is", false, "disable and revoke nothing, because you know that the records that are left are current")
-	list.AddCommand(accept)
+	list.AddCommand(withConfirmation(accept))
 	return list
 }
 
@@ -54,6 +58,29 @@ func listDamage(ctx context.Context, o *operator) error {
 		return err
 	}
 	return damageError(incidents.Open())
+}
+
+// confirmAcceptance asks only a person, because listing the incidents checks the streams again.
+func confirmAcceptance(ctx context.Context, o *operator, request damage.AcceptRequest) error {
+	if !o.willAsk() {
+		return nil
+	}
+	var page operations.Page[damage.Incident]
+	if err := o.Do(ctx, http.MethodGet, "/v1/damage", nil, &page); err != nil {
+		return confirmUncounted(ctx, o, "accepts the incidents", err)
+	}
+	chosen := slices.DeleteFunc(damage.Incidents(page.Data).Open(), func(i damage.Incident) bool {
+		return len(request.IDs) > 0 && !slices.Contains(request.IDs, i.ID)
+	})
+	if len(chosen) == 0 {
+		return nil
+	}
+	printDamage(o.errOut, chosen)
+	preview := fmt.Sprintf("This accepts %s.", plural(len(chosen), "incident"))
+	if !request.AsIs {
+		preview += " If endpoints were damaged, it disables every endpoint and hook. If keys were damaged, it revokes every tenant's keys."
+	}
+	return o.confirm(ctx, preview)
 }
 
 func acceptDamage(ctx context.Context, o *operator, request damage.AcceptRequest) error {

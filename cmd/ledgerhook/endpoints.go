@@ -5,11 +5,13 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/ledgerhook/ledgerhook/internal/delivery/attempt"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
 	"github.com/ledgerhook/ledgerhook/internal/tools/terminal"
 	"github.com/ledgerhook/ledgerhook/pkg/client"
 )
@@ -17,16 +19,13 @@ import (
 const ownUsage = "a secret or private key of your own, in place of a new one"
 
 func newEndpoints() *cobra.Command {
-	withID := func(name, short string, run func(context.Context, *operator) error) *cobra.Command {
-		return withTenant(operate(&cobra.Command{Use: name + " ID", Short: short, Args: cobra.ExactArgs(1)}, run))
-	}
 	update := func(spec func() (client.EndpointSpec, error)) func(context.Context, *operator) error {
 		return func(ctx context.Context, o *operator) error {
 			change, err := spec()
 			if err != nil {
 				return err
 			}
-			return o.showEndpoint(o.UpdateEndpoint(ctx, o.args[0], change))
+			return updateEndpoint(ctx, o, change)
 		}
 	}
 	active := func(on bool) func() (client.EndpointSpec, error) {
@@ -61,10 +60,18 @@ func newEndpoints() *cobra.Command {
 		withID("get", "Show an endpoint", func(ctx context.Context, o *operator) error { return o.showEndpoint(o.Endpoint(ctx, o.args[0])) }),
 		change,
 		withID("pause", "Hold the endpoint's events", update(active(false))),
-		withID("resume", "Send again after a pause or a disabling", update(active(true))),
-		withID("delete", "Delete an endpoint, and drop what it is still owed", func(ctx context.Context, o *operator) error {
+		withConfirmation(withID("resume", "Send again after a pause or a disabling", func(ctx context.Context, o *operator) error {
+			if err := confirmResume(ctx, o); err != nil {
+				return err
+			}
+			return update(active(true))(ctx, o)
+		})),
+		withConfirmation(withID("delete", "Delete an endpoint, and drop what it is still owed", func(ctx context.Context, o *operator) error {
+			if err := confirmDeletion(ctx, o, endpoint.Webhook); err != nil {
+				return err
+			}
 			return o.showDone("Deleted.", o.DeleteEndpoint(ctx, o.args[0]))
-		}),
+		})),
 		withID("secret", "Print the signing secret, or the public key", func(ctx context.Context, o *operator) error { return o.showSecret(o.Secret(ctx, o.args[0])) }),
 		rotate,
 		withID("activate", "Sign with the new secret", func(ctx context.Context, o *operator) error {
@@ -105,6 +112,22 @@ func newCreateEndpoint() *cobra.Command {
 	return command
 }
 
+// updateEndpoint warns of the custom headers that the change removes, because --header replaces all of them.
+func updateEndpoint(ctx context.Context, o *operator, change client.EndpointSpec) error {
+	var before client.Endpoint
+	if change.Headers != nil {
+		before, _ = o.Endpoint(ctx, o.args[0]) // a key without the scope read can still update
+	}
+	after, err := o.UpdateEndpoint(ctx, o.args[0], change)
+	removed := slices.DeleteFunc(before.HeaderNames, func(name string) bool {
+		return slices.ContainsFunc(after.HeaderNames, func(kept string) bool { return strings.EqualFold(kept, name) })
+	})
+	if err == nil && len(removed) > 0 && len(after.HeaderNames) > 0 {
+		o.warn([]string{"--header replaces all custom headers, so these are no longer sent: " + strings.Join(removed, ", ")})
+	}
+	return o.showEndpoint(after, err)
+}
+
 func listEndpoints(ctx context.Context, o *operator) error {
 	endpoints, err := o.Endpoints(ctx)
 	if err != nil {
@@ -116,6 +139,7 @@ func listEndpoints(ctx context.Context, o *operator) error {
 			table.Row(e.ID, e.State, e.Format, cmp.Or(strings.Join(e.Events, ","), "all"), cmp.Or(e.URL, e.Mode))
 		}
 		table.Flush()
+		o.noteIfEmpty(len(endpoints), "endpoints")
 		for _, e := range endpoints {
 			for _, warning := range e.Warnings {
 				o.warn([]string{e.ID + ": " + warning})
@@ -130,8 +154,7 @@ func (o *operator) showEndpoint(e client.Endpoint, err error) error {
 	}
 	return o.show(e, func() {
 		o.warn(e.Warnings)
-		table, tls, oauth2 := terminal.NewTable(o.out), cmp.Or(e.TLS, &client.TLSInfo{}), cmp.Or(e.OAuth2, &client.OAuth2Info{})
-		for _, row := range [][2]any{
+		printFields(o.out, [][2]any{
 			{"id", e.ID},
 			{"tenant", e.Tenant},
 			{"mode", e.Mode},
@@ -146,14 +169,7 @@ func (o *operator) showEndpoint(e client.Endpoint, err error) error {
 			{"signing", e.Signing},
 			{"public key", e.PublicKey},
 			{"headers", strings.Join(e.HeaderNames, ", ")},
-			{"certificate", tls.Subject},
-			{"certificate expires", tls.Expires},
-			{"ca", tls.CASubject},
-			{"ca expires", tls.CAExpires},
-			{"token url", oauth2.TokenURL},
-			{"client id", oauth2.ClientID},
-			{"scopes", strings.Join(oauth2.Scopes, " ")},
-			{"audience", oauth2.Audience},
+		}, authFields(e.TLS, e.OAuth2), [][2]any{
 			{"timeout", e.Timeout},
 			{"retry schedule", e.RetrySchedule},
 			{"rate limit", e.RateLimit},
@@ -161,12 +177,7 @@ func (o *operator) showEndpoint(e client.Endpoint, err error) error {
 			{"order_by", strings.Join(e.OrderBy, ",")},
 			{"alert emails", strings.Join(e.AlertEmails, ", ")},
 			{"last event", e.LastEventAt},
-		} {
-			if text := terminal.Cell(row[1]); text != "-" && text != "0" {
-				table.Row(row[0], text)
-			}
-		}
-		table.Flush()
+		})
 	})
 }
 

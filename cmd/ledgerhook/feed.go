@@ -47,19 +47,22 @@ func printFeed(o *operator, page *client.FeedPage) {
 }
 
 func newAck() *cobra.Command {
-	return withTenant(operate(&cobra.Command{
+	return withConfirmation(withTenant(operate(&cobra.Command{
 		Use: "ack ID SEQUENCE", Short: "Record a pull endpoint's events up to a sequence as delivered", Args: cobra.ExactArgs(2),
 	}, func(ctx context.Context, o *operator) error {
-		sequence, err := strconv.ParseUint(o.args[1], 10, 63)
+		sequence, err := parseSequence(o.args[1])
+		if err == nil {
+			err = confirmAck(ctx, o, sequence)
+		}
 		if err != nil {
-			return usagef("%.40q is not a sequence", o.args[1])
+			return err
 		}
 		acked, err := o.Ack(ctx, o.args[0], sequence)
 		if err != nil {
 			return err
 		}
 		return o.show(client.Ack{Sequence: acked}, func() { fmt.Fprintf(o.out, "Everything up to sequence %d is acked.\n", acked) })
-	}))
+	})))
 }
 
 func newStatement() *cobra.Command {
@@ -94,7 +97,7 @@ func newExport() *cobra.Command {
 		Example: "  ledgerhook export --endpoint whep_… --since 7d > deliveries.csv",
 	}, func(ctx context.Context, o *operator) error {
 		if o.asJSON {
-			return usagef("export prints only CSV; for JSON, use GET /v1/deliveries")
+			return usagef("export prints only CSV; for JSON, use 'ledgerhook deliveries list --json'")
 		}
 		params := o.params()
 		params.Set("outcome", outcome)
@@ -105,7 +108,7 @@ func newExport() *cobra.Command {
 			return page, err
 		})
 	})
-	command.Flags().StringVar(&outcome, "outcome", "", "only those with this outcome, such as delivered or failed")
+	command.Flags().Var(newWord(&outcome), "outcome", "only those with this outcome, such as delivered or failed")
 	cobra.CheckErr(command.Flags().MarkHidden("json"))
 	return withFilters(command, "tenant", "endpoint", "events", "since", "until")
 }

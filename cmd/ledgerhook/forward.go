@@ -25,7 +25,6 @@ func withForward(listen *cobra.Command) *cobra.Command {
 		listen.MarkFlagsMutuallyExclusive("forward", name)
 	}
 	forwarding := operate(&cobra.Command{}, func(ctx context.Context, o *operator) error {
-		o.asJSON = o.filter("json") == "true"
 		return forwardEvents(ctx, o, id, address)
 	})
 	receive := listen.RunE

@@ -27,7 +27,7 @@ func (f *keyFlags) spec(o *operator) (client.KeySpec, error) {
 	if o.flags.Changed("scopes") {
 		scopes := []client.Scope{}
 		for _, scope := range f.scopes {
-			scopes = append(scopes, client.Scope(strings.TrimSpace(scope)))
+			scopes = append(scopes, client.Scope(keyword(scope)))
 		}
 		spec.Scopes = &scopes
 	}
@@ -35,7 +35,7 @@ func (f *keyFlags) spec(o *operator) (client.KeySpec, error) {
 		return spec, nil
 	}
 	expires, err := moment.Parse(f.expires, time.Now())
-	if life, notDuration := settings.ParseDuration(f.expires); notDuration == nil {
+	if life, notDuration := settings.ParseDuration(strings.TrimPrefix(keyword(f.expires), "in ")); notDuration == nil {
 		expires, err = time.Now().Add(life).Truncate(time.Millisecond), nil
 	}
 	if err != nil || expires.IsZero() {
@@ -85,6 +85,9 @@ func newKeys() *cobra.Command {
 				return err
 			}
 			return o.show(key, func() {
+				if key.ExpiresAt != nil {
+					fmt.Fprintf(o.errOut, "The key expires at %s.\n", terminal.Cell(key.ExpiresAt))
+				}
 				fmt.Fprintf(o.errOut, "Made %s for tenant %s. It is not shown again:\n", key.ID, key.Tenant)
 				fmt.Fprintln(o.out, key.Key)
 			})
@@ -104,10 +107,14 @@ func newKeys() *cobra.Command {
 				table.Row(key.ID, key.CreatedAt, scopesOf(key), expiryOf(key), timeOrNever(key.LastUsedAt), key.Name)
 			}
 			table.Flush()
+			o.noteIfEmpty(len(keys), "keys")
 		})
 	})
 	revoke := operate(&cobra.Command{Use: "revoke ID", Short: "End a key at once", Args: cobra.ExactArgs(1)}, func(ctx context.Context, o *operator) error {
+		if err := confirmRevocation(ctx, o); err != nil {
+			return err
+		}
 		return o.showDone("Revoked.", o.RevokeKey(ctx, o.args[0]))
 	})
-	return newGroup("keys", "Manage tenants' API keys", create, withTenant(list), withTenant(revoke))
+	return newGroup("keys", "Manage tenants' API keys", create, withTenant(list), withConfirmation(withTenant(revoke)))
 }

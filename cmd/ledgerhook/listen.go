@@ -4,9 +4,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"log/slog"
 	"net"
 	"net/http"
+	"os"
 	"strings"
 	"sync"
 
@@ -26,7 +28,7 @@ func newListen() *cobra.Command {
 	command := &cobra.Command{
 		Use:   "listen",
 		Short: "Receive webhooks, verify their signatures and print them",
-		Long: "Runs a receiver that answers 401 to a request that it cannot verify. Without --secret it uses\n" +
+		Long: "Runs a receiver that responds with 401 to a request that it cannot verify. Without --secret it uses\n" +
 			"LEDGERHOOK_WEBHOOK_SECRET, LEDGERHOOK_SIGNING_SECRET, or the secret that 'ledgerhook serve' has generated in LEDGERHOOK_DATA_DIR.\n\n" +
 			"With --forward it receives nothing. It follows a pull endpoint through the API at LEDGERHOOK_URL, and posts each event to your own server.",
 		Args: cobra.NoArgs,
@@ -35,7 +37,7 @@ func newListen() *cobra.Command {
 				return usagef("--status %d is not an HTTP status from 200 to 599", status)
 			}
 			ctx, out := command.Context(), command.OutOrStdout()
-			findSecret, err := listenSecret(ctx, secret)
+			findSecret, err := listenSecret(ctx, secret, command.ErrOrStderr())
 			if err != nil {
 				return err
 			}
@@ -65,14 +67,14 @@ func newListen() *cobra.Command {
 	}
 	command.Flags().StringVar(&address, "addr", "127.0.0.1:9000", "host and port to listen on")
 	command.Flags().StringVar(&secret, "secret", "", "the secret, or the whpk_ public key, to verify with")
-	command.Flags().IntVar(&status, "status", http.StatusOK, "the answer to a verified request; try 500 to see retries")
+	command.Flags().IntVar(&status, "status", http.StatusOK, "the HTTP status for a verified request; try 500 to see retries")
 	command.Flags().BoolVar(&asJSON, "json", false, "print one JSON object for each request")
 	return command
 }
 
 // listenSecret returns a function that finds the signing secret. If no secret is given or set, the function reads
 // the data folder again for each request, so that listen can be started before serve has generated the secret.
-func listenSecret(ctx context.Context, given string) (func(string) (string, error), error) {
+func listenSecret(ctx context.Context, given string, errOut io.Writer) (func(string) (string, error), error) {
 	var config struct {
 		Own     settings.Secret `env:"WEBHOOK_SECRET"`
 		Secret  settings.Secret `env:"SIGNING_SECRET"`
@@ -85,6 +87,10 @@ func listenSecret(ctx context.Context, given string) (func(string) (string, erro
 	}
 	if own := strings.Fields(string(config.Own)); len(own) > 0 {
 		config.Secret = settings.Secret(own[0])
+	}
+	if remote := otherInstallation(os.Environ()); config.Secret == "" && remote != "" {
+		fmt.Fprintf(errOut, "warning: LEDGERHOOK_URL names %s, but signatures are verified with the secret in the local folder %s; give --secret to use that server's\n",
+			remote, config.DataDir)
 	}
 	return func(string) (string, error) {
 		if config.Secret != "" {

@@ -66,6 +66,9 @@ func listing[T any](command *cobra.Command, path string, fixed url.Values, limit
 	command.Flags().IntVar(&limit, "limit", limit, "the most to show; 0 is all")
 	return operate(command, func(ctx context.Context, o *operator) error {
 		params := o.params()
+		if outcome := o.filter("outcome"); outcome != "" {
+			params.Set("outcome", outcome)
+		}
 		for name := range fixed {
 			params.Set(name, fixed.Get(name))
 		}
@@ -79,6 +82,7 @@ func listing[T any](command *cobra.Command, path string, fixed url.Values, limit
 				table.Row(row(item)...)
 			}
 			table.Flush()
+			o.noteIfEmpty(len(items), "matches")
 		})
 	})
 }

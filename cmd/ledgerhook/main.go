@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"os"
 	"os/signal"
 	"runtime/debug"
@@ -41,10 +42,18 @@ func run() int {
 	// What libraries log is redacted in every command. serve replaces this logger with the one that its settings describe.
 	telemetry.NewLogger(telemetry.LogConfig{Format: "text"}, os.Stderr)
 
+	return execute(ctx, os.Args[1:], os.Stdout, os.Stderr)
+}
+
+// execute runs a command line, and returns its exit code.
+func execute(ctx context.Context, args []string, out, errOut io.Writer) int {
 	started := false
 	root := newRoot()
+	root.SetArgs(args)
+	root.SetOut(out)
+	root.SetErr(errOut)
 	root.PersistentPreRunE = func(command *cobra.Command, _ []string) error {
-		err := errors.Join(command.ValidateRequiredFlags(), command.ValidateFlagGroups())
+		err := checkFlags(command)
 		started = err == nil
 		return err
 	}
@@ -52,14 +61,15 @@ func run() int {
 	if err == nil {
 		return 0
 	}
+	err = explainUnknownCommand(root, args, err)
 	for line := range strings.SplitSeq(strings.TrimSpace(err.Error()), "\n") {
 		line = strings.TrimSpace(line)
 		if line != "" {
-			fmt.Fprintln(os.Stderr, "ledgerhook:", terminal.Clean(line))
+			fmt.Fprintln(errOut, "ledgerhook:", terminal.Clean(line))
 		}
 	}
 	if !started || errors.As(err, new(usageError)) {
-		fmt.Fprintf(os.Stderr, "Run '%s --help' for usage.\n", command.CommandPath())
+		fmt.Fprintf(errOut, "Run '%s --help' for usage.\n", command.CommandPath())
 		return exitUsage
 	}
 	return exitFailed
@@ -77,6 +87,7 @@ func newRoot() *cobra.Command {
 	}
 	root.AddCommand(newServe(), newDemo(), newPublish(), withForward(newListen()), newStreams(), newBalances(), newEndpoints(), newKeys(), newEncryption())
 	root.AddCommand(newBlnk(), newOutbox(), newSkip(), newExport())
+	root.AddCommand(newHooks(), newMonitors(), newDeliveries(), newEventTypes(), newTenants(), newSettings())
 	root.AddCommand(newBackup(), newRestore(), newChanges())
 	root.AddCommand(newStatus(), newTrace(), newEvents(), newFailed(), newRecover(), newReplay(), newAudit(), newDamage(), newPortal(), newBench(), &cobra.Command{
 		Use:   "version",
@@ -90,6 +101,8 @@ func newRoot() *cobra.Command {
 	if completion, _, err := root.Find([]string{"completion"}); err == nil {
 		needSubcommand(completion)
 	}
+	usePlainErrors(root)
+	arrangeHelp(root)
 	return root
 }
 
@@ -105,11 +118,7 @@ func newGroup(name, short string, commands ...*cobra.Command) *cobra.Command {
 // help and exit with 0.
 func needSubcommand(group *cobra.Command) {
 	group.Args, group.RunE = cobra.NoArgs, func(*cobra.Command, []string) error {
-		var names []string
-		for _, command := range group.Commands() {
-			names = append(names, command.Name())
-		}
-		return usagef("%s needs a subcommand: %s", group.Name(), strings.Join(names, ", "))
+		return usagef("%s needs a subcommand: %s", group.Name(), strings.Join(subcommandNames(group), ", "))
 	}
 }
 

@@ -28,6 +28,7 @@ func withNATS(ctx context.Context, embed embedding, work func(*broker.Broker, *b
 	if err := loadSettings(ctx, &config); err != nil {
 		return err
 	}
+	printWarnings(os.Stderr, natsTargetWarnings(os.Environ(), ""))
 	quiet := slog.New(slog.DiscardHandler)
 	nats, err := broker.Dial(&config, quiet)
 	if config.Embedded() && errors.Is(err, broker.ErrUnreachable) {

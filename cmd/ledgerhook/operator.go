@@ -2,12 +2,11 @@ package main
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"io"
 	"net"
 	"net/http"
-	"net/url"
+	"os"
 	"strings"
 	"time"
 
@@ -27,52 +26,78 @@ type operatorConfig struct {
 	URL     outbound.URL    `env:"URL, default=http://127.0.0.1:8080"`
 	Key     settings.Secret `env:"API_KEY"`
 	DataDir datadir.Dir     `env:"DATA_DIR, default=./data"`
+	// keyOrigin is the variable or the file that Key came from.
+	keyOrigin string
 }
 
-// An operator is one run of a command that calls the API.
+// An operator is one run of a command. Client and config are set only if the command calls the API.
 type operator struct {
 	*client.Client
+	config      operatorConfig
 	out, errOut io.Writer
 	args        []string
 	flags       *pflag.FlagSet
 	asJSON      bool
 }
 
+// newOperator returns an operator without an API client.
+func newOperator(command *cobra.Command, args []string) *operator {
+	asJSON, _ := command.Flags().GetBool("json") // false if the command has no such flag
+	return &operator{out: command.OutOrStdout(), errOut: command.ErrOrStderr(), args: args, flags: command.Flags(), asJSON: asJSON}
+}
+
 // operate sets up command to call run with an operator, whose API client is built from the settings and --tenant.
 // It also adds the --json flag.
 func operate(command *cobra.Command, run func(context.Context, *operator) error) *cobra.Command {
-	var o operator
-	command.Flags().BoolVar(&o.asJSON, "json", false, "print JSON")
+	command.Flags().Bool("json", false, "print JSON")
 	command.RunE = func(command *cobra.Command, args []string) error {
-		config, err := loadOperatorConfig(command.Context())
-		if err != nil {
+		ctx, o := command.Context(), newOperator(command, args)
+		if err := o.connect(ctx); err != nil {
 			return err
 		}
-		var tenant string
-		if flag := command.Flags().Lookup("tenant"); flag != nil && flag.Changed {
-			tenant = flag.Value.String()
-			if err := event.ValidateTenant(tenant); err != nil {
-				return usagef("--%w", err)
-			}
-		}
-		if o.Client, err = client.New(client.Config{URL: config.URL.Get().String(), Key: string(config.Key), Tenant: tenant, HTTPClient: newHTTPClient()}); err != nil {
-			return err
-		}
-		o.out, o.errOut, o.args, o.flags = command.OutOrStdout(), command.ErrOrStderr(), args, command.Flags()
-		err = run(command.Context(), &o)
-		if unreachable, ok := errors.AsType[*url.Error](err); ok && command.Context().Err() == nil {
-			return fmt.Errorf("the server at %s does not answer (%w); start 'ledgerhook serve', or set LEDGERHOOK_URL",
-				outbound.Origin(config.URL.Get()), unreachable.Err)
-		}
-		if refusal, ok := errors.AsType[*client.Error](err); ok && refusal.Status == http.StatusUnauthorized {
-			if strings.Contains(refusal.Message, "expired") {
-				return errors.New(refusal.Message)
-			}
-			return errors.New("the server refuses the key; set LEDGERHOOK_API_KEY, or LEDGERHOOK_DATA_DIR to the server's folder")
-		}
-		return err
+		return o.explain(ctx, run(ctx, o))
 	}
 	return command
+}
+
+// connect sets the operator's API client. It makes no request.
+func (o *operator) connect(ctx context.Context) (err error) {
+	o.config, err = loadOperatorConfig(ctx)
+	if err != nil {
+		return err
+	}
+	var tenant string
+	if o.flags.Changed("tenant") {
+		tenant = o.tenant()
+		if err := event.ValidateTenant(tenant); err != nil {
+			return usagef("--%w", err)
+		}
+	}
+	o.warn(apiTargetWarnings(os.Environ()))
+	o.warn(emptyFilterWarnings(o.flags))
+	o.Client, err = o.config.newClient(tenant)
+	return err
+}
+
+// withID returns a command that acts on one of a tenant's objects, whose id is its argument.
+func withID(name, short string, run func(context.Context, *operator) error) *cobra.Command {
+	return withTenant(operate(&cobra.Command{Use: name + " ID", Short: short, Args: cobra.ExactArgs(1)}, run))
+}
+
+func (c *operatorConfig) newClient(tenant string) (*client.Client, error) {
+	return client.New(client.Config{URL: c.URL.Get().String(), Key: string(c.Key), Tenant: tenant, HTTPClient: newHTTPClient()})
+}
+
+// hasTenantKey reports whether the key looks like a tenant's, and not like the master key.
+func (c *operatorConfig) hasTenantKey() bool { return strings.HasPrefix(string(c.Key), "lhk_") }
+
+// describeKey says which key was sent to which server.
+func (c *operatorConfig) describeKey() string {
+	server := outbound.Origin(c.URL.Get())
+	if c.Key == "" {
+		return fmt.Sprintf("no key was sent to %s, because none is set and the folder %s has none", server, c.DataDir)
+	}
+	return fmt.Sprintf("the key from %s was sent to %s", c.keyOrigin, server)
 }
 
 // newHTTPClient returns a client with a short timeout for connecting, so that an unreachable server is reported
@@ -93,10 +118,17 @@ func withTenant(command *cobra.Command) *cobra.Command {
 // loadOperatorConfig loads the settings. If no API key is set, it uses the key that serve has generated in the
 // data folder.
 func loadOperatorConfig(ctx context.Context) (config operatorConfig, err error) {
-	err = loadSettings(ctx, &config)
-	if err == nil && config.Key == "" {
+	source, err := settings.NewSource(os.Environ())
+	if err != nil {
+		return config, err
+	}
+	if err := source.Load(ctx, &config); err != nil {
+		return config, err
+	}
+	config.keyOrigin = source.Origin("API_KEY")
+	if config.Key == "" {
 		var key string
-		key, _, err = config.DataDir.Generated("API_KEY")
+		key, config.keyOrigin, err = config.DataDir.Generated("API_KEY")
 		config.Key = settings.Secret(key)
 	}
 	return config, err
@@ -120,8 +152,4 @@ func (o *operator) showDone(text string, err error) error {
 	}{Success: true}, func() { fmt.Fprintln(o.out, text) })
 }
 
-func (o *operator) warn(warnings []string) {
-	for _, warning := range warnings {
-		fmt.Fprintln(o.errOut, "warning:", terminal.Clean(warning))
-	}
-}
+func (o *operator) warn(warnings []string) { printWarnings(o.errOut, warnings) }

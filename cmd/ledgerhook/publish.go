@@ -44,10 +44,11 @@ func newPublish() *cobra.Command {
 			for _, warning := range intake.SharedIDs(events) {
 				fmt.Fprintln(command.ErrOrStderr(), "warning:", warning)
 			}
-			publish := publishOverNATS
+			publish, warnings := publishOverNATS, natsTargetWarnings(os.Environ(), "add --api")
 			if viaAPI {
-				publish = publishOverHTTP
+				publish, warnings = publishOverHTTP, apiTargetWarnings(os.Environ())
 			}
+			printWarnings(command.ErrOrStderr(), warnings)
 			report, err := publish(command.Context(), tenant, events)
 			if !asJSON {
 				fmt.Fprintln(command.OutOrStdout(), report)

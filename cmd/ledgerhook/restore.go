@@ -3,6 +3,7 @@ package main
 import (
 	"errors"
 	"fmt"
+	"os"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -63,6 +64,7 @@ func restoreBackup(command *cobra.Command, path string, dryRun bool) error {
 
 	restore := backup.NewRestore(file, config.Streams(), progress.report)
 	if config.Embedded() {
+		printWarnings(command.ErrOrStderr(), natsTargetWarnings(os.Environ(), ""))
 		err = restore.IntoFolder(ctx, config)
 	} else {
 		err = withNATS(ctx, neverEmbed, func(nats *broker.Broker, _ *broker.Config) error {

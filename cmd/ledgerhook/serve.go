@@ -25,8 +25,9 @@ import (
 
 // A service describes a service that serve can run. Its settings are not read until configure is called.
 type service struct {
-	name      string
-	keys      []string
+	name string
+	// blank is the zero value of the service's config struct, whose tags declare its settings.
+	blank     any
 	configure func(context.Context, *settings.Source, *folderSecrets) (process.Service, error)
 }
 
@@ -72,16 +73,16 @@ func newService[C any](described process.Service, run func(context.Context, *pro
 		}
 		return described, source.Load(ctx, &config)
 	}
-	return service{name: described.Name, keys: settings.Keys(config), configure: configure}
+	return service{name: described.Name, blank: config, configure: configure}
 }
 
 // allKeys lists every setting that any command reads.
 func allKeys() []string {
-	keys := settings.Keys(process.Config{}, operatorConfig{})
+	configs := []any{process.Config{}, operatorConfig{}}
 	for _, s := range allServices() {
-		keys = append(keys, s.keys...)
+		configs = append(configs, s.blank)
 	}
-	return keys
+	return settings.Keys(configs...)
 }
 
 func newServe() *cobra.Command {

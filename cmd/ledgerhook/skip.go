@@ -22,6 +22,9 @@ func newSkip() *cobra.Command {
 		Example: "  ledgerhook skip --endpoint whep_… --seq 42",
 		Args:    cobra.NoArgs,
 	}, func(ctx context.Context, o *operator) error {
+		if err := confirmSkip(ctx, o, id, sequence); err != nil {
+			return err
+		}
 		var delivery operations.Detail
 		if err := o.ask(ctx, http.MethodPost, fmt.Sprintf("/v1/endpoints/%s/deliveries/%d/skip", url.PathEscape(id), sequence), nil, &delivery); err != nil {
 			return err
@@ -32,5 +35,5 @@ func newSkip() *cobra.Command {
 	command.Flags().Uint64Var(&sequence, "seq", 0, "the event's sequence in the log")
 	cobra.CheckErr(command.MarkFlagRequired("endpoint"))
 	cobra.CheckErr(command.MarkFlagRequired("seq"))
-	return withFilters(command, "tenant")
+	return withFilters(withConfirmation(command), "tenant")
 }

@@ -3,7 +3,6 @@ package main
 import (
 	"cmp"
 	"fmt"
-	"strconv"
 	"strings"
 
 	"github.com/spf13/pflag"
@@ -30,9 +29,9 @@ type specFlags struct {
 func (f *specFlags) register(set *pflag.FlagSet) {
 	f.set = set
 	set.StringVar(&f.url, "url", "", "where to send")
-	set.StringVar(&f.mode, "mode", "", "push, or pull for an endpoint without a URL, whose events are read and acked")
+	set.Var(newWord(&f.mode), "mode", "push, or pull for an endpoint without a URL, whose events are read and acked")
 	set.StringSliceVar(&f.events, "events", nil, "types and families such as payout.*; none means all")
-	set.StringVar(&f.format, "format", "", strings.Join(format.Names(), ", "))
+	set.Var(newWord(&f.format), "format", strings.Join(format.Names(), ", "))
 	set.StringVar(&f.description, "description", "", "a note")
 	set.StringArrayVar(&f.headers, "header", nil, "a custom header as Name:value; repeat it for more")
 	set.Var(&f.timeout, "timeout", "for each attempt: seconds, or a duration such as 500ms")
@@ -41,7 +40,7 @@ func (f *specFlags) register(set *pflag.FlagSet) {
 	set.BoolVar(&f.ordered, "ordered", false, "send one event at a time, in the log's order")
 	set.StringSliceVar(&f.orderBy, "order-by", nil, "send events that share a value at these paths in order, such as data.source,data.destination; \"\" turns it off")
 	set.StringVar(&f.filter, "filter", "", `send only events that match this JSON, such as {"data":{"amount":{"$gte":100}}}; {} removes it`)
-	set.StringVar(&f.signing, "signing", "", "hmac, or ed25519 for a public key")
+	set.Var(newWord(&f.signing), "signing", "hmac, or ed25519 for a public key")
 	set.StringSliceVar(&f.alertEmails, "alert-emails", nil, "addresses to mail when it starts failing, is disabled or recovers; \"\" removes them")
 	f.auth.register(set)
 }
@@ -100,19 +99,6 @@ func (f *secretFlag) value(set *pflag.FlagSet) (*string, error) {
 		return nil, fmt.Errorf("--%s-file: %w", f.name, err)
 	}
 	return &text, nil
-}
-
-// A secondsFlag accepts the same values as the API: a number of seconds, or a duration such as 500ms.
-type secondsFlag client.Seconds
-
-func (f *secondsFlag) String() string { return fmt.Sprint(float64(*f)) }
-func (f *secondsFlag) Type() string   { return "duration" }
-
-func (f *secondsFlag) Set(text string) error {
-	if (*client.Seconds)(f).UnmarshalJSON([]byte(text)) == nil {
-		return nil
-	}
-	return (*client.Seconds)(f).UnmarshalJSON([]byte(strconv.Quote(text)))
 }
 
 func given[T any](set *pflag.FlagSet, name string, value T) *T {

@@ -43,10 +43,14 @@ func readError(status int, header http.Header, body []byte) *Error {
 		Errors      []FieldProblem `json:"errors"`
 		ResumeAfter uint64         `json:"resume_after"`
 		Blnk        struct {
-			Code string `json:"code"`
+			Code   string         `json:"code"`
+			Fields []FieldProblem `json:"fields"`
 		} `json:"error_detail"`
 	}
 	_ = json.Unmarshal(body, &refusal) // a proxy may respond with anything
+	if len(refusal.Errors) == 0 {
+		refusal.Errors = refusal.Blnk.Fields
+	}
 	seconds, err := strconv.ParseUint(header.Get("Retry-After"), 10, 31)
 	if err != nil {
 		seconds = 0 // ParseUint gives its largest value for a number that is too large
