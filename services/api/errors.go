@@ -17,6 +17,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/ops/index"
 	"github.com/ledgerhook/ledgerhook/internal/ops/operations"
 	"github.com/ledgerhook/ledgerhook/internal/platform/broker"
+	"github.com/ledgerhook/ledgerhook/internal/platform/field"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 	"github.com/ledgerhook/ledgerhook/pkg/client"
 	"github.com/ledgerhook/ledgerhook/pkg/event"
@@ -62,8 +63,11 @@ func (r *router) explain(err error, op *operation) *problem {
 	if known, ok := errors.AsType[*problem](err); ok {
 		return known
 	}
-	if wrong, ok := errors.AsType[*event.FieldError](err); ok {
-		p := &problem{status: http.StatusBadRequest, Message: wrong.Error(), Errors: []client.FieldProblem{{Field: wrong.Field, Message: wrong.Err.Error()}}}
+	if fields := field.All(err); len(fields) > 0 {
+		p := &problem{status: http.StatusBadRequest, Message: fields[0].Error()}
+		for _, wrong := range fields {
+			p.Errors = append(p.Errors, client.FieldProblem{Field: wrong.Field, Message: wrong.Err.Error()})
+		}
 		if errors.Is(err, event.ErrTooLarge) || errors.Is(err, intake.ErrBatchTooLarge) {
 			p.status = http.StatusRequestEntityTooLarge
 		}
@@ -127,6 +131,8 @@ type blnkProblem struct {
 type blnkErrorDetail struct {
 	Code    string `json:"code"`
 	Message string `json:"message"`
+
+	Fields []client.FieldProblem `json:"fields,omitempty" doc:"Every invalid field of the request. The message is about the first."`
 }
 
 func (p *problem) write(w http.ResponseWriter, blnk *blnkCodes) {
@@ -143,7 +149,7 @@ func (p *problem) write(w http.ResponseWriter, blnk *blnkCodes) {
 		return
 	}
 	body := blnkProblem{Error: p.Message, Errors: p.Message, Message: p.Message}
-	body.Detail.Message = p.Message
+	body.Detail.Message, body.Detail.Fields = p.Message, p.Errors
 	switch {
 	case p.blnkCode != "":
 		body.Detail.Code = p.blnkCode

@@ -33,27 +33,23 @@ type ConditionSpec struct {
 func operators() []string { return []string{"<", "<=", ">", ">=", "=", "==", "!="} }
 
 func (s ConditionSpec) parse() (Condition, error) {
-	switch {
-	case !slices.Contains(balance.FieldNames(), s.Field):
-		return Condition{}, field.Invalid("condition.field", "%.40q is not one of %s", s.Field, strings.Join(balance.FieldNames(), ", "))
-	case !slices.Contains(operators(), s.Operator):
-		return Condition{}, field.Invalid("condition.operator", "%.40q is not one of %s", s.Operator, strings.Join(operators(), " "))
-	case rawjson.IsAbsent(s.Value):
-		return Condition{}, field.Invalid("condition.value", "is required")
-	case rawjson.IsAbsent(s.Precision):
-		return Condition{}, field.Invalid("condition.precision", "is required, such as 100 for cents")
-	}
-	precision, err := amount.ParsePrecision(s.Precision)
-	if err != nil {
-		return Condition{}, field.Invalid("condition.precision", "%w", err)
-	}
-	value, err := amount.Parse(s.Value)
-	if err != nil {
-		return Condition{}, field.Invalid("condition.value", "%w", err)
+	precision, precisionErr := amount.ParsePrecision(s.Precision)
+	value, valueErr := amount.Parse(s.Value)
+	err := field.Join(
+		field.InvalidIf(!slices.Contains(balance.FieldNames(), s.Field), "condition.field", "%.40q is not one of %s", s.Field, strings.Join(balance.FieldNames(), ", ")),
+		field.InvalidIf(!slices.Contains(operators(), s.Operator), "condition.operator", "%.40q is not one of %s", s.Operator, strings.Join(operators(), " ")),
+		field.InvalidIf(rawjson.IsAbsent(s.Value), "condition.value", "is required"),
+		field.InvalidIf(rawjson.IsAbsent(s.Precision), "condition.precision", "is required, such as 100 for cents"),
+		field.In("condition.precision", precisionErr),
+		field.In("condition.value", valueErr),
+	)
+	if precisionErr != nil || valueErr != nil {
+		return Condition{}, err
 	}
 	threshold, whole := value.Times(precision)
-	if !whole {
-		return Condition{}, field.Invalid("condition.value", "%s is finer than the precision %s", value, precision)
+	err = field.Join(err, field.InvalidIf(!whole, "condition.value", "%s is finer than the precision %s", value, precision))
+	if err != nil {
+		return Condition{}, err
 	}
 	return Condition{Value: []byte(value.String()), Precision: precision, Threshold: threshold, Field: s.Field, Operator: s.Operator}, nil
 }

@@ -83,31 +83,42 @@ type Spec struct {
 	Trigger     string          `json:"trigger,omitzero" enum:"edge,level" doc:"Left out, it is edge on creation and unchanged on an update."`
 }
 
+// Check returns an error that names every invalid field of the spec.
+func (s *Spec) Check() error {
+	_, err := s.applyTo(&Monitor{})
+	return err
+}
+
 // applyTo sets the monitor's own fields, and returns the terms that the spec asks for.
 func (s *Spec) applyTo(m *Monitor) (Terms, error) {
-	switch unusable := balance.CheckID(s.BalanceID); {
-	case s.BalanceID == "":
-		return Terms{}, field.Invalid("balance_id", "is required")
-	case unusable != nil:
-		return Terms{}, field.Invalid("balance_id", "%w", unusable)
-	case s.Trigger != "" && s.Trigger != Edge && s.Trigger != Level:
-		return Terms{}, field.Invalid("trigger", "%.40q is neither edge nor level", s.Trigger)
-	case len(s.Description) > maxText:
-		return Terms{}, field.Invalid("description", "is longer than %d bytes", maxText)
-	case len(s.CallBackURL) > maxText:
-		return Terms{}, field.Invalid("call_back_url", "is longer than %d bytes", maxText)
+	condition, conditionErr := s.Condition.parse()
+	err := field.Join(
+		field.InvalidIf(s.BalanceID == "", "balance_id", "is required"),
+		field.In("balance_id", balance.CheckID(s.BalanceID)),
+		field.InvalidIf(s.Trigger != "" && s.Trigger != Edge && s.Trigger != Level, "trigger", "%.40q is neither edge nor level", s.Trigger),
+		field.InvalidIf(len(s.Description) > maxText, "description", "is longer than %d bytes", maxText),
+		field.InvalidIf(len(s.CallBackURL) > maxText, "call_back_url", "is longer than %d bytes", maxText),
+		checkMetaData(s.MetaData),
+		conditionErr,
+	)
+	if err != nil {
+		return Terms{}, err
 	}
 	m.Description, m.CallBackURL, m.MetaData = s.Description, s.CallBackURL, nil
 	if !rawjson.IsAbsent(s.MetaData) {
-		// An alert nests meta_data one level down in its data, so it is validated at that depth.
-		within := event.Event{ID: "id", Source: Source, Type: AlertType, Data: slices.Concat([]byte("["), s.MetaData, []byte("]"))}
-		if !rawjson.IsObject(s.MetaData) || len(s.MetaData) > maxMetaData || within.Validate() != nil {
-			return Terms{}, field.Invalid("meta_data", "must be an object of up to 8 KiB and %d levels", event.MaxDepth-1)
-		}
 		m.MetaData = s.MetaData
 	}
-	condition, err := s.Condition.parse()
-	return Terms{BalanceID: s.BalanceID, Condition: condition, Trigger: s.Trigger}, err
+	return Terms{BalanceID: s.BalanceID, Condition: condition, Trigger: s.Trigger}, nil
+}
+
+func checkMetaData(data json.RawMessage) error {
+	if rawjson.IsAbsent(data) {
+		return nil
+	}
+	// An alert nests meta_data one level down in its data, so it is validated at that depth.
+	within := event.Event{ID: "id", Source: Source, Type: AlertType, Data: slices.Concat([]byte("["), data, []byte("]"))}
+	return field.InvalidIf(!rawjson.IsObject(data) || len(data) > maxMetaData || within.Validate() != nil,
+		"meta_data", "must be an object of up to 8 KiB and %d levels", event.MaxDepth-1)
 }
 
 // A View is a monitor as the API shows it.

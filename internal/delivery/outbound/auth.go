@@ -36,23 +36,20 @@ func (a Auth) With(tls *client.TLS, oauth2 *client.OAuth2) Auth {
 	return next
 }
 
-// Check validates an Auth that is about to be stored, and returns an error that names the field at fault.
+// Check validates an Auth that is about to be stored, and returns an error that names the fields at fault.
 // given is the TLS in the request, if any: only then is an expired certificate refused, so that it does not
 // prevent other changes. The guard is nil for the operator's own URLs.
 func (a Auth) Check(given *client.TLS, guard *Guard) error {
-	c, err := NewCredentials(a)
-	if c == nil {
-		return err
+	id, identityErr := parseIdentity(a.TLS)
+	var guardErr, expiryErr error
+	tokenURL, err := ParseURL(a.OAuth2.TokenURL)
+	if err == nil && guard != nil {
+		guardErr = field.In("oauth2.token_url", guard.CheckURL(tokenURL))
 	}
-	if c.grant != nil && guard != nil {
-		if err := guard.CheckURL(c.grant.tokenURL); err != nil {
-			return field.Invalid("oauth2.token_url", "%w", err)
-		}
+	if given != nil && id != nil {
+		expiryErr = id.checkExpiry(time.Now())
 	}
-	if given != nil && c.identity != nil {
-		return c.identity.checkExpiry(time.Now())
-	}
-	return nil
+	return field.Join(identityErr, checkGrant(a.OAuth2, a.TLS.Certificate != ""), guardErr, expiryErr)
 }
 
 // Credentials are a parsed Auth. They never change, and a nil *Credentials means that there are none.

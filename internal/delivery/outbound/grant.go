@@ -21,40 +21,42 @@ type grant struct {
 	digest digest
 }
 
+func isEmptyGrant(settings client.OAuth2) bool {
+	return settings.TokenURL+settings.ClientID+settings.ClientSecret+settings.Audience+strings.Join(settings.Scopes, " ") == ""
+}
+
+// checkGrant returns an error that names every invalid field. Empty settings are valid.
+func checkGrant(settings client.OAuth2, hasCertificate bool) error {
+	if isEmptyGrant(settings) {
+		return nil
+	}
+	tokenURL, urlErr := ParseURL(settings.TokenURL)
+	checkText := func(name, text string) error {
+		return field.Join(
+			field.InvalidIf(len(text) > maxGrantField, name, "is larger than %d KiB", maxGrantField>>10),
+			field.InvalidIf(strings.ContainsFunc(text, unicode.IsControl), name, "has a line break or another control character"),
+		)
+	}
+	return field.Join(
+		field.InvalidIf(settings.TokenURL == "", "oauth2.token_url", "is required"),
+		field.InvalidIf(settings.ClientID == "", "oauth2.client_id", "is required"),
+		field.InvalidIf(settings.ClientSecret == "" && !hasCertificate, "oauth2.client_secret", "is required, unless there is a client certificate"),
+		field.In("oauth2.token_url", urlErr),
+		field.InvalidIf(urlErr == nil && tokenURL.User != nil, "oauth2.token_url", "must not contain a user or a password; use client_id and client_secret"),
+		checkText("oauth2.client_id", settings.ClientID),
+		checkText("oauth2.client_secret", settings.ClientSecret),
+		checkText("oauth2.scopes", strings.Join(settings.Scopes, " ")),
+		checkText("oauth2.audience", settings.Audience),
+	)
+}
+
 // parseGrant returns nil for empty settings. id is nil if there are no TLS settings.
 func parseGrant(settings client.OAuth2, id *identity) (*grant, error) {
+	if err := checkGrant(settings, id != nil && id.certificate != nil); err != nil || isEmptyGrant(settings) {
+		return nil, err
+	}
+	tokenURL, _ := ParseURL(settings.TokenURL) // checkGrant has parsed it
 	scopes := strings.Join(settings.Scopes, " ")
-	if settings.TokenURL+settings.ClientID+settings.ClientSecret+settings.Audience+scopes == "" {
-		return nil, nil
-	}
-	switch {
-	case settings.TokenURL == "":
-		return nil, field.Invalid("oauth2.token_url", "is required")
-	case settings.ClientID == "":
-		return nil, field.Invalid("oauth2.client_id", "is required")
-	case settings.ClientSecret == "" && (id == nil || id.certificate == nil):
-		return nil, field.Invalid("oauth2.client_secret", "is required, unless there is a client certificate")
-	}
-	tokenURL, err := ParseURL(settings.TokenURL)
-	if err != nil {
-		return nil, field.Invalid("oauth2.token_url", "%w", err)
-	}
-	if tokenURL.User != nil {
-		return nil, field.Invalid("oauth2.token_url", "must not contain a user or a password; use client_id and client_secret")
-	}
-	for _, f := range []struct{ name, value string }{
-		{name: "oauth2.client_id", value: settings.ClientID},
-		{name: "oauth2.client_secret", value: settings.ClientSecret},
-		{name: "oauth2.scopes", value: scopes},
-		{name: "oauth2.audience", value: settings.Audience},
-	} {
-		if len(f.value) > maxGrantField {
-			return nil, field.Invalid(f.name, "is larger than %d KiB", maxGrantField>>10)
-		}
-		if strings.ContainsFunc(f.value, unicode.IsControl) {
-			return nil, field.Invalid(f.name, "has a line break or another control character")
-		}
-	}
 	var tlsDigest digest
 	if id != nil {
 		tlsDigest = id.digest

@@ -34,32 +34,32 @@ func parseIdentity(settings client.TLS) (*identity, error) {
 		return nil, nil
 	}
 	id := &identity{digest: digestOf(settings.Certificate, settings.Key, settings.CA)}
-	if settings.Certificate != "" || settings.Key != "" {
-		if err := id.parsePair(settings); err != nil {
-			return nil, err
-		}
-	}
-	if settings.CA != "" {
-		authorities, err := parseCertificates("tls.ca", settings.CA)
-		if err != nil {
-			return nil, err
-		}
-		last := slices.MaxFunc(authorities, byExpiry)
-		id.authorities, id.info.CASubject, id.info.CAExpires = authorities, shortName(last.Subject), last.NotAfter
+	if err := field.Join(id.parsePair(settings), id.parseAuthorities(settings.CA)); err != nil {
+		return nil, err
 	}
 	return id, nil
 }
 
-func (id *identity) parsePair(settings client.TLS) error {
-	if settings.Certificate == "" {
-		return field.Invalid("tls.certificate", "is required with tls.key")
+func (id *identity) parseAuthorities(text string) error {
+	if text == "" {
+		return nil
 	}
-	chain, err := parseCertificates("tls.certificate", settings.Certificate)
+	authorities, err := parseCertificates("tls.ca", text)
 	if err != nil {
 		return err
 	}
-	key, err := findKey(settings.Key)
-	if err != nil {
+	last := slices.MaxFunc(authorities, byExpiry)
+	id.authorities, id.info.CASubject, id.info.CAExpires = authorities, shortName(last.Subject), last.NotAfter
+	return nil
+}
+
+func (id *identity) parsePair(settings client.TLS) error {
+	if settings.Certificate == "" {
+		return field.InvalidIf(settings.Key != "", "tls.certificate", "is required with tls.key")
+	}
+	chain, chainErr := parseCertificates("tls.certificate", settings.Certificate)
+	key, keyErr := findKey(settings.Key)
+	if err := field.Join(chainErr, keyErr); err != nil {
 		return err
 	}
 	// Some tools write a chain with its root first, so the key decides which certificate is the client's.
@@ -87,13 +87,10 @@ func (id *identity) parsePair(settings client.TLS) error {
 }
 
 func (id *identity) checkExpiry(now time.Time) error {
-	if id.certificate != nil && now.After(id.info.Expires) {
-		return field.Invalid("tls.certificate", "expired on %s", day(id.info.Expires))
-	}
-	if len(id.authorities) > 0 && now.After(id.info.CAExpires) {
-		return field.Invalid("tls.ca", "expired on %s", day(id.info.CAExpires))
-	}
-	return nil
+	return field.Join(
+		field.InvalidIf(id.certificate != nil && now.After(id.info.Expires), "tls.certificate", "expired on %s", day(id.info.Expires)),
+		field.InvalidIf(len(id.authorities) > 0 && now.After(id.info.CAExpires), "tls.ca", "expired on %s", day(id.info.CAExpires)),
+	)
 }
 
 // findKey returns the private key's PEM block.

@@ -4,6 +4,7 @@ package hook
 
 import (
 	"cmp"
+	"fmt"
 	"strings"
 	"time"
 
@@ -48,11 +49,11 @@ type Spec struct {
 	OAuth2 *OAuth2Spec `json:"oauth2,omitzero" doc:"Client credentials for a bearer token. {} removes them."`
 }
 
-// settings applies the spec to a hook's earlier settings, and validates the result.
+// settings applies the spec to a hook's earlier settings, and validates the result. It returns the settings even if
+// they are invalid, so that the caller can go on to find the other errors.
 func (s *Spec) settings(earlier endpoint.HookSettings) (*endpoint.HookSettings, error) {
-	if s.Active == nil && earlier.Active && earlier.Blocking {
-		return nil, field.Invalid("active", "must be given for a blocking hook, since the default would turn it off")
-	}
+	activeErr := field.InvalidIf(s.Active == nil && earlier.Active && earlier.Blocking,
+		"active", "must be given for a blocking hook, since the default would turn it off")
 	if earlier.Type != s.Type {
 		earlier.Events = nil
 	}
@@ -60,16 +61,14 @@ func (s *Spec) settings(earlier endpoint.HookSettings) (*endpoint.HookSettings, 
 		Name: s.Name, URL: s.URL, Type: s.Type, Active: s.Active != nil && *s.Active, Timeout: cmp.Or(s.Timeout, defaultTimeout), RetryCount: s.RetryCount,
 		Events: *cmp.Or(s.Events, &earlier.Events), Blocking: *cmp.Or(s.Blocking, &earlier.Blocking), FailOpen: *cmp.Or(s.FailOpen, &earlier.FailOpen),
 	}
-	return h, validate(h)
+	return h, field.Join(activeErr, validate(h))
 }
 
 // update applies all of the spec but TLS and OAuth2 to a stored hook.
 func (s *Spec) update(e *endpoint.Endpoint) error {
 	settings, err := s.settings(*e.Hook)
+	err = field.Join(err, e.CheckNewURL(e.Hook.URL, settings.URL, s.OAuth2.change()))
 	if err != nil {
-		return err
-	}
-	if err := e.CheckNewURL(e.Hook.URL, settings.URL, s.OAuth2.change()); err != nil {
 		return err
 	}
 	e.Hook = settings
@@ -78,33 +77,28 @@ func (s *Spec) update(e *endpoint.Endpoint) error {
 }
 
 func validate(h *endpoint.HookSettings) error {
-	if h.Type != Pre && h.Type != Post {
-		return field.Invalid("type", "%.40q is neither %s nor %s", h.Type, Pre, Post)
+	_, urlErr := outbound.ParseURL(h.URL)
+	return field.Join(
+		field.InvalidIf(h.Type != Pre && h.Type != Post, "type", "%.40q is neither %s nor %s", h.Type, Pre, Post),
+		field.In("url", urlErr),
+		field.In("events", checkEvents(h.Events)),
+		field.InvalidIf(len(h.Name) > maxName, "name", "is longer than %d bytes", maxName),
+		field.InvalidIf(h.Timeout < 1 || h.Timeout > maxTimeout, "timeout", "%d is not between 1 and %d seconds", h.Timeout, maxTimeout),
+		field.InvalidIf(h.RetryCount < 0 || h.RetryCount > maxRetries, "retry_count", "%d is not between 0 and %d", h.RetryCount, maxRetries),
+		field.InvalidIf(h.Blocking && h.Type != Pre, "blocking", "must be false unless the type is %s", Pre),
+		field.InvalidIf(h.Blocking && len(h.Events) > 0, "events", "must be empty for a blocking hook, which is asked about every transaction"),
+		field.InvalidIf(h.Blocking && Timeout(h) > MaxBlockingTimeout, "timeout", "may be at most %.0f seconds for a blocking hook", MaxBlockingTimeout.Seconds()),
+	)
+}
+
+func checkEvents(events endpoint.Patterns) error {
+	if err := events.Validate(); err != nil {
+		return err
 	}
-	if _, err := outbound.ParseURL(h.URL); err != nil {
-		return field.Invalid("url", "%w", err)
-	}
-	if err := h.Events.Validate(); err != nil {
-		return field.Invalid("events", "%w", err)
-	}
-	for _, pattern := range h.Events {
+	for _, pattern := range events {
 		if !strings.HasPrefix(pattern, "transaction.") {
-			return field.Invalid("events", "%q is not a transaction.* type, and a hook gets no other", pattern)
+			return fmt.Errorf("%q is not a transaction.* type, and a hook gets no other", pattern)
 		}
-	}
-	switch {
-	case len(h.Name) > maxName:
-		return field.Invalid("name", "is longer than %d bytes", maxName)
-	case h.Timeout < 1 || h.Timeout > maxTimeout:
-		return field.Invalid("timeout", "%d is not between 1 and %d seconds", h.Timeout, maxTimeout)
-	case h.RetryCount < 0 || h.RetryCount > maxRetries:
-		return field.Invalid("retry_count", "%d is not between 0 and %d", h.RetryCount, maxRetries)
-	case h.Blocking && h.Type != Pre:
-		return field.Invalid("blocking", "must be false unless the type is %s", Pre)
-	case h.Blocking && len(h.Events) > 0:
-		return field.Invalid("events", "must be empty for a blocking hook, which is asked about every transaction")
-	case h.Blocking && Timeout(h) > MaxBlockingTimeout:
-		return field.Invalid("timeout", "may be at most %.0f seconds for a blocking hook", MaxBlockingTimeout.Seconds())
 	}
 	return nil
 }

@@ -26,15 +26,11 @@ func NewStore(registry *endpoint.Registry, v *vault.Vault) *Store {
 
 // Create stores a hook, which is owed what is published from now on.
 func (s *Store) Create(ctx context.Context, tenant string, spec *Spec) (View, error) {
-	settings, err := spec.settings(endpoint.HookSettings{})
+	e, err := s.newHook(tenant, spec)
 	if err != nil {
 		return View{}, err
 	}
-	e := &endpoint.Endpoint{ID: "hook_" + uuid.NewString(), Kind: endpoint.Hook, Tenant: tenant, Hook: settings}
-	if err := e.ChangeAuth(s.vault, spec.TLS.change(), spec.OAuth2.change(), nil); err != nil {
-		return View{}, err
-	}
-	err = s.registry.Create(ctx, e, endpoint.Creation{Subscription: subscription(settings), Limit: maxPerTenant})
+	err = s.registry.Create(ctx, e, endpoint.Creation{Subscription: subscription(e.Hook), Limit: maxPerTenant})
 	if errors.As(err, new(*endpoint.LimitError)) {
 		err = field.Invalid("", "%w hooks", err)
 	}
@@ -47,17 +43,38 @@ func (s *Store) Update(ctx context.Context, tenant, id string, spec *Spec) (View
 	if _, err := s.registry.Find(ctx, endpoint.Hook, tenant, id); err != nil {
 		return View{}, err
 	}
-	e, err := s.registry.Update(ctx, id, func(e *endpoint.Endpoint) error {
-		if err := spec.update(e); err != nil {
-			return err
-		}
-		e.Resume()
-		return e.ChangeAuth(s.vault, spec.TLS.change(), spec.OAuth2.change(), nil)
-	})
+	e, err := s.registry.Update(ctx, id, func(e *endpoint.Endpoint) error { return s.apply(spec, e) })
 	if err != nil {
 		return View{}, err
 	}
 	return s.view(ctx, e)
+}
+
+// Check returns the invalid fields that Update would report, or Create if id is empty. It stores nothing.
+func (s *Store) Check(ctx context.Context, tenant, id string, spec *Spec) error {
+	if id == "" {
+		_, err := s.newHook(tenant, spec)
+		return err
+	}
+	e, err := s.registry.Find(ctx, endpoint.Hook, tenant, id)
+	if err != nil {
+		return err
+	}
+	return s.apply(spec, e)
+}
+
+func (s *Store) newHook(tenant string, spec *Spec) (*endpoint.Endpoint, error) {
+	settings, err := spec.settings(endpoint.HookSettings{})
+	e := &endpoint.Endpoint{ID: "hook_" + uuid.NewString(), Kind: endpoint.Hook, Tenant: tenant, Hook: settings}
+	return e, field.Join(err, e.ChangeAuth(s.vault, spec.TLS.change(), spec.OAuth2.change(), nil))
+}
+
+func (s *Store) apply(spec *Spec, e *endpoint.Endpoint) error {
+	err := field.Join(spec.update(e), e.ChangeAuth(s.vault, spec.TLS.change(), spec.OAuth2.change(), nil))
+	if err == nil {
+		e.Resume()
+	}
+	return err
 }
 
 // Delete removes a hook, and drops what it is still owed.

@@ -21,50 +21,38 @@ const (
 	maxTimeout = time.Minute
 )
 
-// apply makes the changes that a spec asks for, and returns the subscription that results.
+// apply makes the changes that a spec asks for, and returns the subscription that results. Its error names every
+// invalid field, and e must then not be stored.
 func (s *Store) apply(ctx context.Context, spec *client.EndpointSpec, e *endpoint.Endpoint, secrets *Secrets, sub endpoint.Subscription) (endpoint.Subscription, error) {
 	w, oldURL := e.Webhook, e.Webhook.URL
-	spec, err := s.applyMode(ctx, spec, e)
-	if err != nil {
-		return sub, err
+	rest, modeErr := s.applyMode(ctx, spec, e)
+	if modeErr == nil {
+		spec = rest
+	} else if spec.URL != nil && *spec.URL == "" {
+		spec = new(*spec)
+		spec.URL = nil // whether a URL is needed depends on the mode
 	}
 	if spec.URL != nil && w.URL != "" && *spec.URL != w.URL {
 		e.Health.Since = time.Now().UTC() // responses from the old URL, even late ones, say nothing about the new URL
 	}
-	for _, f := range []struct {
-		name string
-		err  error
-	}{
-		{name: "url", err: set(&w.URL, spec.URL, s.checkURL)},
-		{name: "events", err: set((*[]string)(&sub.Events), spec.Events, func(events []string) error { return endpoint.Patterns(events).Validate() })},
-		{name: "format", err: set((*string)(&w.Format), spec.Format, w.Format.EnvDecode)},
-		{name: "description", err: set(&w.Description, spec.Description, checkDescription)},
-		{name: "headers", err: set((*map[string]string)(&secrets.Headers), spec.Headers, checkHeaders)},
-		{name: "timeout", err: set((*client.Seconds)(&w.Timeout), spec.Timeout, checkTimeout)},
-		{name: "retry_schedule", err: set((*client.Schedule)(&w.Schedule), spec.RetrySchedule, checkSchedule)},
-		{name: "rate_limit", err: set(&w.RateLimit, spec.RateLimit, endpoint.CheckRate)},
-	} {
-		if f.err != nil {
-			return sub, field.Invalid(f.name, "%w", f.err)
-		}
-	}
-	if err := applyOrder(spec, e, &sub); err != nil {
-		return sub, field.Invalid("order_by", "%w", err)
-	}
-	if spec.Filter != nil {
-		sub.Filter, err = contentfilter.Parse(*spec.Filter)
-		if err != nil {
-			return sub, field.Invalid("filter", "%w", err)
-		}
-	}
-	if err := applySigning(spec, w, secrets); err != nil {
+	err := field.Join(
+		modeErr,
+		field.In("url", set(&w.URL, spec.URL, s.checkURL)),
+		field.In("events", set((*[]string)(&sub.Events), spec.Events, func(events []string) error { return endpoint.Patterns(events).Validate() })),
+		field.In("format", set((*string)(&w.Format), spec.Format, w.Format.EnvDecode)),
+		field.In("description", set(&w.Description, spec.Description, checkDescription)),
+		field.In("headers", set((*map[string]string)(&secrets.Headers), spec.Headers, checkHeaders)),
+		field.In("timeout", set((*client.Seconds)(&w.Timeout), spec.Timeout, checkTimeout)),
+		field.In("retry_schedule", set((*client.Schedule)(&w.Schedule), spec.RetrySchedule, checkSchedule)),
+		field.In("rate_limit", set(&w.RateLimit, spec.RateLimit, endpoint.CheckRate)),
+		field.In("order_by", applyOrder(spec, e, &sub)),
+		field.In("filter", applyFilter(spec, &sub)),
+		applySigning(spec, w, secrets),
+		s.applyAuth(spec, e, oldURL, secrets.Headers),
+		field.In("alert_emails", s.applyAlertEmails(spec.AlertEmails, e)),
+	)
+	if err != nil {
 		return sub, err
-	}
-	if err := s.applyAuth(spec, e, oldURL, secrets.Headers); err != nil {
-		return sub, err
-	}
-	if err := s.applyAlertEmails(spec.AlertEmails, e); err != nil {
-		return sub, field.Invalid("alert_emails", "%w", err)
 	}
 	if spec.Active != nil && *spec.Active {
 		e.Resume()
@@ -74,18 +62,25 @@ func (s *Store) apply(ctx context.Context, spec *client.EndpointSpec, e *endpoin
 	return sub, nil
 }
 
+func applyFilter(spec *client.EndpointSpec, sub *endpoint.Subscription) (err error) {
+	if spec.Filter != nil {
+		sub.Filter, err = contentfilter.Parse(*spec.Filter)
+	}
+	return err
+}
+
 // applyAuth applies the fields tls and oauth2, after the URL and the headers.
 func (s *Store) applyAuth(spec *client.EndpointSpec, e *endpoint.Endpoint, oldURL string, headers outbound.Headers) error {
-	if err := e.CheckNewURL(oldURL, e.Webhook.URL, spec.OAuth2); err != nil && !e.Pulls() {
-		return err
+	var hostErr error
+	if !e.Pulls() {
+		hostErr = e.CheckNewURL(oldURL, e.Webhook.URL, spec.OAuth2)
 	}
 	if err := e.ChangeAuth(s.vault, spec.TLS, spec.OAuth2, &s.config.Guard); err != nil {
-		return err
+		return field.Join(hostErr, err)
 	}
-	if custom, _ := headers.Split(); e.Auth.OAuth2 != nil && custom["Authorization"] != nil {
-		return field.Invalid("headers", "cannot have Authorization together with oauth2, whose token goes there; remove one of the two")
-	}
-	return nil
+	custom, _ := headers.Split()
+	return field.Join(hostErr, field.InvalidIf(e.Auth.OAuth2 != nil && custom["Authorization"] != nil,
+		"headers", "cannot have Authorization together with oauth2, whose token goes there; remove one of the two"))
 }
 
 // applyOrder applies the fields ordered and order_by. Turning either one on replaces the other. A false ordered or

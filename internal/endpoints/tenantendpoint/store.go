@@ -60,10 +60,7 @@ func NewStore(config Config, js jetstream.JetStream, registry *endpoint.Registry
 // Create stores an endpoint, which is owed what is published from now on. An
 // idempotency key, if given, is remembered for as long as that endpoint exists.
 func (s *Store) Create(ctx context.Context, tenant string, spec *client.EndpointSpec, idempotencyKey string) (client.CreatedEndpoint, error) {
-	e := &endpoint.Endpoint{
-		ID: "whep_" + strings.ToLower(rand.Text()), Kind: endpoint.Webhook, Tenant: tenant,
-		Webhook: &endpoint.WebhookSettings{Format: s.config.DefaultFormat},
-	}
+	e := s.newEndpoint(tenant)
 	// Marshal fails only on a number or a filter that apply refuses.
 	request, _ := json.Marshal(spec) //nolint:gosec // only its digest is kept, and that is encrypted
 	secrets := &Secrets{Request: digest(string(request))}
@@ -101,6 +98,31 @@ func (s *Store) Create(ctx context.Context, tenant string, spec *client.Endpoint
 		return client.CreatedEndpoint{}, err
 	}
 	return created, nil
+}
+
+func (s *Store) newEndpoint(tenant string) *endpoint.Endpoint {
+	return &endpoint.Endpoint{
+		ID: "whep_" + strings.ToLower(rand.Text()), Kind: endpoint.Webhook, Tenant: tenant,
+		Webhook: &endpoint.WebhookSettings{Format: s.config.DefaultFormat},
+	}
+}
+
+// Check returns the invalid fields that Update would report, or Create if id is empty. It stores nothing.
+func (s *Store) Check(ctx context.Context, tenant, id string, spec *client.EndpointSpec) error {
+	if id == "" {
+		_, err := s.apply(ctx, spec, s.newEndpoint(tenant), &Secrets{}, endpoint.Subscription{})
+		return err
+	}
+	e, err := s.registry.Find(ctx, endpoint.Webhook, tenant, id)
+	if err != nil {
+		return err
+	}
+	secrets, err := Open(s.vault, e)
+	if err != nil {
+		return err
+	}
+	_, err = s.apply(ctx, spec, e, secrets, e.Subscription())
+	return err
 }
 
 func digest(text string) string {
