@@ -213,7 +213,7 @@ func TestMarkupStaysTextOnEveryPage(t *testing.T) {
 		assert.Contains(t, page.header.Get("Content-Security-Policy"), "default-src 'none'; script-src 'self'; style-src 'self'")
 	}
 	assert.Equal(t, 2, strings.Count(v.get(delivery).body, "1234567890123456789012345.10"))
-	assert.Contains(t, v.get("/monitors").body, ">637831257272814404<")
+	assert.Contains(t, v.get("/monitors").body, ">637831257272814404 minor units<")
 	assert.Contains(t, v.get("/audit?since=").body, "0 unaccounted for")
 	assert.Contains(t, v.get("/set-aside").body, "Nothing is set aside")
 }
@@ -231,7 +231,8 @@ func TestAFormKeepsItsInputBesideItsErrorAndChangesOnlyWhatWasEdited(t *testing.
 		page := v.post("/endpoints/new", append([]string{name, wrong}, good...)...)
 		assert.Equal(t, http.StatusUnprocessableEntity, page.status, name)
 		assert.Regexp(t, `id="`+name+`-about">\s*<p class="problem">`, page.body)
-		for _, kept := range []string{wrong, `value="Orders"`, `value="transaction.applied" checked`, `selected>bluvo`} {
+		assert.Equal(t, name != "headers", strings.Contains(page.body, wrong), "only a secret is not kept: %s", name)
+		for _, kept := range []string{`value="Orders"`, `value="transaction.applied" checked`, `selected>bluvo`} {
 			assert.Contains(t, page.body, kept, name)
 		}
 	}

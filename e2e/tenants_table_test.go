@@ -28,6 +28,7 @@ const (
 	// SITE is the address of the test's receiver.
 	hookJSON    = `{"url":"SITE/other","type":"POST_TRANSACTION"}`
 	monitorJSON = `{"balance_id":"bln_2","condition":{"field":"balance","operator":">","value":1,"precision":1}}`
+	monitorForm = "tenant=globex&balance_id=bln_2&condition.field=balance&condition.operator=>&condition.value=1&condition.precision=1"
 )
 
 // apiRoutes must have every route of the OpenAPI document.
@@ -103,7 +104,7 @@ var apiRoutes = map[string]routeRow{
 // portalRoutes must have every route in the portal's source.
 var portalRoutes = map[string]routeRow{
 	"GET /open": {needs: needsNothing}, "GET /sign-in": {needs: needsNothing}, "POST /sign-in": {needs: needsNothing},
-	"GET /static/{name}": {needs: needsNothing}, "POST /sign-out": {needs: needsNothing},
+	"GET /static/{name}": {needs: needsNothing}, "POST /sign-out": {needs: needsNothing}, "GET /logo": {needs: needsNothing}, "GET /brand.css": {needs: needsNothing},
 
 	"GET /{$}":                      {needs: needsRead},
 	"GET /endpoints":                {needs: needsRead},
@@ -123,6 +124,7 @@ var portalRoutes = map[string]routeRow{
 	"POST /endpoints/{id}/delete":       {needs: needsManage, action: "endpoint.delete"},
 	"POST /endpoints/{id}/pause":        {needs: needsManage, action: "endpoint.update"},
 	"POST /endpoints/{id}/resume":       {needs: needsManage, action: "endpoint.update"},
+	"POST /endpoints/{id}/secret":       {needs: needsManage, action: "secret.read"},
 	"POST /endpoints/{id}/rotate":       {needs: needsManage, action: "secret.rotate"},
 	"POST /endpoints/{id}/activate":     {needs: needsManage, action: "secret.activate"},
 	"POST /endpoints/{id}/test":         {needs: needsManage},
@@ -133,7 +135,21 @@ var portalRoutes = map[string]routeRow{
 	"POST /deliveries/{id}/{seq}/retry": {needs: needsManage, action: "delivery.retry"},
 	"POST /deliveries/{id}/{seq}/skip":  {needs: needsManage, action: "delivery.skip"},
 
-	"GET /monitors":  {needs: needsMaster},
+	"GET /hooks":                 {needs: needsMaster},
+	"GET /hooks/new":             {needs: needsMaster},
+	"POST /hooks/new":            {needs: needsMaster, body: "tenant=globex&url=SITE/new&type=POST_TRANSACTION", action: "hook.create"},
+	"GET /hooks/{id}/edit":       {needs: needsMaster, id: "hook"},
+	"POST /hooks/{id}/edit":      {needs: needsMaster, id: "hook", body: "name=edited", action: "hook.update"},
+	"GET /hooks/{id}/delete":     {needs: needsMaster, id: "hook"},
+	"POST /hooks/{id}/delete":    {needs: needsMaster, id: "hook", action: "hook.delete"},
+	"GET /monitors":              {needs: needsMaster},
+	"GET /monitors/new":          {needs: needsMaster},
+	"POST /monitors/new":         {needs: needsMaster, body: monitorForm, action: "monitor.create"},
+	"GET /monitors/{id}/edit":    {needs: needsMaster, id: "monitor"},
+	"POST /monitors/{id}/edit":   {needs: needsMaster, id: "monitor", body: "description=edited", action: "monitor.update"},
+	"GET /monitors/{id}/delete":  {needs: needsMaster, id: "monitor"},
+	"POST /monitors/{id}/delete": {needs: needsMaster, id: "monitor", action: "monitor.delete"},
+
 	"GET /set-aside": {needs: needsMaster},
 	"GET /audit":     {needs: needsMaster},
 }

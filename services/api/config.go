@@ -16,6 +16,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/ops/changes"
 	"github.com/ledgerhook/ledgerhook/internal/platform/resources"
 	"github.com/ledgerhook/ledgerhook/internal/platform/settings"
+	"github.com/ledgerhook/ledgerhook/internal/web/portal"
 )
 
 const (
@@ -64,6 +65,7 @@ type Config struct {
 	Endpoints tenantendpoint.Config
 	Mail      alerts.Config
 	Capacity  capacity.Config
+	Portal    portal.Config
 
 	// BlnkSecret turns /ingest/blnk on, for the one tenant BlnkTenant.
 	BlnkSecret settings.Secret `env:"BLNK_SECRET"`
@@ -107,5 +109,5 @@ func (c *Config) Validate() error {
 	if err := intake.CheckTenant(c.BlnkTenant); err != nil {
 		return settings.Invalid("BLNK_TENANT", "%v", err)
 	}
-	return cmp.Or(c.Mail.Validate(), c.Vault.Validate(), c.Capacity.Validate())
+	return cmp.Or(c.Mail.Validate(), c.Vault.Validate(), c.Capacity.Validate(), c.Portal.Check(c.PublicURL.Get(), c.Endpoints.DefaultFormat))
 }

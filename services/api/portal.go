@@ -9,11 +9,11 @@ import (
 	"github.com/ledgerhook/ledgerhook/pkg/client"
 )
 
-// addPortal makes the portal, and adds the route that gives links to it.
+// addPortal makes the portal, and adds the routes that lead to it.
 func addPortal(r *router, config *Config, shared portal.Services) (*portal.Portal, error) {
 	shared.Sessions = session.NewStore(r.process.JetStream, r.keys, string(config.Key))
 	shared.IsMasterKey, shared.Available = r.isMaster, r.process.Available
-	shared.Admit, shared.Changes = r.portalTurn, r.changes
+	shared.Admit, shared.Changes, shared.Config = r.portalTurn, r.changes, &config.Portal
 	shared.Explain = func(err error) (int, string) {
 		p := r.explain(err, &operation{route: "the portal", missing: "it does not exist, or has been deleted"})
 		return p.status, p.Message
@@ -22,6 +22,7 @@ func addPortal(r *router, config *Config, shared portal.Services) (*portal.Porta
 	if err != nil {
 		return nil, err
 	}
+	r.mux.Handle("GET /{$}", http.RedirectHandler(site.Path(), http.StatusFound))
 	addRaw[none, client.PortalLink](r, operation{
 		route: "GET " + endpointsPath + "/portal-access", summary: "Make a link that opens the portal once", access: tenantKey, query: []string{"read_only"},
 		stores: true, record: changes.Rule{Action: "portal_link.create", Object: changes.Tenant},

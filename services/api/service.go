@@ -135,14 +135,14 @@ func newHandler(ctx context.Context, p *process.Process, config *Config, v *vaul
 	types := catalogue.New(p.JetStream)
 	shared := portal.Services{
 		Ops: ops, Catalogue: types, Endpoints: tenantendpoint.NewStore(config.Endpoints, p.JetStream, p.Registry, v, types),
-		Monitors: monitor.NewStore(p.JetStream), Balances: balance.NewStore(p.JetStream),
+		Hooks: hook.NewStore(p.Registry, v), Monitors: monitor.NewStore(p.JetStream), Balances: balance.NewStore(p.JetStream),
 	}
 	shared.Feeds = feed.NewService(ctx, feed.Dependencies{
 		JetStream: p.JetStream, Registry: p.Registry, Endpoints: shared.Endpoints, Damage: p.Damage, Log: p.Log, Index: x,
 		MaxPolls: config.maxConnections() / 4, TempDir: config.IndexDir,
 	})
 	feedRoutes(r, shared.Feeds)
-	hookRoutes(r, hook.NewStore(p.Registry, v), in.log.publisher)
+	hookRoutes(r, shared.Hooks, in.log.publisher)
 	monitorRoutes(r, shared.Monitors)
 	importRoutes(r, hook.NewImporter(p.Registry, p.Replays), shared.Monitors)
 	balanceRoutes(r, shared.Balances)
@@ -154,6 +154,7 @@ func newHandler(ctx context.Context, p *process.Process, config *Config, v *vaul
 	filterRoutes(r, ops)
 	damageRoutes(r)
 	changeRoutes(r)
+	healthRoutes(r)
 	site, err := addPortal(r, config, shared)
 	if err != nil {
 		return nil, err

@@ -54,24 +54,46 @@ func New(js jetstream.JetStream) *Catalogue {
 // Types are entries of the catalogue, sorted by name.
 type Types []client.EventType
 
-// List returns every type.
-func (c *Catalogue) List(ctx context.Context) (Types, error) {
-	added, err := c.mirror.Since(ctx, time.Now())
-	if err != nil {
-		return nil, err
-	}
-	byName := map[string]client.EventType{}
+// Builtin returns the types that every installation has.
+func Builtin() (types Types, err error) {
 	for line := range bytes.Lines(builtin) {
 		var t client.EventType
 		if err := json.Unmarshal(line, &t); err != nil {
 			return nil, fmt.Errorf("the built-in catalogue: %w", err)
 		}
-		byName[t.Name] = t
+		types = append(types, t)
+	}
+	slices.SortFunc(types, byName)
+	return types, nil
+}
+
+func byName(a, b client.EventType) int { return strings.Compare(a.Name, b.Name) }
+
+// List returns every type.
+func (c *Catalogue) List(ctx context.Context) (Types, error) {
+	return c.ListWith(ctx, func(string) bool { return true })
+}
+
+// ListWith returns the types that the operator has added or replaced, and the built-in ones that wantsBuiltin chooses.
+func (c *Catalogue) ListWith(ctx context.Context, wantsBuiltin func(name string) bool) (Types, error) {
+	added, err := c.mirror.Since(ctx, time.Now())
+	if err != nil {
+		return nil, err
+	}
+	builtins, err := Builtin()
+	if err != nil {
+		return nil, err
+	}
+	types := map[string]client.EventType{}
+	for _, t := range builtins {
+		if wantsBuiltin(t.Name) {
+			types[t.Name] = t
+		}
 	}
 	for name, t := range added.Records {
-		byName[name] = client.EventType{Name: name, Description: t.Description, Example: t.Example}
+		types[name] = client.EventType{Name: name, Description: t.Description, Example: t.Example}
 	}
-	return slices.SortedFunc(maps.Values(byName), func(a, b client.EventType) int { return strings.Compare(a.Name, b.Name) }), nil
+	return slices.SortedFunc(maps.Values(types), byName), nil
 }
 
 // Put adds a type, or replaces one.
@@ -137,7 +159,11 @@ func (types Types) Warnings(patterns endpoint.Patterns) (warnings []string) {
 				}
 			}
 		}
-		warnings = append(warnings, fmt.Sprintf("%q matches no type in the catalogue; did you mean %q?", pattern, nearest))
+		warning := fmt.Sprintf("%q matches no type in the catalogue", pattern)
+		if nearest != "" {
+			warning += fmt.Sprintf("; did you mean %q?", nearest)
+		}
+		warnings = append(warnings, warning)
 	}
 	return warnings
 }

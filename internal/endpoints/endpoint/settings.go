@@ -112,17 +112,34 @@ func (e *Endpoint) Render(entry *eventlog.Entry, header http.Header) []byte {
 	}
 }
 
-// Describe returns the endpoint's URL, without any password, and the name or description that its owner gave it.
+// Describe returns the endpoint's URL, without any password or Slack token, and the name or description that its owner
+// gave it.
 func (e *Endpoint) Describe() (address, description string) {
 	switch {
 	case e.Hook != nil:
 		parsed, _ := url.Parse(e.Hook.URL) // the URL was validated when it was stored
 		return parsed.Redacted(), e.Hook.Name
 	case e.Webhook != nil:
-		return e.Webhook.URL, e.Webhook.Description
+		return MaskURL(e.Webhook.URL, e.Webhook.Format), e.Webhook.Description
 	default:
 		return e.Global.Origin, ""
 	}
+}
+
+// Mask stands for the part of a URL that MaskURL leaves out.
+const Mask = "/…"
+
+// MaskURL returns a tenant's URL as it may be displayed. Of a Slack URL that is only the origin, because whoever has the
+// path can post to the channel.
+func MaskURL(address string, f format.Format) string {
+	if f != format.Slack || address == "" {
+		return address
+	}
+	parsed, err := url.Parse(address)
+	if err != nil {
+		return Mask
+	}
+	return parsed.Scheme + "://" + parsed.Host + Mask
 }
 
 // PublicKey returns the key that verifies the endpoint's requests, or "" if they are signed with a shared secret.

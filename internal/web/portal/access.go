@@ -64,10 +64,25 @@ func (p *Portal) signOut(v *visit) error {
 
 // setCookie sets the session cookie. It uses SameSite=Lax because, when a link is opened from another site, a
 // browser does not send a Strict cookie with the redirect that follows.
+//
+// A frame on another site gets no Lax cookie, so there the cookie is partitioned instead: the browser keeps it for the
+// site that embeds the portal, and sends it under no other site, even if it blocks third-party cookies.
 func (v *visit) setCookie(value string, life time.Duration) {
 	public := v.portal.public
-	http.SetCookie(v.w, &http.Cookie{ //nolint:gosec // Secure wherever there is TLS
-		Name: cookieName, Value: value, Path: v.portal.base, MaxAge: int(life.Seconds()), HttpOnly: true, SameSite: http.SameSiteLaxMode,
+	wanted := http.Cookie{ //nolint:gosec // Secure wherever there is TLS
+		Name: cookieName, Path: v.portal.base, HttpOnly: true, SameSite: http.SameSiteLaxMode,
 		Secure: (public != nil && public.Scheme == "https") || v.Header.Get("X-Forwarded-Proto") == "https",
-	})
+	}
+	if len(v.portal.Config.EmbedOrigins) > 0 {
+		other := wanted
+		other.SameSite, other.Secure, other.Partitioned = http.SameSiteNoneMode, true, true
+		if v.isFramed() {
+			wanted, other = other, wanted
+		}
+		// A frame on the portal's own site is sent both kinds, and could show the session of the older one.
+		other.MaxAge = -1
+		http.SetCookie(v.w, &other)
+	}
+	wanted.Value, wanted.MaxAge = value, int(life.Seconds())
+	http.SetCookie(v.w, &wanted)
 }

@@ -11,6 +11,20 @@ import (
 
 // The controls for TLS and OAuth2 are named as the API's errors name their fields.
 
+// An authForm is the part of a form that endpoints and hooks share.
+type authForm struct {
+	// TLS and OAuth2 describe what is stored, and are nil if nothing is.
+	TLS    *client.TLSInfo
+	OAuth2 *client.OAuth2Info
+	// IsUsed is true if something is stored or typed, so that the section starts expanded.
+	IsUsed bool
+}
+
+func newAuthForm(v *visit, tls *client.TLSInfo, oauth2 *client.OAuth2Info) authForm {
+	isUsed := v.uses("tls.certificate", "tls.key", "tls.ca", "oauth2.token_url", "oauth2.client_id", "oauth2.client_secret", "oauth2.scopes", "oauth2.audience")
+	return authForm{TLS: tls, OAuth2: oauth2, IsUsed: isUsed || tls != nil}
+}
+
 // tlsOf returns nil, which keeps what is stored, if the user neither pasted anything nor asked to remove it.
 func tlsOf(v input) (*client.TLS, error) {
 	tls := client.TLS{Certificate: v.value("tls.certificate"), Key: v.value("tls.key"), CA: v.value("tls.ca")}

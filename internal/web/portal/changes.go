@@ -16,6 +16,10 @@ func ruleOf(route string) changes.Rule {
 	case "/sign-out", "/endpoints/new", "/endpoints/{id}/edit", "/endpoints/{id}/delete", "/endpoints/{id}/pause", "/endpoints/{id}/resume",
 		"/endpoints/{id}/test":
 		return changes.Rule{OnlyWrites: true}
+	case "/hooks/new", "/hooks/{id}/edit", "/hooks/{id}/delete", "/monitors/new", "/monitors/{id}/edit", "/monitors/{id}/delete":
+		return changes.Rule{OnlyWrites: true}
+	case "/endpoints/{id}/secret":
+		return changes.Rule{Action: "secret.read"}
 	case "/endpoints/{id}/rotate":
 		return changes.Rule{OnlyWrites: true, Action: "secret.rotate"}
 	case "/endpoints/{id}/activate":
@@ -79,17 +83,11 @@ func (p *Portal) recorded(v *visit, rule changes.Rule, handle func(*visit) error
 // own, because a form that is sent a second time writes nothing, and shows the secret again.
 func (p *Portal) revealSecret(v *visit, e *client.Endpoint, stage secretStage) error {
 	v.SetPathValue("id", e.ID)
-	err := p.recorded(v, changes.Rule{Action: "secret.read"}, func(v *visit) error {
-		secret, err := p.Endpoints.Secret(v.Context(), e.Tenant, e.ID)
-		if err != nil {
-			return err
-		}
-		return showSecret(v, e, secret, stage)
-	})
+	err := p.recorded(v, changes.Rule{Action: "secret.read"}, func(v *visit) error { return p.showCurrentSecret(v, e, stage) })
 	if errors.Is(err, changes.ErrNotRecorded) {
 		return &refusal{
 			status: http.StatusServiceUnavailable, Title: "The endpoint was saved, but its secret cannot be shown",
-			Text: "The record of changes cannot be written at the moment. To get a secret, rotate it later on the endpoint's page.",
+			Text: "The record of changes cannot be written at the moment. Ask for the secret later on the endpoint's page.",
 		}
 	}
 	return err

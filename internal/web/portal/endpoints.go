@@ -152,7 +152,10 @@ func (p *Portal) showEndpoint(v *visit, test *client.Attempt) error {
 		return err
 	}
 	if data.Settings != nil {
-		data.Warnings = data.Types.Warnings(data.Settings.Events)
+		data.Warnings, err = p.typeWarnings(v, data.Settings.Events)
+		if err != nil {
+			return err
+		}
 	}
 	if data.Replays, err = p.Ops.Replays(ctx, v.scope(), e.ID); err != nil {
 		return err

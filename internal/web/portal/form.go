@@ -4,6 +4,8 @@ import (
 	"crypto/rand"
 	"errors"
 	"net/url"
+	"slices"
+	"strings"
 	"time"
 
 	"github.com/ledgerhook/ledgerhook/internal/delivery/format"
@@ -21,7 +23,12 @@ const triedEvents = 20
 type endpointForm struct {
 	// Existing is the endpoint that is being edited. It is nil on the form that adds an endpoint.
 	Existing *client.Endpoint
-	Formats  []string
+	// Address is the URL of Existing as it may be displayed.
+	Address string
+	Formats []string
+	// HMACOnly are those of the Formats that cannot be signed with Ed25519.
+	HMACOnly []string
+	Auth     authForm
 	Families []family
 	// Advanced and Security are true if those sections of rarely needed settings start expanded.
 	Advanced, Security bool
@@ -40,21 +47,35 @@ func (p *Portal) showForm(v *visit, existing *client.Endpoint, trial *client.Fil
 	if v.Form == nil {
 		v.Form = inputOf(existing, types)
 	}
-	form, title := endpointForm{Existing: existing, Formats: format.Names(), Families: families(types), Trial: trial}, "Add an endpoint"
-	for _, name := range []string{"headers", "timeout", "retry_schedule", "rate_limit", "ordered"} {
-		form.Advanced = form.Advanced || v.value(name) != "" || v.problems[name] != ""
-	}
-	for _, name := range []string{
-		"secret", "tls.certificate", "tls.key", "tls.ca", "oauth2.token_url", "oauth2.client_id", "oauth2.client_secret", "oauth2.scopes", "oauth2.audience",
-	} {
-		form.Security = form.Security || v.value(name) != "" || v.problems[name] != ""
-	}
-	form.Security = form.Security || v.value("signing") == string(endpoint.Ed25519) || (existing != nil && existing.TLS != nil)
-	form.ShowsEmails = p.Endpoints.MailIsOn() || v.value("alert_emails") != ""
+	v.dropSecrets()
+	form, title := endpointForm{Existing: existing, Formats: p.formats(existing), Families: families(types), Trial: trial}, "Add an endpoint"
+	form.Auth = newAuthForm(v, nil, nil)
 	if existing != nil {
-		title = "Edit the endpoint"
+		form.Address, form.Auth, title = shownURL(existing), newAuthForm(v, existing.TLS, existing.OAuth2), "Edit the endpoint"
 	}
+	form.HMACOnly = slices.DeleteFunc(slices.Clone(form.Formats), func(name string) bool { return endpoint.Ed25519.Check(format.Format(name)) == nil })
+	form.Advanced = v.uses("headers", "timeout", "retry_schedule", "rate_limit", "ordered", "order_by")
+	form.Security = form.Auth.IsUsed || v.uses("secret") || v.value("signing") == string(endpoint.Ed25519) || v.problems["signing"] != ""
+	form.ShowsEmails = p.Endpoints.MailIsOn() || v.value("alert_emails") != ""
 	return render(v, "form", title, form)
+}
+
+// formats returns the formats that a form offers. An existing endpoint's own format is always among them.
+func (p *Portal) formats(existing *client.Endpoint) []string {
+	names := p.Config.Formats.names()
+	if existing != nil && !slices.Contains(names, existing.Format) {
+		return append(names, existing.Format)
+	}
+	return names
+}
+
+// checkFormat refuses a format that the form does not offer.
+func (p *Portal) checkFormat(spec *client.EndpointSpec, existing *client.Endpoint) error {
+	offered := p.formats(existing)
+	if spec.Format == nil || slices.Contains(offered, *spec.Format) {
+		return nil
+	}
+	return field.Invalid("format", "%.40q is not one of %s", *spec.Format, strings.Join(offered, ", "))
 }
 
 func (p *Portal) newEndpointForm(v *visit) error {
@@ -82,11 +103,11 @@ func (p *Portal) createEndpoint(v *visit) error {
 	}
 	var created client.CreatedEndpoint
 	spec, err := specOf(input(v.Form))
-	if err == nil {
-		err = event.ValidateTenant(tenant)
-	}
+	err = field.Join(err, event.ValidateTenant(tenant), p.checkFormat(spec, nil))
 	if err == nil {
 		created, err = p.Endpoints.Create(v.Context(), tenant, spec, v.value("key"))
+	} else {
+		err = field.Join(err, p.Endpoints.Check(v.Context(), tenant, "", spec))
 	}
 	if errors.Is(err, tenantendpoint.ErrKeyReused) {
 		v.Form.Set("key", rand.Text())
@@ -106,7 +127,11 @@ func (p *Portal) createEndpoint(v *visit) error {
 	if !e.UpdatedAt.Equal(e.CreatedAt) || time.Since(e.CreatedAt) > time.Minute {
 		return v.redirect("/endpoints/" + e.ID)
 	}
-	e.Warnings = created.Warnings
+	warnings, err := p.typeWarnings(v, e.Events)
+	if err != nil {
+		return err
+	}
+	e.Warnings = append(warnings, e.Warnings...)
 	return p.revealSecret(v, &e, secretFirst)
 }
 
@@ -119,11 +144,17 @@ func (p *Portal) updateEndpoint(v *visit) error {
 		return p.tryFilter(v, e.Tenant, &e)
 	}
 	spec, err := changesOf(input(v.Form))
+	if spec == nil {
+		return err
+	}
 	var updated client.Endpoint
+	err = field.Join(err, p.checkFormat(spec, &e))
 	if err == nil {
 		updated, err = p.Endpoints.Update(v.Context(), e.Tenant, e.ID, spec)
+	} else {
+		err = field.Join(err, p.Endpoints.Check(v.Context(), e.Tenant, e.ID, spec))
 	}
-	// Another kind of signature comes with a new secret, which the user has no other way to see.
+	// Another kind of signature comes with a new secret, which the receiver needs at once.
 	if err == nil && updated.Signing != e.Signing && spec.Signing != nil {
 		return p.revealSecret(v, &updated, secretReplaced)
 	}
@@ -139,13 +170,11 @@ func (p *Portal) updateEndpoint(v *visit) error {
 // tryFilter shows the form again, unsaved, with what its filter would do to the latest events of the chosen types.
 func (p *Portal) tryFilter(v *visit, tenant string, existing *client.Endpoint) error {
 	var result client.FilterResult
-	spec, err := specOf(input(v.Form))
-	if err == nil {
-		err = event.ValidateTenant(tenant)
-	}
+	events, err := eventsOf(input(v.Form))
+	err = field.Join(err, event.ValidateTenant(tenant))
 	if err == nil {
 		scope := operations.Scope{Tenant: tenant, Customer: !v.grant.Operator}
-		result, err = p.Ops.TryFilter(v.Context(), scope, &client.FilterTrial{Filter: *spec.Filter, Events: *spec.Events, Limit: triedEvents})
+		result, err = p.Ops.TryFilter(v.Context(), scope, &client.FilterTrial{Filter: filterOf(input(v.Form)), Events: events, Limit: triedEvents})
 	}
 	if err == nil {
 		return p.showForm(v, existing, &result)

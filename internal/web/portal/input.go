@@ -8,6 +8,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/ledgerhook/ledgerhook/internal/delivery/format"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/catalogue"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
 	"github.com/ledgerhook/ledgerhook/internal/platform/field"
@@ -19,22 +20,23 @@ type input url.Values
 
 func (v input) value(name string) string { return strings.TrimSpace(url.Values(v).Get(name)) }
 
+// loaded returns the values that an edit form was loaded with, which it carries in its field "was".
+func (v input) loaded() input {
+	values, _ := url.ParseQuery(v.value("was"))
+	return input(values)
+}
+
 // oneLine removes the line breaks from text, as a browser does with the value of a single-line field.
 func oneLine(text string) string { return strings.NewReplacer("\r", "", "\n", "").Replace(text) }
 
 // changesOf is like specOf, but sets only the fields that the user edited, so that saving does not undo what
-// someone else has changed since the form was loaded. The form's field "was" carries the values that it was loaded
-// with.
+// someone else has changed since the form was loaded. The spec is nil only if the loaded values cannot be read.
 func changesOf(v input) (*client.EndpointSpec, error) {
-	now, err := specOf(v)
-	if err != nil {
-		return nil, err
-	}
-	loaded, _ := url.ParseQuery(v.value("was"))
-	was, err := specOf(input(loaded))
+	was, err := specOf(v.loaded())
 	if err != nil {
 		return nil, errBadForm
 	}
+	now, err := specOf(v)
 	now.URL, now.Description, now.Format = changed(now.URL, was.URL), changed(now.Description, was.Description), changed(now.Format, was.Format)
 	now.Timeout, now.RetrySchedule = changed(now.Timeout, was.Timeout), changed(now.RetrySchedule, was.RetrySchedule)
 	now.RateLimit, now.Ordered = changed(now.RateLimit, was.RateLimit), changed(now.Ordered, was.Ordered)
@@ -55,7 +57,8 @@ func changesOf(v input) (*client.EndpointSpec, error) {
 	if sameOAuth2(now.OAuth2, was.OAuth2) {
 		now.OAuth2 = nil
 	}
-	return now, nil
+	isMasked := now.URL != nil && strings.Contains(*now.URL, endpoint.Mask)
+	return now, field.Join(err, field.InvalidIf(isMasked, "url", "has a part that is hidden; enter the whole URL to change it"))
 }
 
 func changed[T comparable](now, was *T) *T {
@@ -68,7 +71,7 @@ func changed[T comparable](now, was *T) *T {
 // inputOf returns the values of the edit form for e. Submitting them unchanged does not change the endpoint.
 func inputOf(e *client.Endpoint, types catalogue.Types) url.Values {
 	values := url.Values{
-		"url": {e.URL}, "description": {oneLine(e.Description)}, "format": {e.Format}, "which": {"all"}, "retry_schedule": {string(e.RetrySchedule)},
+		"url": {shownURL(e)}, "description": {oneLine(e.Description)}, "format": {e.Format}, "which": {"all"}, "retry_schedule": {string(e.RetrySchedule)},
 	}
 	var others []string
 	for _, pattern := range e.Events {
@@ -98,13 +101,18 @@ func inputOf(e *client.Endpoint, types catalogue.Types) url.Values {
 	return values
 }
 
+// shownURL returns an endpoint's URL as a page may display it.
+func shownURL(e *client.Endpoint) string { return endpoint.MaskURL(e.URL, format.Format(e.Format)) }
+
+// specOf reads the endpoint's form. Its error names every control that it cannot read. The spec then has all the others,
+// so that they can be checked too.
 func specOf(v input) (*client.EndpointSpec, error) {
 	spec := &client.EndpointSpec{
-		URL: new(v.value("url")), Description: new(v.value("description")), Format: new(v.value("format")), Events: new([]string),
+		URL: new(v.value("url")), Description: new(v.value("description")), Format: new(strings.ToLower(v.value("format"))),
 		RetrySchedule: new(client.Schedule(v.value("retry_schedule"))), Ordered: new(v.value("ordered") != ""),
 		OrderBy:     new(append([]string{}, splitList(v.value("order_by"))...)),
 		AlertEmails: new(append([]string{}, splitList(v.value("alert_emails"))...)),
-		Filter:      new(json.RawMessage(cmp.Or(v.value("filter"), "{}"))), Signing: new(cmp.Or(v.value("signing"), string(endpoint.HMAC))),
+		Filter:      new(filterOf(v)), Signing: new(cmp.Or(v.value("signing"), string(endpoint.HMAC))),
 		OAuth2: oauth2Of(v),
 	}
 	spec.Mode = new(cmp.Or(v.value("mode"), string(endpoint.Push)))
@@ -114,28 +122,24 @@ func specOf(v input) (*client.EndpointSpec, error) {
 	if v.value("secret") != "" {
 		spec.Secret = new(v.value("secret"))
 	}
+	events, eventsErr := eventsOf(v)
+	timeout, timeoutErr := numberOf(v, "timeout", "timeout")
+	rate, rateErr := numberOf(v, "rate_limit", "rate_limit")
+	tls, tlsErr := tlsOf(v)
+	headers, headersErr := headersOf(v)
+	spec.Events, spec.Timeout, spec.RateLimit, spec.TLS, spec.Headers = &events, new(client.Seconds(timeout)), &rate, tls, headers
+	return spec, field.Join(eventsErr, timeoutErr, rateErr, tlsErr, headersErr)
+}
+
+func filterOf(v input) json.RawMessage { return json.RawMessage(cmp.Or(v.value("filter"), "{}")) }
+
+// eventsOf returns the chosen types, or nil for all.
+func eventsOf(v input) ([]string, error) {
+	if v.value("which") == "all" {
+		return nil, nil
+	}
 	chosen := append(slices.Clone(v["type"]), splitList(v.value("events"))...)
-	if v.value("which") != "all" {
-		spec.Events = &chosen
-		if len(chosen) == 0 {
-			return nil, field.Invalid("events", "tick at least one type, or choose all events")
-		}
-	}
-	timeout, err := numberOf(v, "timeout", "timeout")
-	if err != nil {
-		return nil, err
-	}
-	rate, err := numberOf(v, "rate_limit", "rate_limit")
-	if err != nil {
-		return nil, err
-	}
-	spec.Timeout, spec.RateLimit = new(client.Seconds(timeout)), &rate
-	spec.TLS, err = tlsOf(v)
-	if err != nil {
-		return nil, err
-	}
-	spec.Headers, err = headersOf(v)
-	return spec, err
+	return chosen, field.InvalidIf(len(chosen) == 0, "events", "tick at least one type, or choose all events")
 }
 
 // headersOf parses the form's custom headers. It returns nil, which keeps the stored headers, if the user neither

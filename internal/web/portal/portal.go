@@ -20,6 +20,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/balances/monitor"
 	"github.com/ledgerhook/ledgerhook/internal/delivery/outbound"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/catalogue"
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/hook"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/tenantendpoint"
 	"github.com/ledgerhook/ledgerhook/internal/ops/changes"
 	"github.com/ledgerhook/ledgerhook/internal/ops/feed"
@@ -44,10 +45,13 @@ type Services struct {
 	Endpoints *tenantendpoint.Store
 	Feeds     *feed.Service
 	Catalogue *catalogue.Catalogue
+	Hooks     *hook.Store
 	Monitors  *monitor.Store
 	Balances  *balance.Store
 	Sessions  *session.Store
 	Changes   *changes.Recorder
+
+	Config *Config
 
 	IsMasterKey func(string) bool
 	// Available returns an error while NATS is unavailable.
@@ -67,6 +71,7 @@ type Portal struct {
 	// base is the path under which browsers see the portal.
 	base          string
 	defaultFormat string
+	look          look
 	pages         map[string]*template.Template
 	handler       http.Handler
 }
@@ -82,6 +87,7 @@ func New(public *url.URL, defaultFormat string, services Services) (*Portal, err
 			return nil, fmt.Errorf("trust the public URL's origin: %w", err)
 		}
 	}
+	p.look = p.newLook()
 	p.handler = http.MaxBytesHandler(sameOrigin.Handler(p.routes()), maxForm)
 	return p, p.parse()
 }
@@ -90,6 +96,7 @@ func (p *Portal) routes() http.Handler {
 	mux := http.NewServeMux()
 	for route, handle := range map[string]func(*visit) error{
 		"GET /open": p.openLink, "GET /sign-in": p.signInForm, "POST /sign-in": p.signIn,
+		"GET /logo": p.serveLogo, "GET /brand.css": p.serveColors,
 		"GET /static/{name}": serveStatic, "/": func(*visit) error { return errNoPage },
 	} {
 		mux.Handle(route, p.open(handle))
@@ -117,6 +124,7 @@ func (p *Portal) routes() http.Handler {
 		"POST /endpoints/{id}/delete":       p.deleteEndpoint,
 		"POST /endpoints/{id}/pause":        p.setActive(false),
 		"POST /endpoints/{id}/resume":       p.setActive(true),
+		"POST /endpoints/{id}/secret":       p.readSecret,
 		"POST /endpoints/{id}/rotate":       p.act(p.rotateSecret),
 		"POST /endpoints/{id}/activate":     p.act(p.activateSecret),
 		"POST /endpoints/{id}/test":         p.act(p.sendTest),
@@ -130,12 +138,16 @@ func (p *Portal) routes() http.Handler {
 		mux.Handle(route, p.signedIn(writers, handle))
 	}
 	for route, handle := range map[string]func(*visit) error{
-		"GET /monitors": p.listMonitors, "GET /set-aside": p.listSetAside, "GET /audit": p.showAudit,
+		"GET /set-aside": p.listSetAside, "GET /audit": p.showAudit,
 	} {
 		mux.Handle(route, p.signedIn(operators, handle))
 	}
+	p.hookAndMonitorRoutes(mux)
 	return mux
 }
+
+// Path returns the path at which browsers open the portal.
+func (p *Portal) Path() string { return p.base + "/" }
 
 // Beside returns a handler that serves the portal's paths, and passes every other request to api. It works whether
 // a proxy strips the public URL's path or keeps it.

@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"html/template"
+	"io"
 	"io/fs"
 	"net/http"
 	"net/url"
@@ -30,7 +31,11 @@ type page[T any] struct {
 	Notice   string
 	Input    url.Values
 	Problems map[string]string
-	Data     T
+	Summary  *summary
+	Look     look
+	// Framed is true if another page embeds this one.
+	Framed bool
+	Data   T
 }
 
 // A control is one field of a form, with what was typed and what is wrong with it.
@@ -38,6 +43,7 @@ type control struct{ Name, Label, Hint, Placeholder, Value, Problem string }
 
 // Field returns the named control, with the value that was submitted and the error about it, if any.
 func (p page[T]) Field(name, label, placeholder, hint string) control {
+	p.Summary.note(name, label)
 	return control{Name: name, Label: label, Hint: hint, Placeholder: placeholder, Value: p.Input.Get(name), Problem: sentence(p.Problems[name])}
 }
 
@@ -51,11 +57,17 @@ func render[T any](v *visit, name, title string, data T) error {
 	if content.SignedIn {
 		content.FormToken = v.portal.Sessions.FormToken(v.token)
 	}
+	content.Look, content.Framed, content.Summary = v.portal.look, v.isFramed(), &summary{problems: v.problems}
+	if len(v.problems) > 0 {
+		// This pass only fills the summary. Any error is met again below.
+		_ = v.portal.pages[name].ExecuteTemplate(io.Discard, "content", content)
+	}
 	var html bytes.Buffer
 	if err := v.portal.pages[name].ExecuteTemplate(&html, "layout", content); err != nil {
 		return fmt.Errorf("render %s: %w", name, err)
 	}
 	v.w.Header().Set("Content-Type", "text/html; charset=utf-8")
+	v.allowFraming()
 	v.w.WriteHeader(v.status)
 	_, _ = html.WriteTo(v.w) // a write fails only if the browser has disconnected
 	return nil
@@ -66,12 +78,16 @@ func render[T any](v *visit, name, title string, data T) error {
 func notice(v *visit) string {
 	n, _ := strconv.Atoi(v.URL.Query().Get("n"))
 	return map[string]string{
-		"saved":     "The changes are saved.",
-		"deleted":   "The endpoint is deleted.",
-		"activated": "The new secret signs from now on.",
-		"queued":    "Queued for another attempt: " + count(n, "delivery", "deliveries") + ".",
-		"replaying": "The replay has started, with " + count(n, "event", "events") + ".",
-		"cancelled": "The replay is cancelled.",
+		"saved":           "The changes are saved.",
+		"deleted":         "The endpoint is deleted.",
+		"hook-added":      "The hook is added.",
+		"hook-deleted":    "The hook is deleted.",
+		"monitor-added":   "The monitor is added.",
+		"monitor-deleted": "The monitor is deleted.",
+		"activated":       "The new secret signs from now on.",
+		"queued":          "Queued for another attempt: " + count(n, "delivery", "deliveries") + ".",
+		"replaying":       "The replay has started, with " + count(n, "event", "events") + ".",
+		"cancelled":       "The replay is cancelled.",
 	}[v.URL.Query().Get("done")]
 }
 

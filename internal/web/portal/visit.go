@@ -7,6 +7,7 @@ import (
 	"net/url"
 
 	"github.com/ledgerhook/ledgerhook/internal/ops/operations"
+	"github.com/ledgerhook/ledgerhook/internal/platform/field"
 	"github.com/ledgerhook/ledgerhook/internal/web/session"
 	"github.com/ledgerhook/ledgerhook/pkg/client"
 	"github.com/ledgerhook/ledgerhook/pkg/event"
@@ -144,15 +145,18 @@ func (v *visit) filteredScope() (operations.Scope, error) {
 
 func (v *visit) value(name string) string { return input(v.Form).value(name) }
 
-// blame records an *event.FieldError so that the page shows it beside its field, and then returns nil. It returns
-// any other error unchanged.
+// blame records every invalid field that err reports, so that the page shows each beside its control, and then returns
+// nil. It returns any other error unchanged.
 func (v *visit) blame(err error) error {
-	wrong, ok := errors.AsType[*event.FieldError](err)
-	if ok {
-		v.problems[wrong.Field], v.status = wrong.Err.Error(), http.StatusUnprocessableEntity
-		return nil
+	fields := field.All(err)
+	if len(fields) == 0 {
+		return err
 	}
-	return err
+	for _, wrong := range fields {
+		v.problems[wrong.Field] = wrong.Err.Error()
+	}
+	v.status = http.StatusUnprocessableEntity
+	return nil
 }
 
 func (v *visit) redirect(path string) error {
