@@ -147,7 +147,7 @@ func planStream(ctx context.Context, js jetstream.JetStream, settings Settings, 
 		return Change{}, fmt.Errorf("%w: %s is from a restore that has not finished; wait for `ledgerhook restore`, or run it again if it was interrupted",
 			ErrIncompatible, name)
 	}
-	stored, _ := strconv.Atoi(info.Config.Metadata[formatKey])
+	stored, _ := strconv.Atoi(info.Config.Metadata[FormatKey])
 	if stored > Format {
 		return Change{}, fmt.Errorf("%w: %s has format %d and this release knows up to %d; run a newer ledgerhook",
 			ErrIncompatible, name, stored, Format)
@@ -158,7 +158,7 @@ func planStream(ctx context.Context, js jetstream.JetStream, settings Settings, 
 	maps.Copy(want.Metadata, definition.Metadata)
 	// Only the service that migrates a stream's data raises its format, so an older one is not a difference.
 	if stored > 0 {
-		want.Metadata[formatKey] = info.Config.Metadata[formatKey]
+		want.Metadata[FormatKey] = info.Config.Metadata[FormatKey]
 	}
 	change := Change{Stream: name, config: want, existing: info, stored: int64(info.State.Bytes)} //nolint:gosec // no stream is that large
 	change.compare()

@@ -14,7 +14,8 @@ import (
 //go:embed stream/*.json consumer/*.json
 var files embed.FS
 
-const formatKey = "ledgerhook.format"
+// FormatKey is in the metadata of every stream of Ledgerhook's. Its value is the Format of what the stream stores.
+const FormatKey = "ledgerhook.format"
 
 // RestoreKey is in a stream's metadata until `ledgerhook restore` has finished. NewPlan and Ensure refuse such a stream.
 const RestoreKey = "ledgerhook.restore"

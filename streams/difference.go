@@ -71,7 +71,7 @@ func differences(info *jetstream.StreamInfo, want jetstream.StreamConfig) []Diff
 		{Setting: "deny_delete", Have: strconv.FormatBool(have.DenyDelete), Want: strconv.FormatBool(want.DenyDelete)},
 		{Setting: "deny_purge", Have: strconv.FormatBool(have.DenyPurge), Want: strconv.FormatBool(want.DenyPurge)},
 		{Setting: "allow_atomic", Have: strconv.FormatBool(have.AllowAtomicPublish), Want: strconv.FormatBool(want.AllowAtomicPublish)},
-		{Setting: formatKey, Have: strconv.Quote(have.Metadata[formatKey]), Want: strconv.Quote(want.Metadata[formatKey]), unsafe: true},
+		{Setting: FormatKey, Have: strconv.Quote(have.Metadata[FormatKey]), Want: strconv.Quote(want.Metadata[FormatKey]), unsafe: true},
 	}
 	return slices.DeleteFunc(all, func(d Difference) bool { return d.Have == d.Want })
 }

@@ -18,7 +18,7 @@ func IsOurs(config jetstream.StreamConfig) bool {
 	if config.Mirror != nil {
 		return false
 	}
-	if config.Metadata[formatKey] != "" {
+	if config.Metadata[FormatKey] != "" {
 		return true
 	}
 	return slices.ContainsFunc(definitions(), func(d jetstream.StreamConfig) bool {
@@ -28,7 +28,7 @@ func IsOurs(config jetstream.StreamConfig) bool {
 
 func notOurs(config jetstream.StreamConfig) error {
 	return misfitf("the stream %s, with the subjects %v, is not Ledgerhook's, because its metadata has no %s; it was left as it is; %s",
-		config.Name, config.Subjects, formatKey, ownAccount)
+		config.Name, config.Subjects, FormatKey, ownAccount)
 }
 
 // findOverlaps notes, for each stream that is to be created, another stream that takes some of its subjects. The server

@@ -24,7 +24,6 @@ const (
 	packedFormat = 2
 	// migratedAtOnce bounds the records that one commit moves.
 	migratedAtOnce = 2000
-	formatKey      = "ledgerhook.format"
 )
 
 // A migration is the part of the Head that says how far the records of format 1 have been moved.
@@ -167,13 +166,13 @@ func (s *Store) RaiseStreamFormat(ctx context.Context) error {
 		return err
 	}
 	config := info.Config
-	stored, _ := strconv.Atoi(config.Metadata[formatKey]) // it is 0 if it is missing
+	stored, _ := strconv.Atoi(config.Metadata[streams.FormatKey]) // it is 0 if it is missing
 	if stored >= packedFormat {
 		return nil
 	}
 	config.Metadata = map[string]string{}
 	maps.Copy(config.Metadata, info.Config.Metadata)
-	config.Metadata[formatKey] = strconv.Itoa(packedFormat)
+	config.Metadata[streams.FormatKey] = strconv.Itoa(packedFormat)
 	ctx, cancel := context.WithTimeout(ctx, store.RequestTimeout)
 	defer cancel()
 	if _, err := s.js.UpdateStream(ctx, config); err != nil {

@@ -20,9 +20,8 @@ import (
 )
 
 const (
-	// The log of an unfinished restore has unfinishedFormat under formatKey, for the releases that do not know
+	// The log of an unfinished restore has unfinishedFormat under streams.FormatKey, for the releases that do not know
 	// streams.RestoreKey. They refuse a stream whose format is above their own.
-	formatKey        = "ledgerhook.format"
 	unfinishedFormat = "9999"
 	// unfinishedSubject is the only subject of such a log. Publishers are refused, because the events that they
 	// stored would be deleted if the restore had to start over.
@@ -161,7 +160,7 @@ func (r *Restore) unfinishedConfig(s *Section) jetstream.StreamConfig {
 	config.Metadata = maps.Clone(config.Metadata)
 	config.Metadata[streams.RestoreKey] = r.id
 	if config.Name == streams.Log {
-		config.Subjects, config.Metadata[formatKey] = []string{unfinishedSubject}, unfinishedFormat
+		config.Subjects, config.Metadata[streams.FormatKey] = []string{unfinishedSubject}, unfinishedFormat
 	}
 	return config
 }

@@ -12,6 +12,8 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+
+	"github.com/ledgerhook/ledgerhook/streams"
 )
 
 // The server's names for the files in a stream's folder. A consumer's folder has the first two as well.
@@ -128,7 +130,7 @@ func (s *streamRepair) checkConsumers() error {
 	for _, consumer := range consumers {
 		dir := path.Join(consumersDir, consumer.Name())
 		meta, intact := readMeta(filepath.Join(s.dir, dir), s.name+"/"+consumer.Name())
-		isOurs := bytes.Contains(meta, []byte(`"ledgerhook.format"`))
+		isOurs := bytes.Contains(meta, []byte(strconv.Quote(streams.FormatKey)))
 		if intact && (!isOurs || s.isUnchanged(path.Join(dir, "o.dat"))) {
 			continue
 		}

@@ -20,6 +20,7 @@ import (
 	otelprometheus "go.opentelemetry.io/otel/exporters/prometheus"
 	"go.opentelemetry.io/otel/metric"
 	sdkmetric "go.opentelemetry.io/otel/sdk/metric"
+	"go.opentelemetry.io/otel/sdk/metric/exemplar"
 	"go.opentelemetry.io/otel/sdk/resource"
 	sdktrace "go.opentelemetry.io/otel/sdk/trace"
 	"go.opentelemetry.io/otel/trace"
@@ -55,7 +56,7 @@ func start(ctx context.Context, env environment, service, version string) (*Tele
 	env.reportUnsupported()
 	about := describe(ctx, env, service, version)
 	t := &Telemetry{Traces: noop.NewTracerProvider()}
-	if err := t.startMetrics(ctx, env, about, metricsTo); err != nil {
+	if err := t.startMetrics(ctx, env, about, metricsTo, len(traceTo) > 0); err != nil {
 		return nil, err
 	}
 	t.startTraces(ctx, env, about, traceTo)
@@ -100,7 +101,7 @@ func (t *Telemetry) startTraces(ctx context.Context, env environment, about *res
 	}
 }
 
-func (t *Telemetry) startMetrics(ctx context.Context, env environment, about *resource.Resource, destinations []destination) error {
+func (t *Telemetry) startMetrics(ctx context.Context, env environment, about *resource.Resource, destinations []destination, tracing bool) error {
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	scraped, err := otelprometheus.New(otelprometheus.WithRegisterer(registry), otelprometheus.WithoutScopeInfo())
@@ -108,6 +109,10 @@ func (t *Telemetry) startMetrics(ctx context.Context, env environment, about *re
 		return fmt.Errorf("set up /metrics: %w", err)
 	}
 	options := []sdkmetric.Option{sdkmetric.WithResource(about), sdkmetric.WithReader(scraped)}
+	if !tracing {
+		// An exemplar links a measurement to a trace, and looking for one costs every delivery some time.
+		options = append(options, sdkmetric.WithExemplarFilter(exemplar.AlwaysOffFilter))
+	}
 	for _, to := range destinations {
 		exporter, err := newMetricExporter(ctx, to)
 		if err != nil {
