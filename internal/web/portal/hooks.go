@@ -12,6 +12,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/ops/operations"
 	"github.com/ledgerhook/ledgerhook/internal/platform/field"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
+	"github.com/ledgerhook/ledgerhook/pkg/client"
 	"github.com/ledgerhook/ledgerhook/pkg/event"
 )
 
@@ -126,12 +127,19 @@ func (p *Portal) updateHook(v *visit) error {
 	return showHookForm(v, h)
 }
 
+type hookDeletion struct {
+	*hookRow
+	// Incomplete is set while the index is being built, when the counts may be too low.
+	Incomplete *client.Incomplete
+}
+
 func (p *Portal) confirmHookDeletion(v *visit) error {
+	incomplete := p.Ops.Incomplete()
 	h, err := p.findHook(v)
 	if err != nil {
 		return err
 	}
-	return render(v, "hook-delete", "Delete the hook", h)
+	return render(v, "hook-delete", "Delete the hook", hookDeletion{hookRow: h, Incomplete: incomplete})
 }
 
 func (p *Portal) deleteHook(v *visit) error {
