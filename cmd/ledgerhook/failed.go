@@ -126,9 +126,17 @@ func retryFailed(ctx context.Context, o *operator, id string, dryRun bool) error
 }
 
 func showRetried(ctx context.Context, o *operator, queued operations.Queued) error {
-	left, failed, err := awaitManualAttempts(ctx, o)
+	status, err := awaitManualAttempts(ctx, o)
 	if err != nil {
 		return err
+	}
+	var left, waiting uint64
+	var failed int
+	for _, e := range status.Endpoints {
+		left, waiting, failed = left+e.Manual, waiting+e.Retries, failed+e.Failed
+	}
+	if queued.Count > 0 && waiting > 0 && !o.flags.Changed("seq") {
+		o.warn([]string{fmt.Sprintf("this leaves out the deliveries that wait for a retry (%d); 'ledgerhook recover' sends those too.", waiting)})
 	}
 	return o.show(queued, func() {
 		fmt.Fprintf(o.out, "Retried: %d. Still to be sent: %d. On the failed list now: %d.\n", queued.Count, left, failed)
@@ -143,25 +151,25 @@ func printExpired(o *operator, queued operations.Queued) {
 }
 
 // awaitManualAttempts polls the status until no manual retry can be sent, their number has not changed for 10
-// seconds, or ctx ends. It returns how many manual retries are left, and how many deliveries are on the failed
-// list.
-func awaitManualAttempts(ctx context.Context, o *operator) (left uint64, failed int, err error) {
+// seconds, or ctx ends. It returns the last status.
+func awaitManualAttempts(ctx context.Context, o *operator) (operations.Status, error) {
+	var left uint64
 	for moved := time.Now(); ; {
 		status, err := o.statusOf(ctx, o.filter("endpoint"))
 		if err != nil {
-			return 0, 0, err
+			return status, err
 		}
 		before, sendable := left, false
-		left, failed = 0, 0
+		left = 0
 		for _, e := range status.Endpoints {
-			left, failed = left+e.Manual, failed+e.Failed
+			left += e.Manual
 			sendable = sendable || (e.Manual > 0 && !e.State.Held())
 		}
 		if left != before {
 			moved = time.Now()
 		}
 		if !sendable || time.Since(moved) > 10*time.Second || !backoff.Sleep(ctx, 200*time.Millisecond) {
-			return left, failed, nil
+			return status, nil
 		}
 	}
 }

@@ -93,7 +93,7 @@ func describeRecovery(verb string, r client.Recovery) string {
 // showRecovery prints a result that the command does not wait for.
 func (o *operator) showRecovery(r client.Recovery, verb string) error {
 	if r.Undelivered() == 0 {
-		o.warn([]string{fmt.Sprintf("there is nothing to send %s; %s has received %s in that range.", rangeOf(o.flags), r.Endpoint, operations.CountEvents(r.Delivered))})
+		o.warn([]string{fmt.Sprintf("there is nothing to send in the range %s, of which %s has received %s.", rangeOf(o.flags), r.Endpoint, operations.CountEvents(r.Delivered))})
 	} else if r.Queued == 0 {
 		o.warn([]string{fmt.Sprintf("there is nothing more to queue, because the backlog has %s already.", operations.CountEvents(r.Backlog))})
 	}
