@@ -15,10 +15,9 @@ import (
 const backupJob = "ledgerhook-backup"
 
 func TestTheBackupJobHasItsVolumeAndOnlyWhatTheStreamsJobHasBesides(t *testing.T) {
-	m := mustRender(t, everything)
+	m := mustRender(t, "testdata/dev-backup")
 	backup, streams := m.workloads()[backupJob].Spec, m.workloads()["ledgerhook-streams"].Spec
-	require.Len(t, m.claims, 1)
-	assert.Equal(t, m.claims[0].Name, backup.Volumes[0].PersistentVolumeClaim.ClaimName)
+	assert.Equal(t, backupClaim(t).Name, backup.Volumes[0].PersistentVolumeClaim.ClaimName)
 	container := backup.Containers[0]
 	assert.Contains(t, container.Args, container.VolumeMounts[0].MountPath)
 
@@ -55,7 +54,7 @@ func TestTheBackupJobsFileRestoresAClusterThatHasLostEverything(t *testing.T) {
 	files, err := filepath.Glob(filepath.Join(c.dir, backupJob, "backups", "*"))
 	require.NoError(t, err)
 	require.Len(t, files, 2)
-	before := c.logState()
+	before := c.logInfo().State
 
 	for _, p := range c.services {
 		p.stop()
@@ -71,7 +70,7 @@ func TestTheBackupJobsFileRestoresAClusterThatHasLostEverything(t *testing.T) {
 		p.waitUntilReady()
 	}
 	c.runBackupJob("restore", "/backups/"+filepath.Base(slices.Max(files)))
-	after := c.logState()
+	after := c.logInfo().State
 	assert.Equal(t, []any{before.Msgs, before.LastSeq, before.LastTime}, []any{after.Msgs, after.LastSeq, after.LastTime})
 
 	// The restored streams must also outlast a restart of every node.
@@ -87,11 +86,11 @@ func TestTheBackupJobsFileRestoresAClusterThatHasLostEverything(t *testing.T) {
 	assert.Zero(t, l.settle().duplicates)
 }
 
-func (c *cluster) logState() jetstream.StreamState {
+func (c *cluster) logInfo() *jetstream.StreamInfo {
 	c.t.Helper()
 	js, err := jetstream.New(c.asService())
 	require.NoError(c.t, err)
 	log, err := js.Stream(c.t.Context(), "LEDGER")
 	require.NoError(c.t, err)
-	return log.CachedInfo().State
+	return log.CachedInfo()
 }

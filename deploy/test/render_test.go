@@ -14,10 +14,12 @@ import (
 	corev1 "k8s.io/api/core/v1"
 	networkingv1 "k8s.io/api/networking/v1"
 	policyv1 "k8s.io/api/policy/v1"
+	rbacv1 "k8s.io/api/rbac/v1"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"sigs.k8s.io/json"
 	"sigs.k8s.io/kustomize/api/krusty"
 	"sigs.k8s.io/kustomize/kyaml/filesys"
+	"sigs.k8s.io/kustomize/kyaml/yaml"
 )
 
 const (
@@ -80,6 +82,9 @@ type manifests struct {
 	claims       []corev1.PersistentVolumeClaim
 	budgets      []policyv1.PodDisruptionBudget
 	policies     []networkingv1.NetworkPolicy
+	ingresses    []networkingv1.Ingress
+	roles        []rbacv1.Role
+	bindings     []rbacv1.RoleBinding
 	scalers      []custom[scaledObject]
 	monitors     []custom[podMonitor]
 	rules        []custom[ruleGroups]
@@ -109,7 +114,8 @@ func render(dir string) (*manifests, error) {
 		"batch/v1 CronJob": into(&m.cronJobs), "v1 PersistentVolumeClaim": into(&m.claims),
 		"policy/v1 PodDisruptionBudget": into(&m.budgets), "networking.k8s.io/v1 NetworkPolicy": into(&m.policies),
 		"keda.sh/v1alpha1 ScaledObject": into(&m.scalers), "monitoring.coreos.com/v1 PodMonitor": into(&m.monitors),
-		"monitoring.coreos.com/v1 PrometheusRule": into(&m.rules),
+		"monitoring.coreos.com/v1 PrometheusRule": into(&m.rules), "networking.k8s.io/v1 Ingress": into(&m.ingresses),
+		"rbac.authorization.k8s.io/v1 Role": into(&m.roles), "rbac.authorization.k8s.io/v1 RoleBinding": into(&m.bindings),
 	}
 	for _, r := range resources.Resources() {
 		decode := decoders[r.GetApiVersion()+" "+r.GetKind()]
@@ -132,6 +138,23 @@ func mustRender(t *testing.T, dir string) *manifests {
 	m, err := render(dir)
 	require.NoError(t, err)
 	return m
+}
+
+// readObject decodes a file that no overlay includes, and fails on a field that is not known.
+func readObject[T any](t *testing.T, path string) T {
+	t.Helper()
+	node, err := yaml.Parse(readFile(t, path))
+	require.NoError(t, err)
+	text, err := node.MarshalJSON()
+	require.NoError(t, err)
+	var objects []T
+	require.NoError(t, into(&objects)(text), path)
+	return objects[0]
+}
+
+func backupClaim(t *testing.T) corev1.PersistentVolumeClaim {
+	t.Helper()
+	return readObject[corev1.PersistentVolumeClaim](t, "deploy/k8s/components/backup/claim.yaml")
 }
 
 // workloads returns every pod template, by the name of its owner.

@@ -31,6 +31,9 @@ func TestTheDevOverlayAsProcesses(t *testing.T) {
 	checkPublisher(t, c)
 	checkTiltButton(t, l)
 	checkMetrics(t, c)
+	checkIngressHealthPath(t, c)
+	checkLoweredRetention(t, c)
+	checkAlertsForWhatIsDown(t, c)
 }
 
 func TestTheProdOverlayStartsWithSecretsOfItsOwn(t *testing.T) {

@@ -5,6 +5,7 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -75,8 +76,9 @@ func settingInGiB(t *testing.T, m *manifests, workload, name string) float64 {
 func localVolume(t *testing.T, m *manifests, workload, setting string) float64 {
 	t.Helper()
 	pod := m.workloads()[workload].Spec
-	require.Len(t, pod.Volumes, 1, workload)
-	size := inGiB(pod.Volumes[0].EmptyDir.SizeLimit)
+	local := slices.DeleteFunc(slices.Clone(pod.Volumes), func(v corev1.Volume) bool { return v.EmptyDir == nil })
+	require.Len(t, local, 1, workload)
+	size := inGiB(local[0].EmptyDir.SizeLimit)
 	assert.Equal(t, size, settingInGiB(t, m, workload, setting), setting)
 	assert.Equal(t, size, inGiB(pod.Containers[0].Resources.Requests.StorageEphemeral()), "the request of %s", workload)
 	return size
@@ -86,7 +88,7 @@ func natsVolume(m *manifests) float64 {
 	return inGiB(m.statefulSets[0].Spec.VolumeClaimTemplates[0].Spec.Resources.Requests.Storage())
 }
 
-func sizesOf(t *testing.T, m *manifests) sizes {
+func sizesOf(t *testing.T, m *manifests, backups resource.Quantity) sizes {
 	t.Helper()
 	s := sizes{
 		log:    settingInGiB(t, m, "ledgerhook-streams", "LEDGERHOOK_MAX_BYTES"),
@@ -94,7 +96,7 @@ func sizesOf(t *testing.T, m *manifests) sizes {
 		volume: natsVolume(m), memory: inGiB(m.workloads()["nats"].Spec.Containers[0].Resources.Limits.Memory()),
 		index:    localVolume(t, m, "ledgerhook-api", "LEDGERHOOK_INDEX_VOLUME_SIZE"),
 		balances: localVolume(t, m, "ledgerhook-balance-monitor", "LEDGERHOOK_BALANCE_VOLUME_SIZE"),
-		backups:  inGiB(m.claims[0].Spec.Resources.Requests.Storage()),
+		backups:  inGiB(&backups),
 	}
 	assert.Equal(t, s.memory*3/4, settingInGiB(t, m, "nats", "GOMEMLIMIT"))
 	assert.Equal(t, s.volume, settingInGiB(t, m, "ledgerhook-api", "LEDGERHOOK_NATS_VOLUME_SIZE"))
@@ -104,7 +106,7 @@ func sizesOf(t *testing.T, m *manifests) sizes {
 
 func TestTheManifestsHaveTheSizesOfTheRowForAHundredEventsASecond(t *testing.T) {
 	m := mustRender(t, everything)
-	assert.Equal(t, documentedSizes(t)[100], sizesOf(t, m))
+	assert.Equal(t, documentedSizes(t)[100], sizesOf(t, m, backupClaim(t).Spec.Resources.Requests[corev1.ResourceStorage]))
 	assert.Contains(t, readFile(t, "deploy/k8s/components/nats/nats.conf"), "max_file_store: $SERVER_LIMIT\n")
 	assert.Contains(t, readFile(t, "deploy/k8s/components/nats/accounts.conf"), "{max_file: $ACCOUNT_LIMIT}")
 	assert.Contains(t, readFile(t, "deploy/k8s/base/kustomization.yaml"), "LEDGERHOOK_RETENTION=720h\n")
@@ -127,7 +129,9 @@ func TestThePatchesInTheDocsGiveTheRowForAThousandEventsASecond(t *testing.T) {
 	base, err = filepath.Rel(dir, base)
 	require.NoError(t, err)
 	require.NoError(t, os.WriteFile(filepath.Join(dir, "kustomization.yaml"), []byte("resources: ["+base+"]\n"+patches[1]), 0o600))
-	assert.Equal(t, documentedSizes(t)[1000], sizesOf(t, mustRender(t, dir)))
+	backups := regexp.MustCompile(`patch pvc ledgerhook-backups .*"storage": "(\w+)"`).FindStringSubmatch(readFile(t, "docs/sizing.md"))
+	require.NotNil(t, backups)
+	assert.Equal(t, documentedSizes(t)[1000], sizesOf(t, mustRender(t, dir), resource.MustParse(backups[1])))
 }
 
 func TestEachRowFollowsFromTheBytesForEachEvent(t *testing.T) {

@@ -4,8 +4,10 @@ metadata:
   name: ledgerhook-api
   labels: &labels {app.kubernetes.io/name: ledgerhook, app.kubernetes.io/component: api}
 spec:
-  # A new pod indexes the recent events, and meanwhile the next old one still answers.
+  # A new pod indexes the recent events, and meanwhile the next old one still responds.
+  # Kubernetes refuses a minReadySeconds that is not below progressDeadlineSeconds, so raise the two together.
   minReadySeconds: 60
+  progressDeadlineSeconds: 960
   selector:
     matchLabels: *labels
   template:

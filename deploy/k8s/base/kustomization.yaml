@@ -14,6 +14,8 @@ patches:
     target: {kind: Deployment|Job}
   - path: every-service.yaml
     target: {kind: Deployment}
+  - path: every-worker.yaml
+    target: {kind: Deployment, labelSelector: app.kubernetes.io/component!=api}
 configMapGenerator:
   - name: ledgerhook
     literals:

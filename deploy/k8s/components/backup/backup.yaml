@@ -1,4 +1,4 @@
-# docs/backup.md says how to restore from this volume.
+# Create claim.yaml first. docs/deployment.md has the command, and says how to restore from that volume.
 apiVersion: batch/v1
 kind: CronJob
 metadata:
@@ -53,13 +53,3 @@ spec:
           volumes:
             - name: backups
               persistentVolumeClaim: {claimName: ledgerhook-backups}
----
-# Give this a storage class that does not share disks with NATS, and that keeps a volume whose claim is deleted.
-apiVersion: v1
-kind: PersistentVolumeClaim
-metadata:
-  name: ledgerhook-backups
-spec:
-  accessModes: [ReadWriteOnce]
-  resources:
-    requests: {storage: 1200Gi}

@@ -6,4 +6,4 @@ patches:
   - path: forecast.yaml
 configMapGenerator:
   - name: nats
-    files: [nats.conf, accounts.conf]
+    files: [nats.conf, accounts.conf, client-tls.conf, route-tls.conf]

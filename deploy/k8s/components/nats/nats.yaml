@@ -8,6 +8,8 @@ spec:
   replicas: 3
   # No node is ready until a second one is there.
   podManagementPolicy: Parallel
+  # The volumes have the log, so they outlast the StatefulSet.
+  persistentVolumeClaimRetentionPolicy: {whenDeleted: Retain, whenScaled: Retain}
   selector:
     matchLabels: *labels
   template:

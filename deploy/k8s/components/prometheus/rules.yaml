@@ -132,12 +132,42 @@ spec:
             summary: Monitors are judging old balances.
             runbook_url: https://github.com/ledgerhook/ledgerhook/blob/main/docs/runbook.md#a-service-is-not-ready
         - alert: LedgerhookUnavailable
-          expr: absent(ledgerhook_index_behind) or absent(ledgerhook_attempts_total{kind="endpoint"}) or absent(ledgerhook_attempts_total{kind="hook"})
+          expr: absent(ledgerhook_index_behind) or absent(ledgerhook_attempts_total{kind="endpoint"}) or absent(ledgerhook_attempts_total{kind="hook"}) or absent(ledgerhook_nats_replicas_missing)
           for: 5m
           labels: {severity: critical}
           annotations:
-            summary: A service has no replica that is scraped, or the api cannot reach NATS.
+            summary: A service has no replica that is scraped, or the api cannot reach NATS, or NATS has no quorum.
             runbook_url: https://github.com/ledgerhook/ledgerhook/blob/main/docs/runbook.md#a-service-is-not-ready
+        # The service counts attempts only while it has a URL, so this waits until the global webhook has been set up.
+        - alert: LedgerhookGlobalWebhookDown
+          expr: sum(ledgerhook_endpoints{kind="global"}) > 0 unless on () ledgerhook_attempts_total{kind="global"}
+          for: 5m
+          labels: {severity: critical}
+          annotations:
+            summary: No replica of global-webhook is running with a URL, so the global webhook's events wait in the log.
+            runbook_url: https://github.com/ledgerhook/ledgerhook/blob/main/docs/runbook.md#a-service-is-down
+        - alert: LedgerhookBalanceMonitorDown
+          expr: absent(ledgerhook_alerts_total)
+          for: 5m
+          labels: {severity: critical}
+          annotations:
+            summary: No replica of balance-monitor is running, so balances stand still and monitors raise no alerts.
+            runbook_url: https://github.com/ledgerhook/ledgerhook/blob/main/docs/runbook.md#a-service-is-down
+        # This one needs kube-state-metrics. It also covers pods that are running but are not ready.
+        - alert: LedgerhookServiceNotReady
+          expr: kube_deployment_status_replicas_available{deployment=~"ledgerhook-.+"} == 0 and kube_deployment_spec_replicas > 0
+          for: 10m
+          labels: {severity: critical}
+          annotations:
+            summary: '{{ $labels.deployment }} has no pod that is ready.'
+            runbook_url: https://github.com/ledgerhook/ledgerhook/blob/main/docs/runbook.md#a-service-is-not-ready
+        - alert: LedgerhookNATSNodeDown
+          expr: min(ledgerhook_nats_replicas_missing) > 0
+          for: 5m
+          labels: {severity: critical}
+          annotations:
+            summary: A NATS node is down, cut off or far behind. If a second of three fails, publishers are refused.
+            runbook_url: https://github.com/ledgerhook/ledgerhook/blob/main/docs/runbook.md#a-nats-node-is-down
         - alert: LedgerhookSourceDown
           expr: max by (source) (ledgerhook_source_up) == 0
           for: 5m

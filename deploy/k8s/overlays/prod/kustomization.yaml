@@ -1,14 +1,17 @@
-# Create the secrets first: docs/deployment.md has the commands.
+# Create the namespace and the secrets first, and apply this with ../../release.sh. docs/deployment.md has the commands.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 namespace: ledgerhook
 resources:
-  - namespace.yaml
+  # Do not add namespace.yaml: `kubectl delete -k` would then delete the volumes and the encryption key.
   - ../../base
 components:
   # For a cluster that you have already, leave this out and set LEDGERHOOK_NATS_URL.
   - ../../components/nats
   # - ../../components/backup
+  # This one must come after nats and backup, whose pods it changes.
+  # - ../../components/nats-tls
+  # - ../../components/ingress
   # - ../../components/prometheus
   # - ../../components/grafana
   # - ../../components/keda
@@ -21,6 +24,8 @@ configMapGenerator:
     literals:
       - LEDGERHOOK_PUBLIC_URL=
       - LEDGERHOOK_WEBHOOK_URL=
+      # The addresses of your ingress controller's pods.
+      # - LEDGERHOOK_TRUSTED_PROXIES=10.0.0.0/8
       # These need the key smtp-url in the secret ledgerhook-api.
       # - LEDGERHOOK_MAIL_FROM=webhooks@example.com
       # - LEDGERHOOK_WEBHOOK_ALERT_EMAILS=oncall@example.com

@@ -1,0 +1,2 @@
+resources: [../everything]
+components: [../../../k8s/components/only-nats]
