@@ -91,6 +91,9 @@ var apiRoutes = map[string]routeRow{
 	"POST /v1/balance-rebuild":                    {needs: needsMaster, action: "balances.rebuild"},
 
 	"GET /v1/events":                {needs: needsMaster},
+	"GET /v1/tenants":               {needs: needsMaster},
+	"GET /v1/balances":              {needs: needsMaster},
+	"GET /v1/settings":              {needs: needsMaster},
 	"GET /v1/set-aside":             {needs: needsMaster},
 	"GET /v1/trace":                 {needs: needsMaster, query: "id=globex-transaction"},
 	"GET /v1/audit":                 {needs: needsMaster, query: "endpoint=ENDPOINT"},

@@ -36,7 +36,7 @@ func newBlnkCheck() *cobra.Command {
 	command.Flags().Var(&since, "since", "only the transactions from this time: "+moment.Help)
 	command.Flags().BoolVar(&repair, "repair", false, "publish the transactions that the log lacks, and the balances that differ")
 	command.Flags().Bool("json", false, "print JSON")
-	return withConfirmation(command)
+	return withRange(withConfirmation(command))
 }
 
 func checkBlnk(ctx context.Context, o *operator, options blnkdb.CheckOptions) error {

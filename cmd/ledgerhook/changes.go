@@ -9,7 +9,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/ledgerhook/ledgerhook/internal/ops/changes"
-	"github.com/ledgerhook/ledgerhook/internal/platform/moment"
 	"github.com/ledgerhook/ledgerhook/internal/tools/terminal"
 	"github.com/ledgerhook/ledgerhook/pkg/client"
 )
@@ -34,15 +33,14 @@ func newChanges() *cobra.Command {
 		if err != nil {
 			return err
 		}
+		o.warnIfEmptyRange(len(found))
 		return o.show(found, func() { printChanges(o, found) })
 	})
 	flags := command.Flags()
 	flags.String("tenant", "", "only this tenant's changes")
-	flags.String("since", "", "only from this time on: "+moment.Help)
-	flags.String("until", "", "only up to this time")
 	flags.BoolVar(&refused, "refused", false, "also list the requests that were begun and then refused")
 	flags.IntVar(&limit, "limit", 50, "the most to show; 0 is all")
-	return command
+	return withFilters(command, "since", "until")
 }
 
 func printChanges(o *operator, found []client.Change) {

@@ -80,6 +80,9 @@ func newStatement() *cobra.Command {
 		if err != nil {
 			return err
 		}
+		if statement.Count == 0 {
+			o.warnIfEmptyRange(0)
+		}
 		return o.show(statement, func() {
 			table := terminal.NewTable(o.out)
 			table.Row("sequences", fmt.Sprintf("%d to %d", statement.FromSeq, statement.ToSeq))
@@ -102,11 +105,18 @@ func newExport() *cobra.Command {
 		params := o.params()
 		params.Set("outcome", outcome)
 		params.Set("limit", strconv.Itoa(operations.MaxLimit))
-		return operations.ExportDeliveries(o.out, func(cursor string) (page operations.Page[operations.Delivery], err error) {
+		found := 0
+		err := operations.ExportDeliveries(o.out, func(cursor string) (page operations.Page[operations.Delivery], err error) {
 			params.Set("cursor", cursor)
 			err = o.get(ctx, "/v1/deliveries", params, &page)
+			found += len(page.Data)
 			return page, err
 		})
+		if err == nil {
+			o.warnIfEmptyRange(found)
+			o.noteIfEmpty(found, "deliveries")
+		}
+		return err
 	})
 	command.Flags().Var(newWord(&outcome), "outcome", "only those with this outcome, such as delivered or failed")
 	cobra.CheckErr(command.Flags().MarkHidden("json"))

@@ -15,9 +15,9 @@ import (
 func arrangeHelp(root *cobra.Command) {
 	for _, task := range []struct{ title, commands string }{
 		{title: "Run it:", commands: "demo serve listen publish portal settings"},
+		{title: "After an outage:", commands: "recover status failed replay skip"},
 		{title: "Choose who gets what:", commands: "endpoints hooks monitors event-types tenants keys"},
-		{title: "See what happened:", commands: "status trace deliveries events balances export changes audit"},
-		{title: "Send again:", commands: "recover failed replay skip"},
+		{title: "See what happened:", commands: "trace deliveries events balances export changes audit"},
 		{title: "Connect a ledger:", commands: "blnk outbox"},
 		{title: "Look after storage:", commands: "backup restore damage streams encryption"},
 	} {

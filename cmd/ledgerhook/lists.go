@@ -76,6 +76,7 @@ func listing[T any](command *cobra.Command, path string, fixed url.Values, limit
 		if err != nil {
 			return err
 		}
+		o.warnIfEmptyRange(len(items))
 		return o.show(items, func() {
 			table := terminal.NewTable(o.out, titles...)
 			for _, item := range items {

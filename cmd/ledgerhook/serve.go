@@ -26,9 +26,10 @@ import (
 // A service describes a service that serve can run. Its settings are not read until configure is called.
 type service struct {
 	name string
-	// blank is the zero value of the service's config struct, whose tags declare its settings.
-	blank     any
-	configure func(context.Context, *settings.Source, *folderSecrets) (process.Service, error)
+	// blank is the zero value of the service's config struct, whose tags declare its settings. config points at the
+	// one that configure fills.
+	blank, config any
+	configure     func(context.Context, *settings.Source, *folderSecrets) (process.Service, error)
 }
 
 func allServices() []service {
@@ -73,7 +74,7 @@ func newService[C any](described process.Service, run func(context.Context, *pro
 		}
 		return described, source.Load(ctx, &config)
 	}
-	return service{name: described.Name, blank: config, configure: configure}
+	return service{name: described.Name, blank: config, config: &config, configure: configure}
 }
 
 // allKeys lists every setting that any command reads.
@@ -125,6 +126,7 @@ func serve(ctx context.Context, environ, names []string, logTo io.Writer) error 
 	if config.NATS.Embedded() {
 		source.SetFallback(secrets.lookup)
 	}
+	var chosen []service
 	var services []process.Service
 	for _, s := range allServices() {
 		if len(names) == 0 || slices.Contains(names, s.name) {
@@ -132,10 +134,11 @@ func serve(ctx context.Context, environ, names []string, logTo io.Writer) error 
 			if err != nil {
 				return err
 			}
-			services = append(services, configured)
+			chosen, services = append(chosen, s), append(services, configured)
 		}
 	}
 
+	introduce(source, chosen, log, logTo)
 	config.Mistakes = append(source.Misnamed(allKeys()), source.Warnings()...)
 	reportSettings(log, source, config.Mistakes)
 	if config.NATS.Embedded() && config.NATS.DataDir.FormatIsDamaged() {

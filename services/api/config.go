@@ -17,6 +17,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/platform/resources"
 	"github.com/ledgerhook/ledgerhook/internal/platform/settings"
 	"github.com/ledgerhook/ledgerhook/internal/web/portal"
+	"github.com/ledgerhook/ledgerhook/pkg/client"
 )
 
 const (
@@ -33,6 +34,10 @@ type Config struct {
 	// KeyLost is not a setting. If it is not nil, it says why Key is not the one that the callers have, and only
 	// tenants' keys are accepted.
 	KeyLost error
+	// Describe and Listening are not settings, and may be nil. Describe returns the settings of the whole process.
+	// Listening is called once with the address on which the API has started.
+	Describe  func() client.ProcessSettings
+	Listening func(address string)
 
 	// IndexDir is the folder of the index. By default the index is in the data folder or, if there is none, in a
 	// temporary file.

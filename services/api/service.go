@@ -95,6 +95,9 @@ func Run(ctx context.Context, p *process.Process, config *Config) error {
 	if err := tenantendpoint.CheckKeys(ctx, p, v); err != nil {
 		return err
 	}
+	if config.Listening != nil {
+		config.Listening(server.Address)
+	}
 	p.SetReadiness(func() error { return errors.Join(server.Serving(), config.KeyLost, v.Lost(), x.Refused()) })
 	var background sync.WaitGroup
 	defer background.Wait()
@@ -146,6 +149,7 @@ func newHandler(ctx context.Context, p *process.Process, config *Config, v *vaul
 	monitorRoutes(r, shared.Monitors)
 	importRoutes(r, hook.NewImporter(p.Registry, p.Replays), shared.Monitors)
 	balanceRoutes(r, shared.Balances)
+	installationRoutes(r, config, shared.Monitors, shared.Balances)
 	catalogueRoutes(r, types)
 	endpointRoutes(r, shared.Endpoints)
 	keyRoutes(r, r.keys)
