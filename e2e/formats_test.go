@@ -4,9 +4,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"net/http"
-	"os"
 	"os/exec"
-	"regexp"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -82,12 +80,7 @@ func TestIndependentVerifiersAcceptEveryFormat(t *testing.T) {
 // snippets returns the code blocks of a language on the page about verifying.
 func snippets(t *testing.T, language string) string {
 	t.Helper()
-	page, err := os.ReadFile("../docs/verifying.md")
-	require.NoError(t, err)
-	var code string
-	for _, block := range regexp.MustCompile("(?s)```"+language+"\n(.*?)```").FindAllSubmatch(page, -1) {
-		code += string(block[1])
-	}
+	code := strings.Join(testbed.ReadPage(t, "docs/verifying.md").Blocks(language), "")
 	require.NotEmpty(t, code)
 	return code
 }
