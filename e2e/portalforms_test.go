@@ -5,6 +5,7 @@ import (
 	"net/http"
 	"net/url"
 	"regexp"
+	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -143,7 +144,7 @@ func TestAnEditInThePortalChangesOnlyWhatWasEditedAndShowsNoCredential(t *testin
 	self := "/endpoints/" + id
 	require.EqualValues(t, 1, a.emitFor("acme", "a.b", "{}"))
 	testbed.Eventually(t, "the attempt", func() bool {
-		return regexp.MustCompile("400 Bad Request").MatchString(v.get("/deliveries/" + id + "/1").body)
+		return strings.Contains(v.get("/deliveries/"+id+"/1").body, "400 Bad Request")
 	})
 	pages := []response{v.post(self + "/secret"), v.post(self + "/test"), v.submit(self+"/edit", nil, "description", "Alerts")}
 	for _, path := range []string{"/endpoints", self, self + "/edit", self + "/delete", self + "/statement", "/deliveries", "/deliveries.csv", "/deliveries/" + id + "/1", "/changes"} {
@@ -185,7 +186,9 @@ func TestHiddenTypesAndFormatsAreOfferedOnlyToAnEndpointThatHasThem(t *testing.T
 
 func TestTheAPIsPortLeadsToThePortalAndHasProbesThatGiveNoReason(t *testing.T) {
 	t.Parallel()
-	a := newApp(t, env{"NATS_URL": "nats://" + testbed.Address(t)}).launch()
+	// This server never sends the greeting of NATS, so the process stays alive and does not become ready.
+	silent := testbed.NewReceiver(t, nil)
+	a := newApp(t, env{"NATS_URL": strings.Replace(silent.URL, "http", "nats", 1)}).launch()
 	open := func(path string) response { return a.request(http.MethodGet, a.env["URL"]+path, "") }
 	testbed.Eventually(t, "/healthz", func() bool { return open("/healthz").body == "ok\n" })
 	assert.Equal(t, http.StatusServiceUnavailable, open("/readyz").status)

@@ -124,8 +124,12 @@ func (v *victim) assertRecorded(t *testing.T, routes map[string]routeRow, actor 
 			assert.Equal(t, before.ID, after.ID, "%s is recorded as %s", route, after.Action)
 			continue
 		}
+		wantActor := actor
+		if actor == client.ActorSession && row.needs == needsMaster {
+			wantActor = client.ActorOperatorSession
+		}
 		assert.NotEqual(t, before.ID, after.ID, route)
-		assert.Equal(t, []string{row.action, "done", actor, "127.0.0.1"}, []string{after.Action, string(after.Outcome), after.Actor.Type, after.Actor.Address}, route)
+		assert.Equal(t, []string{row.action, "done", wantActor, "127.0.0.1"}, []string{after.Action, string(after.Outcome), after.Actor.Type, after.Actor.Address}, route)
 		if row.needs != needsMaster {
 			assert.Equal(t, "globex", after.Tenant, route)
 		}

@@ -98,7 +98,7 @@ func lacksScope(scope client.Scope) *problem {
 func (r *router) identify(request *http.Request) (*client.Key, error) {
 	text := keyFromHeader(request.Header)
 	// A caller may well have the right key, and a publisher sends its event again after a 503 but not after a 401.
-	const lost = "the server has lost its master key; its log and /readyz say what to do"
+	const lost = "the server has lost its master key; its log, and /readyz on its health port, say what to do"
 	if text == "" && r.masterLost {
 		return nil, refuse(http.StatusServiceUnavailable, lost)
 	}

@@ -96,7 +96,7 @@ func (r *router) explain(err error, op *operation) *problem {
 	case errors.Is(err, store.ErrNewerFormat):
 		return refuse(http.StatusServiceUnavailable, "%v", store.ErrNewerFormat)
 	case errors.Is(err, vault.ErrKeyLost):
-		return refuse(http.StatusServiceUnavailable, "%v; its log and /readyz say what to do", vault.ErrKeyLost)
+		return refuse(http.StatusServiceUnavailable, "%v; its log, and /readyz on its health port, say what to do", vault.ErrKeyLost)
 	case errors.Is(err, vault.ErrWrongKey):
 		return refuse(http.StatusServiceUnavailable, "%v", vault.ErrWrongKey)
 	case errors.Is(err, store.ErrDamaged):
