@@ -81,8 +81,8 @@ func TestTheInstallationFromTheCommandLine(t *testing.T) {
 
 	a.env["TIMEOUT"] = "9s"
 	shell, server := succeeds(a, "settings").stdout, succeeds(a, "settings", "--server").stdout
-	assert.Regexp(t, `(?s)^These are the settings of this shell.*LEDGERHOOK_TIMEOUT +environment +9s`, shell)
-	assert.Regexp(t, `(?s)^These are the settings of the running server.*LEDGERHOOK_TIMEOUT +environment +7s`, server)
+	assert.Regexp(t, `(?s)^These are the settings of this shell.*LEDGERHOOK_TIMEOUT +9s \(from the environment\)`, shell)
+	assert.Regexp(t, `(?s)^These are the settings of the running server.*LEDGERHOOK_TIMEOUT +7s \(from the environment\)`, server)
 	for _, secret := range []string{apiKey, signingSecret, encryptionKey} {
 		assert.NotContains(t, shell+server, secret)
 	}

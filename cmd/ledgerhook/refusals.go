@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net/http"
 	"net/url"
+	"slices"
 	"strings"
 	"time"
 
@@ -42,8 +43,9 @@ func (o *operator) explain(ctx context.Context, err error) error {
 		return fmt.Errorf("%w\nthe command was for the tenant %q; give the key's own tenant with --tenant NAME", err, o.tenant())
 	case refusal.Status != http.StatusNotFound:
 		return withOtherFields(err, refusal)
-	case strings.HasPrefix(refusal.Message, "there is no route") && !strings.HasSuffix(refusal.Message, `/"`),
-		refusal.Message == http.StatusText(http.StatusNotFound):
+	case slices.Contains(o.args, ""):
+		return errors.New("an argument is empty; if it comes from a shell variable, that variable is not set")
+	case strings.HasPrefix(refusal.Message, "there is no route"), refusal.Message == http.StatusText(http.StatusNotFound):
 		return fmt.Errorf("%w\nthe server at %s may be an older release, or not Ledgerhook; check LEDGERHOOK_URL", err, server)
 	case o.flags.Lookup("tenant") == nil:
 		return err
@@ -120,7 +122,8 @@ func (o *operator) whereElse(ctx context.Context) string {
 
 // noteIfEmpty says which tenant was searched if a list has no items, since a forgotten --tenant looks just like that.
 func (o *operator) noteIfEmpty(items int, what string) {
-	if items == 0 && o.flags.Lookup("tenant") != nil {
+	isExplained := o.tenant() == "" && rangeOf(o.flags).isSet() // by warnIfEmptyRange
+	if items == 0 && o.flags.Lookup("tenant") != nil && !isExplained {
 		fmt.Fprintln(o.errOut, terminal.Clean(fmt.Sprintf("Found no %s. Searched %s%s.", what, o.searched(), o.otherTenants())))
 	}
 }

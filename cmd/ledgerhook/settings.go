@@ -79,16 +79,11 @@ func (o *operator) showSettings(report settingsReport, heading ...string) error 
 		}
 		fmt.Fprintln(o.out)
 		table := terminal.NewTable(o.out)
-		table.Row("SETTING", "FROM", "VALUE")
 		for _, isDefault := range []bool{false, true} {
 			for _, s := range report.Settings {
-				if (s.From == settings.FromDefault) != isDefault {
-					continue
+				if (s.From == settings.FromDefault) == isDefault {
+					table.Row(s.Name, settingText(s))
 				}
-				if s.From == s.Name {
-					s.From = "environment"
-				}
-				table.Row(s.Name, s.From, s.Value)
 			}
 		}
 		table.Flush()
@@ -96,6 +91,24 @@ func (o *operator) showSettings(report settingsReport, heading ...string) error 
 		o.warn(report.Warnings)
 	})
 }
+
+func settingText(s client.Setting) string {
+	switch {
+	case s.Value == "":
+		return "not set"
+	case s.From == settings.FromDefault:
+		return s.Value + " (default)"
+	case s.From == notGenerated:
+		return notGenerated
+	case s.From == s.Name:
+		return s.Value + " (from the environment)"
+	default:
+		return s.Value + " (from " + s.From + ")"
+	}
+}
+
+// notGenerated is the origin of a secret that serve would create in the data folder.
+const notGenerated = "not generated yet"
 
 // shellSettings reads an environment as serve would, but creates nothing. What serve would refuse becomes a warning.
 func shellSettings(ctx context.Context, environ []string) (client.ProcessSettings, error) {
@@ -119,7 +132,7 @@ func shellSettings(ctx context.Context, environ []string) (client.ProcessSetting
 			text, origin, err = common.NATS.DataDir.Generated(key)
 			if text == "" && err == nil && datadir.IsGenerated(key) {
 				// Any value of the right form lets the other settings be checked. It is never used or shown.
-				return base64.StdEncoding.EncodeToString(make([]byte, 32)), "not generated yet", nil
+				return base64.StdEncoding.EncodeToString(make([]byte, 32)), notGenerated, nil
 			}
 			return text, origin, err
 		})

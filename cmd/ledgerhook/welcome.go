@@ -59,7 +59,7 @@ func announcePortal(log *slog.Logger, logTo io.Writer, address *url.URL, keyOrig
 	log.Info("serving the portal", "portal", outbound.Origin(address), "path", "/"+strings.TrimPrefix(address.Path, "/"),
 		"sign_in", "with the API key in "+keyOrigin)
 	if terminal.Is(logTo) && log.Enabled(context.Background(), slog.LevelWarn) {
-		fmt.Fprintf(logTo, "\nThe portal is at %s\nSign in with the API key in %s, or run 'ledgerhook portal' for a link.\n\n",
+		fmt.Fprintf(logTo, "\nThe portal is at %s\nSign in with the API key in %s, or run 'ledgerhook portal' for a link to one tenant.\n\n",
 			terminal.Clean(address.String()), terminal.Clean(keyOrigin))
 	}
 }
