@@ -141,10 +141,28 @@ func awaitRecovery(ctx context.Context, o *operator, queued client.Recovery) (cl
 			return now, nil
 		}
 		// A count reads the range, so the server gets a rest that grows with that work.
-		if !backoff.Sleep(ctx, max(time.Second, 4*time.Since(began))) {
+		if !restWhileSending(ctx, o, queued.Endpoint, 4*time.Since(began)) {
 			return now, fmt.Errorf("no longer waiting; the events are still being sent, and 'ledgerhook recover --endpoint %s --dry-run' shows what is left", queued.Endpoint)
 		}
 	}
+}
+
+// restWhileSending waits for at least a second, and then until the endpoint has nothing in line or the limit has passed.
+// It reports false if ctx has ended.
+func restWhileSending(ctx context.Context, o *operator, id string, limit time.Duration) bool {
+	for end := time.Now().Add(limit); backoff.Sleep(ctx, time.Second); {
+		if time.Now().After(end) {
+			return true
+		}
+		status, err := o.statusOf(ctx, id) // after an error, the next count decides
+		isSending := func(e operations.EndpointStatus) bool {
+			return e.Manual+e.Blocked > 0 || uint64(max(e.Backlog, 0)) > e.Retries
+		}
+		if err == nil && status.IndexBehind == 0 && !slices.ContainsFunc(status.Endpoints, isSending) {
+			return true
+		}
+	}
+	return false
 }
 
 func isTemporary(err error) bool {

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"net/http/httptrace"
 	"strings"
 	"testing"
 	"time"
@@ -34,5 +35,26 @@ func TestARangeIsPrintedWithWhatItLeavesOut(t *testing.T) {
 		var flag timeFlag
 		require.NoError(t, flag.Set(text))
 		assert.Equal(t, isDay, flag.isDay, text)
+	}
+}
+
+func TestEveryCommandWithATimeRangePrintsIt(t *testing.T) {
+	t.Parallel()
+	for commands := []*cobra.Command{newRoot()}; len(commands) > 0; commands = append(commands[1:], commands[0].Commands()...) {
+		command := commands[0]
+		if command.Flags().Lookup("since") == nil {
+			continue
+		}
+		var printed strings.Builder
+		command.SetErr(&printed)
+		command.SetContext(t.Context())
+		require.NoError(t, command.Flags().Set("since", "2020-02-01"))
+		if assert.NotNil(t, command.PreRunE, command.CommandPath()) {
+			require.NoError(t, command.PreRunE(command, nil))
+			if trace := httptrace.ContextClientTrace(command.Context()); trace != nil {
+				trace.GotFirstResponseByte()
+			}
+			assert.Equal(t, "Range: from 2020-02-01T00:00:00Z to now.\n", printed.String(), command.CommandPath())
+		}
 	}
 }

@@ -78,7 +78,7 @@ func requireAgreement(t *testing.T, tx *bbolt.Tx, model map[uint64]attempt.State
 		want[model[sequence]] = append(want[model[sequence]], sequence)
 	}
 	var waitingRows []uint64
-	for d := range a.waitingRows() {
+	for d := range a.rowsIn(waiting) {
 		waitingRows = append(waitingRows, d.sequence)
 	}
 	require.Equal(t, want[attempt.Waiting], waitingRows)
