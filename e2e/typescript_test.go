@@ -31,13 +31,15 @@ func curlCommands(t *testing.T) (calls []typedCall) {
 	require.NoError(t, err)
 	command := regexp.MustCompile(`\bcurl (?:'[^']*'|\\\n|[^'\n])+`)
 	address := regexp.MustCompile(`^curl [^{]*?http://127\.0\.0\.1:8080(/[^\s'"]*)`)
+	// The OpenAPI document describes neither itself nor the health probes. A shell's semicolon can follow the path.
+	undescribed := regexp.MustCompile(`^/(openapi\.json|healthz|readyz);?$`)
 	method, body := regexp.MustCompile(`-X (\w+)`), regexp.MustCompile(`-d '([^']*)'`)
 	for _, page := range append(pages, "../README.md") {
 		text, err := os.ReadFile(page)
 		require.NoError(t, err)
 		for _, curl := range command.FindAllString(string(text), -1) {
 			path := address.FindStringSubmatch(curl)
-			if path == nil || path[1] == "/openapi.json" {
+			if path == nil || undescribed.MatchString(path[1]) {
 				continue
 			}
 			call := typedCall{Method: http.MethodGet, Path: path[1]}
