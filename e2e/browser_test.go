@@ -44,7 +44,8 @@ func newBrowser(t *testing.T, origin string) context.Context {
 				faults = append(faults, e.Entry.Text)
 			}
 		case *network.EventRequestWillBeSent:
-			if !strings.HasPrefix(e.Request.URL, origin+"/") {
+			// Chromium draws the icon of a date picker from a data: URL.
+			if !strings.HasPrefix(e.Request.URL, origin+"/") && !strings.HasPrefix(e.Request.URL, "data:") {
 				faults = append(faults, e.Request.URL)
 			}
 		}
@@ -111,6 +112,7 @@ func TestACustomerAddsMendsAndRotatesAnEndpointInABrowser(t *testing.T) {
 	see("main", "637831257272814404123")
 	receiver.SetResponder(nil)
 	follow("#retry")
+	follow("#confirm")
 	see("#title .badge", "delivered")
 	require.Equal(t, 3, receiver.Count())
 	require.NoError(t, verifyStandard(receiver.Requests()[2], first))

@@ -91,7 +91,7 @@ func (v *visitor) post(path string, fields ...string) response {
 
 // changes are the forms that act on one endpoint, and its delivery of a sequence.
 func changes(id string, sequence int) (paths []string) {
-	for action := range strings.FieldsSeq("edit pause resume rotate activate test retry-failed retry-now replay delete") {
+	for action := range strings.FieldsSeq("edit pause resume rotate activate test retry-failed retry-now replay recover delete") {
 		paths = append(paths, "/endpoints/"+id+"/"+action)
 	}
 	return append(paths, fmt.Sprintf("/deliveries/%s/%d/retry", id, sequence))

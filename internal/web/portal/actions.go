@@ -8,14 +8,13 @@ import (
 	"path"
 
 	"github.com/ledgerhook/ledgerhook/internal/ops/operations"
-	"github.com/ledgerhook/ledgerhook/internal/platform/field"
 	"github.com/ledgerhook/ledgerhook/internal/platform/process"
 	"github.com/ledgerhook/ledgerhook/pkg/client"
 	"github.com/ledgerhook/ledgerhook/pkg/event"
 )
 
 // act wraps the handler of one of the small forms on an endpoint's page. If action fails, the page is shown again
-// with the input and the error. The controls of these forms are named ACTION.FIELD, such as "replay.since".
+// with the input and the error. The controls of these forms are named ACTION.FIELD, such as "test.event".
 func (p *Portal) act(action func(*visit) error) func(*visit) error {
 	return func(v *visit) error {
 		process.TakeTime(v.w)
@@ -24,12 +23,14 @@ func (p *Portal) act(action func(*visit) error) func(*visit) error {
 			return nil
 		}
 		form := path.Base(v.URL.Path)
-		if wrong, ok := errors.AsType[*event.FieldError](err); ok && v.Form.Has(form+"."+wrong.Field) {
+		wrong, isField := errors.AsType[*event.FieldError](err)
+		// The page has no form for retry-failed, whose route remains for whoever still uses it.
+		if isField && v.Form.Has(form+"."+wrong.Field) && form != "retry-failed" {
 			v.problems[form+"."+wrong.Field], v.status = wrong.Err.Error(), http.StatusUnprocessableEntity
 		} else {
 			v.status, v.problems[""] = p.Explain(err)
 		}
-		return p.showEndpoint(v, nil)
+		return p.showEndpoint(v)
 	}
 }
 
@@ -67,11 +68,15 @@ func (p *Portal) sendTest(v *visit) error {
 	if err != nil {
 		return err
 	}
-	return p.showEndpoint(v, &result)
+	return p.showEndpointAfter(v, outcome{Test: &result})
 }
 
 func (p *Portal) retryFailed(v *visit) error {
 	queued, err := p.Ops.RetryFailed(v.Context(), v.scope(), &operations.RetryRequest{Endpoint: v.PathValue("id"), Since: v.value("retry-failed.since")})
+	if err == nil && queued.Expired > 0 {
+		v.result = client.ChangeValues{"count": fmt.Append(nil, queued.Count), "expired": fmt.Append(nil, queued.Expired)}
+		return v.redirect(fmt.Sprintf("/endpoints/%s?done=queued&n=%d&expired=%d", url.PathEscape(v.PathValue("id")), queued.Count, queued.Expired))
+	}
 	return v.done(err, "queued", queued.Count)
 }
 
@@ -80,34 +85,20 @@ func (p *Portal) retryNow(v *visit) error {
 	return v.done(err, "queued", queued.Count)
 }
 
-func (p *Portal) startReplay(v *visit) (err error) {
-	request := operations.ReplayRequest{
-		Endpoint: v.PathValue("id"), Span: operations.Span{Since: v.value("replay.since"), Until: v.value("replay.until")},
-		Events: splitList(v.value("replay.events")), OnlyMissing: v.value("replay.only_missing") != "",
-	}
-	if request.Rate, err = numberOf(input(v.Form), "replay.rate", "rate"); err != nil {
-		return err
-	}
-	job, err := p.Ops.StartReplay(v.Context(), v.scope(), &request)
-	if wrong, ok := errors.AsType[*event.FieldError](err); ok && wrong.Field == "from_seq" {
-		err = field.Invalid("since", "say where the replay starts, such as 2h") // the form has no sequences
-	}
-	return v.done(err, "replaying", job.Total)
-}
-
-func (p *Portal) cancelReplay(v *visit) error {
-	process.TakeTime(v.w)
-	job, err := p.Ops.CancelReplay(v.Context(), v.scope(), v.PathValue("id"))
-	v.SetPathValue("id", job.Endpoint)
-	return v.done(err, "cancelled", 0)
+type deletionPage struct {
+	endpointRow
+	// MayLackSome is set while the counts may be too low.
+	MayLackSome bool
 }
 
 func (p *Portal) confirmDeletion(v *visit) error {
-	e, err := p.find(v)
+	status, err := p.Ops.Status(v.Context(), v.scope(), v.PathValue("id"))
 	if err != nil {
 		return err
 	}
-	return render(v, "delete", "Delete the endpoint", e)
+	return render(v, "delete", "Delete the endpoint", deletionPage{
+		endpointRow: endpointRow{EndpointStatus: status.Endpoints[0]}, MayLackSome: status.IndexBehind > 0 || status.Incomplete != nil,
+	})
 }
 
 func (p *Portal) deleteEndpoint(v *visit) error {

@@ -1,6 +1,7 @@
 package portal
 
 import (
+	"cmp"
 	"errors"
 	"net/http"
 	"path"
@@ -28,6 +29,10 @@ func ruleOf(route string) changes.Rule {
 		return changes.Rule{Action: "deliveries.retry"}
 	case "/endpoints/{id}/retry-now":
 		return changes.Rule{Action: "deliveries.retry_now"}
+	case "/endpoints/{id}/recover":
+		return changes.Rule{Action: "endpoint.recover"}
+	case "/deliveries/retry":
+		return changes.Rule{OnlyWrites: true} // each of its deliveries gets an entry
 	case "/endpoints/{id}/replay":
 		return changes.Rule{Action: "replay.start"}
 	case "/replays/{id}/cancel":
@@ -45,7 +50,9 @@ func ruleOf(route string) changes.Rule {
 // a request has is ignored, so it must not appear in the record either.
 func parametersOf(v *visit) client.ChangeValues {
 	action, form := path.Base(v.Pattern), map[string]string{}
-	fields := map[string][]string{"retry-failed": {"since"}, "replay": {"since", "until", "events", "rate", "only_missing"}}
+	fields := map[string][]string{
+		"retry-failed": {"since"}, "recover": {"since", "until"}, "replay": {"since", "until", "events", "rate", "only_missing"},
+	}
 	for _, name := range fields[action] {
 		if value := v.value(action + "." + name); value != "" {
 			form[name] = value
@@ -99,19 +106,26 @@ type changeRow struct {
 	Details []string
 }
 
+type changeList struct {
+	list[changeRow]
+	Range timeRange
+}
+
 func (p *Portal) listChanges(v *visit) error {
 	var found client.ChangePage
+	picked, rangeErr := v.pickedRange()
 	scope, err := v.filteredScope()
+	err = cmp.Or(err, rangeErr)
 	if err == nil {
-		found, err = p.Changes.List(v.Context(), scope, changes.Query{Since: v.value("since"), Cursor: v.value("cursor")})
+		found, err = p.Changes.List(v.Context(), scope, changes.Query{Since: picked.Since(), Until: picked.Until(), Cursor: v.value("cursor")})
 	}
-	if err := v.blame(err); err != nil {
+	if err := picked.blame(v, err); err != nil {
 		return err
 	}
 	if v.problems["cursor"] != "" {
 		return errNoPage
 	}
-	data := list[changeRow]{Pager: newPager(v, found.Next)}
+	data := changeList{list: list[changeRow]{Pager: newPager(v, found.Next)}, Range: picked}
 	for _, c := range found.Data {
 		data.Rows = append(data.Rows, changeRow{Change: c, Who: changes.Who(c.Actor), Details: changes.Details(c)})
 	}

@@ -1,9 +1,8 @@
 package portal
 
 import (
-	"cmp"
 	"errors"
-	"fmt"
+	"net/url"
 	"slices"
 	"strconv"
 
@@ -17,74 +16,90 @@ import (
 	"github.com/ledgerhook/ledgerhook/pkg/event"
 )
 
-type deliveryTable struct {
-	Rows []operations.Delivery
-	// Names maps each endpoint's id to the name to show for it. Without Names, the table has no endpoint column.
-	Names       map[string]string
-	Tenants     bool
-	Unavailable string
-}
-
 type deliveryList struct {
 	Table     deliveryTable
 	Pager     pager
+	Range     timeRange
 	Endpoints []operations.EndpointStatus
 	Types     catalogue.Types
 	Outcomes  []attempt.State
 	Filtered  bool
-	// Export is the address of the list as CSV.
-	Export string
+	// Query is that of the list's own address.
+	Query string
+	// Export is the address of the list as CSV, and RetryAll that of the confirmation for all its rows that can be retried.
+	Export, RetryAll string
 	// Incomplete is set if the list ends early because the index is being built.
 	Incomplete *client.Incomplete
 }
 
 func (p *Portal) listDeliveries(v *visit) error {
-	query := operations.ReadQuery(v.value)
 	list := deliveryList{
-		Table:    deliveryTable{Names: map[string]string{}, Tenants: v.grant.Operator},
-		Export:   v.exportURL(),
-		Outcomes: attempt.States(), Filtered: query != operations.Query{} || v.value("tenant") != "",
+		Table:    deliveryTable{Endpoints: true, Tenants: v.grant.Operator, Selectable: true},
+		Outcomes: attempt.States(), Query: v.query().Encode(), Export: v.exportURL(),
 	}
-	scope, err := v.filteredScope()
-	if err == nil {
-		err = p.fillDeliveries(v, scope, query, &list)
-	}
-	if err := v.blame(err); err != nil {
+	if err := list.Range.blame(v, p.fillDeliveries(v, &list)); err != nil {
 		return err
 	}
+	list.RetryAll = p.base + "/deliveries/retry?" + url.Values{"delivery": list.Table.Retriable(), "list": {list.Query}}.Encode()
 	return render(v, "deliveries", "Deliveries", list)
 }
 
-func (p *Portal) fillDeliveries(v *visit, scope operations.Scope, query operations.Query, list *deliveryList) error {
+// deliveryQuery reads the filters of the list of deliveries.
+func (v *visit) deliveryQuery() (operations.Query, timeRange, error) {
+	query := operations.ReadQuery(v.value)
+	picked, err := v.pickedRange()
+	query.Since, query.Until = picked.Since(), picked.Until()
+	return query, picked, err
+}
+
+func (p *Portal) fillDeliveries(v *visit, list *deliveryList) error {
+	query, picked, rangeErr := v.deliveryQuery()
+	list.Range, list.Filtered = picked, query != operations.Query{} || v.value("tenant") != ""
+	scope, err := v.filteredScope()
+	if err != nil {
+		return err
+	}
 	status, err := p.Ops.Status(v.Context(), scope, "")
 	if err != nil {
 		return err
 	}
 	list.Endpoints = status.Endpoints
-	for _, e := range status.Endpoints {
-		list.Table.Names[e.ID] = cmp.Or(e.Description, e.Address())
-	}
-	if list.Types, err = p.types(v); err != nil {
+	list.Types, err = p.types(v)
+	if err != nil {
 		return err
+	}
+	// This comes after the choices have been filled in, so that the form keeps them.
+	if rangeErr != nil {
+		return rangeErr
 	}
 	query.Limit = strconv.Itoa(pageSize)
 	found, err := p.Ops.Deliveries(v.Context(), scope, query)
 	if errors.Is(err, store.ErrNotFound) {
 		return field.Invalid("", "there is no such endpoint")
 	}
-	if wrong, ok := errors.AsType[*event.FieldError](err); ok && (wrong.Field == "outcome" || wrong.Field == "cursor") {
-		return field.Invalid("", "%v", err) // neither has a text field beside which to show the error
-	}
 	if behind, ok := errors.AsType[*index.BehindError](err); ok && behind.History != nil {
 		list.Incomplete, list.Pager = behind.History, newPager(v, "")
 		return nil
 	}
-	list.Table.Rows, list.Pager, list.Incomplete = found.Data, newPager(v, found.Next), found.Incomplete
+	if err != nil {
+		return withoutControl(err, "outcome", "cursor")
+	}
+	list.Pager, list.Incomplete = newPager(v, found.Next), found.Incomplete
+	list.Table.Rows, err = p.rowsOf(v, directoryOf(status.Endpoints...), found.Data)
+	return err
+}
+
+// withoutControl makes an error about one of the named fields an error of the whole form, because those fields have no
+// control beside which to show it.
+func withoutControl(err error, names ...string) error {
+	if wrong, ok := errors.AsType[*event.FieldError](err); ok && slices.Contains(names, wrong.Field) {
+		return field.Invalid("", "%v", err)
+	}
 	return err
 }
 
 type deliveryPage struct {
-	operations.Detail
+	operations.Inspection
 	To *operations.EndpointStatus
 }
 
@@ -102,34 +117,14 @@ func (p *Portal) showDelivery(v *visit) error {
 		return err
 	}
 	var data deliveryPage
-	if data.To, err = p.find(v); err != nil {
+	data.To, err = p.find(v)
+	if err != nil {
 		return err
 	}
-	if data.Detail, err = p.Ops.Delivery(v.Context(), v.scope(), data.To.ID, sequence); err != nil {
+	data.Inspection, err = p.Ops.Inspect(v.Context(), v.scope(), data.To.ID, sequence)
+	if err != nil {
 		return err
 	}
-	slices.Reverse(data.History)
+	slices.Reverse(data.Exchanges)
 	return render(v, "delivery", data.Type, data)
-}
-
-func (p *Portal) retryDelivery(v *visit) error {
-	sequence, err := v.sequence()
-	if err == nil {
-		_, err = p.Ops.Retry(v.Context(), v.scope(), v.PathValue("id"), sequence)
-	}
-	if err != nil {
-		return err
-	}
-	return v.redirect(fmt.Sprintf("/deliveries/%s/%d?done=queued&n=1", v.PathValue("id"), sequence))
-}
-
-func (p *Portal) skipDelivery(v *visit) error {
-	sequence, err := v.sequence()
-	if err == nil {
-		_, err = p.Ops.Skip(v.Context(), v.scope(), v.PathValue("id"), sequence)
-	}
-	if err != nil {
-		return err
-	}
-	return v.redirect(fmt.Sprintf("/deliveries/%s/%d", v.PathValue("id"), sequence))
 }

@@ -47,6 +47,9 @@ type endpointRow struct {
 	Chart chart
 }
 
+// Standing returns the endpoint's undelivered events by group.
+func (r endpointRow) Standing() standing { return standingOf(&r.EndpointStatus) }
+
 type endpointList struct {
 	Rows   []endpointRow
 	Pager  pager
@@ -114,8 +117,18 @@ func (p *Portal) findOwn(v *visit) (client.Endpoint, error) {
 	return p.Endpoints.Get(v.Context(), e.Tenant, e.ID)
 }
 
+// An outcome is what a form has just done to an endpoint.
+type outcome struct {
+	Test     *client.Attempt
+	Recovery *recovery
+	// SentNothing is set after a retry or a replay of no events. Expired counts those that a retry could not send.
+	SentNothing bool
+	Expired     int
+}
+
 type endpointPage struct {
 	endpointRow
+	outcome
 	// Settings is nil for the global webhook and hooks.
 	Settings *client.Endpoint
 	// API is the address of the endpoint in the API, if it has Settings.
@@ -125,19 +138,28 @@ type endpointPage struct {
 	Replays    []operations.Replay
 	Types      catalogue.Types
 	Warnings   []string
-	Test       *client.Attempt
+	// Behind is how many messages the counts have yet to include.
+	Behind uint64
 	// Incomplete is set while the index is being built.
 	Incomplete *client.Incomplete
 }
 
-// showEndpoint renders an endpoint's page. test is the result of a test event that was just sent, or nil.
-func (p *Portal) showEndpoint(v *visit, test *client.Attempt) error {
-	ctx, incomplete := v.Context(), p.Ops.Incomplete()
-	e, err := p.find(v)
+// showEndpoint renders an endpoint's page, with the outcome that a redirect has put in its address.
+func (p *Portal) showEndpoint(v *visit) error {
+	query := v.URL.Query()
+	expired, _ := strconv.Atoi(query.Get("expired"))
+	sent := query.Get("done") == "queued" || query.Get("done") == "replaying"
+	return p.showEndpointAfter(v, outcome{SentNothing: sent && query.Get("n") == "0", Expired: max(expired, 0)})
+}
+
+func (p *Portal) showEndpointAfter(v *visit, after outcome) error {
+	ctx := v.Context()
+	status, err := p.Ops.Status(ctx, v.scope(), v.PathValue("id"))
 	if err != nil {
 		return err
 	}
-	data := endpointPage{ByMinute: v.value("range") == "hour", Test: test, Incomplete: incomplete}
+	e := &status.Endpoints[0]
+	data := endpointPage{outcome: after, ByMinute: v.value("range") == "hour", Behind: status.IndexBehind, Incomplete: status.Incomplete}
 	if data.endpointRow, err = p.row(e, data.ByMinute); err != nil {
 		return err
 	}
@@ -163,7 +185,9 @@ func (p *Portal) showEndpoint(v *visit, test *client.Attempt) error {
 	data.Replays = data.Replays[:min(len(data.Replays), recent)]
 	// Render the page even if the deliveries cannot be listed, because that is when its controls are needed most.
 	latest, err := p.Ops.Deliveries(ctx, v.scope(), operations.Query{Endpoint: e.ID, Limit: strconv.Itoa(recent)})
-	data.Deliveries.Rows = latest.Data
+	if err == nil {
+		data.Deliveries.Rows, err = p.rowsOf(v, directoryOf(*e), latest.Data)
+	}
 	if err != nil {
 		_, data.Deliveries.Unavailable = p.Explain(err)
 	}

@@ -16,6 +16,7 @@ import (
 
 type statementPage struct {
 	Endpoint client.Endpoint
+	Range    timeRange
 	// Statement is nil if the range was refused.
 	Statement *client.Statement
 	// API is the endpoint's address in the API.
@@ -40,21 +41,31 @@ func (p *Portal) showStatement(v *visit) error {
 	}
 	data := statementPage{Endpoint: e, API: p.apiURL(v, &e)}
 	process.TakeTime(v.w)
-	var statement client.Statement
-	q, err := feed.ParseRange(v.value)
-	if err == nil {
-		statement, err = p.Feeds.Statement(v.Context(), e.Tenant, e.ID, q)
-	}
+	statement, err := p.statement(v, &data)
 	if gap, ok := errors.AsType[*feed.GapError](err); ok {
 		err = field.Invalid(gap.Field, "%s", gap.Reason)
 	}
 	if err == nil {
 		data.Statement, data.After = &statement, statement.FromSeq-1
 	}
-	if err := v.blame(err); err != nil {
+	if err := data.Range.blame(v, err); err != nil {
 		return err
 	}
 	return render(v, "statement", "Statement", data)
+}
+
+func (p *Portal) statement(v *visit, data *statementPage) (statement client.Statement, err error) {
+	data.Range, err = v.pickedRange()
+	if err != nil {
+		return statement, err
+	}
+	query, err := feed.ParseRange(url.Values{
+		"from_seq": {v.value("from_seq")}, "to_seq": {v.value("to_seq")}, "since": {data.Range.Since()}, "until": {data.Range.Until()},
+	}.Get)
+	if err != nil {
+		return statement, err
+	}
+	return p.Feeds.Statement(v.Context(), data.Endpoint.Tenant, data.Endpoint.ID, query)
 }
 
 // exportDeliveries sends all that the list of deliveries would show with the same filters.
@@ -64,7 +75,11 @@ func (p *Portal) exportDeliveries(v *visit) error {
 	if err != nil {
 		return err
 	}
-	query, file := operations.ReadQuery(v.value), &download{w: v.w, name: "deliveries.csv", media: "text/csv; charset=utf-8"}
+	query, _, err := v.deliveryQuery()
+	if err != nil {
+		return err
+	}
+	file := &download{w: v.w, name: "deliveries.csv", media: "text/csv; charset=utf-8"}
 	query.Limit = strconv.Itoa(operations.MaxLimit)
 	if err := p.Ops.CheckWholeList(v.Context(), scope, query); err != nil {
 		return err
@@ -97,7 +112,7 @@ func (d *download) Write(text []byte) (int, error) {
 
 // exportURL returns the address of the export of the list that the visitor is looking at.
 func (v *visit) exportURL() string {
-	query := v.URL.Query()
+	query := v.query()
 	query.Del("cursor")
 	return v.portal.base + (&url.URL{Path: "/deliveries.csv", RawQuery: query.Encode()}).String()
 }

@@ -105,7 +105,7 @@ func (p *Portal) routes() http.Handler {
 		"GET /{$}":                      func(v *visit) error { return v.redirect("/endpoints") },
 		"POST /sign-out":                p.signOut,
 		"GET /endpoints":                p.listEndpoints,
-		"GET /endpoints/{id}":           func(v *visit) error { return p.showEndpoint(v, nil) },
+		"GET /endpoints/{id}":           p.showEndpoint,
 		"GET /deliveries":               p.listDeliveries,
 		"GET /deliveries/{id}/{seq}":    p.showDelivery,
 		"GET /endpoints/{id}/statement": p.showStatement,
@@ -130,7 +130,15 @@ func (p *Portal) routes() http.Handler {
 		"POST /endpoints/{id}/test":         p.act(p.sendTest),
 		"POST /endpoints/{id}/retry-failed": p.act(p.retryFailed),
 		"POST /endpoints/{id}/retry-now":    p.act(p.retryNow),
-		"POST /endpoints/{id}/replay":       p.act(p.startReplay),
+		"POST /endpoints/{id}/replay":       p.startReplay,
+		"GET /endpoints/{id}/replay":        p.previewReplay,
+		"GET /endpoints/{id}/recover":       p.previewRecovery,
+		"POST /endpoints/{id}/recover":      p.recoverEndpoint,
+		"GET /replays/{id}/cancel":          p.confirmCancellation,
+		"GET /deliveries/retry":             p.confirmRetries,
+		"POST /deliveries/retry":            p.retryListed,
+		"GET /deliveries/{id}/{seq}/retry":  p.confirmRetry,
+		"GET /deliveries/{id}/{seq}/skip":   p.confirmSkip,
 		"POST /replays/{id}/cancel":         p.cancelReplay,
 		"POST /deliveries/{id}/{seq}/retry": p.retryDelivery,
 		"POST /deliveries/{id}/{seq}/skip":  p.skipDelivery,
@@ -138,7 +146,7 @@ func (p *Portal) routes() http.Handler {
 		mux.Handle(route, p.signedIn(writers, handle))
 	}
 	for route, handle := range map[string]func(*visit) error{
-		"GET /set-aside": p.listSetAside, "GET /audit": p.showAudit,
+		"GET /set-aside": p.listSetAside, "GET /audit": p.showAudit, "GET /events": p.listEvents, "GET /events/{seq}": p.showEvent,
 	} {
 		mux.Handle(route, p.signedIn(operators, handle))
 	}

@@ -77,6 +77,10 @@ func render[T any](v *visit, name, title string, data T) error {
 // link cannot put its own words on a page.
 func notice(v *visit) string {
 	n, _ := strconv.Atoi(v.URL.Query().Get("n"))
+	done := v.URL.Query().Get("done")
+	if n <= 0 && (done == "queued" || done == "replaying") {
+		return "" // the endpoint's page shows a warning instead
+	}
 	return map[string]string{
 		"saved":           "The changes are saved.",
 		"deleted":         "The endpoint is deleted.",
@@ -88,7 +92,7 @@ func notice(v *visit) string {
 		"queued":          "Queued for another attempt: " + count(n, "delivery", "deliveries") + ".",
 		"replaying":       "The replay has started, with " + count(n, "event", "events") + ".",
 		"cancelled":       "The replay is cancelled.",
-	}[v.URL.Query().Get("done")]
+	}[done]
 }
 
 func (p *Portal) parse() error {
@@ -188,7 +192,7 @@ func took(d time.Duration) string {
 
 func httpStatus(code int) string {
 	if code == 0 {
-		return "No answer"
+		return "No response"
 	}
 	return strings.TrimSpace(fmt.Sprint(code, " ", http.StatusText(code)))
 }

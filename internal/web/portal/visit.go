@@ -165,9 +165,17 @@ func (v *visit) redirect(path string) error {
 	return nil
 }
 
+// query returns the parameters of the current page, without those that report what a form has done.
+func (v *visit) query() url.Values {
+	query := v.URL.Query()
+	query.Del("done")
+	query.Del("n")
+	return query
+}
+
 // withParam returns the URL of the current page with one query parameter set, or removed if value is empty.
 func (v *visit) withParam(name, value string) string {
-	query := v.URL.Query()
+	query := v.query()
 	query.Set(name, value)
 	if value == "" {
 		query.Del(name)
