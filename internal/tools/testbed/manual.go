@@ -21,7 +21,7 @@ var fencedBlock = regexp.MustCompile("(?ms)^ *```(\\w*)\n(.*?)^ *```$")
 // ReadPage returns the page at a path that is relative to the repository's root.
 func ReadPage(tb testing.TB, path string) Page {
 	tb.Helper()
-	text, err := os.ReadFile(filepath.Join(Root(tb), path)) //nolint:gosec // a file of this repository
+	text, err := os.ReadFile(filepath.Join(Root(tb), path))
 	require.NoError(tb, err)
 	return Page{Path: path, Text: string(text)}
 }
