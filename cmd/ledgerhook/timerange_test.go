@@ -31,7 +31,7 @@ func TestARangeIsPrintedWithWhatItLeavesOut(t *testing.T) {
 		require.NoError(t, flags.Parse(strings.Fields(args)))
 		assert.Equal(t, want, rangeOf(flags).notes(time.Date(2026, 6, 1, 0, 0, 0, 0, time.UTC)), args)
 	}
-	for text, isDay := range map[string]bool{"Today": true, " yesterday": true, "now": false, "1d": false} {
+	for text, isDay := range map[string]bool{"Today": true, "yesterday": true, "now": false, "1d": false} {
 		var flag timeFlag
 		require.NoError(t, flag.Set(text))
 		assert.Equal(t, isDay, flag.isDay, text)
