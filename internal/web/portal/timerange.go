@@ -24,7 +24,8 @@ const (
 	// typed is the period of a request that has the API's parameters since and until instead of a picker's.
 	typed = "typed"
 
-	lastMinute = 24*time.Hour - time.Minute
+	// endOfDay is when the last minute of a day starts.
+	endOfDay = 24*time.Hour - time.Minute
 )
 
 func periods() []period {
@@ -82,7 +83,7 @@ func readRange(form input, prefix string, now time.Time) (timeRange, error) {
 	case r.Period == yesterday:
 		midnight := time.Date(year, month, day-1, 0, 0, 0, 0, time.UTC)
 		r.since, _ = minuteIn(zone, midnight)
-		r.until = endOfMinute(zone, midnight.Add(lastMinute))
+		r.until = endOfMinute(zone, midnight.Add(endOfDay))
 	case chosen < 0:
 		err = field.Invalid("period", "%.40q is not in the list", r.Period)
 	case r.Period != anyTime:
@@ -117,7 +118,7 @@ func (r *timeRange) readDates(form input, zone *time.Location) error {
 	if err != nil {
 		return err
 	}
-	last, err := readClock(form, "last", lastMinute)
+	last, err := readClock(form, "last", endOfDay)
 	switch {
 	case err != nil:
 		return err
