@@ -39,7 +39,7 @@ dist:
 	@set -e; for platform in $(PLATFORMS); do \
 		name=ledgerhook_$(VERSION)_$$platform; echo $(DIST)/$$name.tar.gz; \
 		CGO_ENABLED=0 GOOS=$${platform%_*} GOARCH=$${platform#*_} $(GO) build $(BUILD) -o $(DIST)/$$name/ledgerhook ./cmd/ledgerhook; \
-		cp -R README.md ARCHITECTURE.md CONTRIBUTING.md docs $(DIST)/$$name; \
+		cp -R README.md CHANGELOG.md ARCHITECTURE.md CONTRIBUTING.md docs $(DIST)/$$name; \
 		tar -czf $(DIST)/$$name.tar.gz -C $(DIST) $$name; rm -r $(DIST)/$$name; \
 	done
 	cd $(DIST) && $$(command -v sha256sum || echo shasum -a 256) ledgerhook_$(VERSION)_*.tar.gz > SHA256SUMS
