@@ -42,15 +42,14 @@ func run() int {
 	// What libraries log is redacted in every command. serve replaces this logger with the one that its settings describe.
 	telemetry.NewLogger(telemetry.LogConfig{Format: "text"}, os.Stderr)
 
-	return execute(ctx, os.Args[1:], os.Stdout, os.Stderr)
+	return execute(ctx, os.Args[1:], os.Stderr)
 }
 
 // execute runs a command line, and returns its exit code.
-func execute(ctx context.Context, args []string, out, errOut io.Writer) int {
+func execute(ctx context.Context, args []string, errOut io.Writer) int {
 	started := false
 	root := newRoot()
 	root.SetArgs(args)
-	root.SetOut(out)
 	root.SetErr(errOut)
 	root.PersistentPreRunE = func(command *cobra.Command, _ []string) error {
 		err := checkFlags(command)

@@ -72,7 +72,7 @@ func explainArguments(command *cobra.Command, args []string, accepts cobra.Posit
 		}
 	}
 	name, wanted := commandName(command), strings.Fields(command.Use)[1:]
-	for allowed := len(args) - 1; allowed >= 0; allowed-- {
+	for allowed, extra := range slices.Backward(args) {
 		if accepts(command, args[:allowed]) != nil {
 			continue
 		}
@@ -80,7 +80,7 @@ func explainArguments(command *cobra.Command, args []string, accepts cobra.Posit
 		if allowed > 0 {
 			takes = "takes only " + strings.Join(wanted, " ")
 		}
-		return usagef("%s %s, but got %.40q%s", name, takes, args[allowed], extraArgumentHint(command, args[allowed]))
+		return usagef("%s %s, but got %.40q%s", name, takes, extra, extraArgumentHint(command, extra))
 	}
 	missing := wanted[min(len(args), len(wanted)):]
 	return usagef("%s needs %s, as in '%s %s'", name, strings.Join(missing, " and "), command.Parent().CommandPath(), command.Use)

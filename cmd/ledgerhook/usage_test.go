@@ -45,10 +45,9 @@ func TestAWrongCommandLineIsExplainedAndExitsWith2(t *testing.T) {
 		"monitors create --when <1,50": "without commas or a currency",
 		"bench zzzzzz":                 `"zzzzzz" is not one of `,
 	} {
-		var out, errOut strings.Builder
-		assert.Equal(t, exitUsage, execute(t.Context(), strings.Fields(line), &out, &errOut), line)
+		var errOut strings.Builder
+		assert.Equal(t, exitUsage, execute(t.Context(), strings.Fields(line), &errOut), line)
 		assert.Contains(t, errOut.String(), want, line)
-		assert.Empty(t, out.String(), line)
 	}
 }
 
