@@ -74,7 +74,7 @@ func (v *visit) setCookie(value string, life time.Duration) {
 		Secure: (public != nil && public.Scheme == "https") || v.Header.Get("X-Forwarded-Proto") == "https",
 	}
 	if len(v.portal.Config.EmbedOrigins) > 0 {
-		other := wanted
+		other := wanted //nolint:gosec // a partitioned cookie is not sent from other sites
 		other.SameSite, other.Secure, other.Partitioned = http.SameSiteNoneMode, true, true
 		if v.isFramed() {
 			wanted, other = other, wanted
