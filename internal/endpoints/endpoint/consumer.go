@@ -1,14 +1,18 @@
 package endpoint
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"math/rand/v2"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/nats-io/nats.go/jetstream"
 
+	"github.com/ledgerhook/ledgerhook/internal/platform/backoff"
 	"github.com/ledgerhook/ledgerhook/internal/platform/broker"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 	"github.com/ledgerhook/ledgerhook/streams"
@@ -104,7 +108,8 @@ func (r *Registry) setFilters(ctx context.Context, e *Endpoint, position Positio
 	config.FilterSubject, config.FilterSubjects, config.MaxAckPending = "", want.FilterSubjects, want.MaxAckPending
 	ctx, cancel := context.WithTimeout(ctx, store.RequestTimeout)
 	defer cancel()
-	if _, err = r.js.UpdateConsumer(ctx, streams.Log, config); err == nil {
+	err = r.updateConsumer(ctx, config)
+	if err == nil {
 		return nil
 	}
 	// If the consumer was deleted meanwhile, the caller's next try creates it again.
@@ -112,11 +117,28 @@ func (r *Registry) setFilters(ctx context.Context, e *Endpoint, position Positio
 	if errors.Is(lookup, jetstream.ErrConsumerNotFound) || (lookup == nil && !now.CachedInfo().Created.Equal(info.Created)) {
 		return store.ErrConflict
 	}
-	// NATS also fails to write the consumer's file while it is still deleting the consumer, or while another process updates it.
-	if errors.Is(err, jetstream.ErrConsumerCreate) && strings.Contains(err.Error(), "no such file") {
-		return fmt.Errorf("change the consumer's filters: %w: %w", store.ErrConflict, err)
+	// A consumer that was created while NATS was still deleting one of the same name has lost its folder, and can never
+	// be updated. The next try creates it again from the Position.
+	if lookup == nil && lacksFile(err) {
+		return cmp.Or(r.log.DeleteConsumer(ctx, config.Durable), store.ErrConflict)
 	}
 	return fmt.Errorf("change the consumer's filters: %w", err)
+}
+
+// updateConsumer tries several times if NATS cannot write the consumer's file, which happens for a moment while
+// another process updates the same consumer.
+func (r *Registry) updateConsumer(ctx context.Context, config jetstream.ConsumerConfig) error {
+	const tries, longestPause = 8, 100 * time.Millisecond
+	for try := 1; ; try++ {
+		_, err := r.js.UpdateConsumer(ctx, streams.Log, config)
+		if !lacksFile(err) || try == tries || !backoff.Sleep(ctx, rand.N(longestPause)) {
+			return err
+		}
+	}
+}
+
+func lacksFile(err error) bool {
+	return errors.Is(err, jetstream.ErrConsumerCreate) && strings.Contains(err.Error(), "no such file")
 }
 
 func (r *Registry) openConsumer(ctx context.Context, e *Endpoint, position Position) (*jetstream.ConsumerInfo, error) {
