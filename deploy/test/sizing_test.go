@@ -156,7 +156,7 @@ func TestEachRowFollowsFromTheBytesForEachEvent(t *testing.T) {
 		roundsUp("the index", 1.5*level(onDisk, index), row.index)
 		roundsUp("the balances' local store", 1.5*level(onDisk, local), row.balances)
 		roundsUp("the backups", 8*level(onDisk, log, attempts, balances), row.backups)
-		heap := (512<<20 + 128*2*600*rate + 250*1e6 + 2*rate*86400*data[balances][days]) / gibibyte
+		heap := (512<<20 + 128*2*600*rate + 320*1e6 + 2*rate*86400*data[balances][days]) / gibibyte
 		assert.Equal(t, math.Exp2(math.Ceil(math.Log2(3*heap))), row.memory, "the memory at %v a second", rate)
 	}
 }
