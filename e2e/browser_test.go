@@ -22,18 +22,27 @@ import (
 	"github.com/ledgerhook/ledgerhook/pkg/client"
 )
 
-// newBrowser starts Chromium, which resolves no name. At the end of the test it
-// must have had no complaint from a script or the policy, and no request to another origin.
-func newBrowser(t *testing.T, origin string) context.Context {
+// prepareChromium returns the context for a tab of a Chromium that resolves no name but localhost.
+func prepareChromium(t *testing.T, flags ...chromedp.ExecAllocatorOption) context.Context {
 	t.Helper()
 	options := append(chromedp.DefaultExecAllocatorOptions[:], chromedp.ExecPath(testbed.Tool(t, "chromium")),
 		chromedp.Flag("no-sandbox", os.Geteuid() == 0), chromedp.Flag("no-proxy-server", true),
-		chromedp.Flag("host-resolver-rules", "MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"))
-	ctx, stop := context.WithTimeout(context.Background(), 4*time.Minute)
-	ctx, release := chromedp.NewExecAllocator(ctx, options...)
+		chromedp.Flag("host-resolver-rules", "MAP localhost 127.0.0.1, MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"))
+	// Each wait has a shorter deadline of its own. This one only ends a browser that hangs.
+	ctx, stop := context.WithTimeout(context.Background(), 8*time.Minute)
+	t.Cleanup(stop)
+	ctx, release := chromedp.NewExecAllocator(ctx, append(options, flags...)...)
+	t.Cleanup(release)
+	return ctx
+}
+
+// newBrowser starts Chromium. At the end of the test it must have had no complaint from a script or the policy, and no
+// request to another origin.
+func newBrowser(t *testing.T, origin string) context.Context {
+	t.Helper()
 	var mu sync.Mutex
 	var faults []string
-	ctx, closeTab := chromedp.NewContext(ctx, chromedp.WithListener(func(event any) {
+	ctx, closeTab := chromedp.NewContext(prepareChromium(t), chromedp.WithListener(func(event any) {
 		mu.Lock()
 		defer mu.Unlock()
 		switch e := event.(type) {
@@ -52,8 +61,6 @@ func newBrowser(t *testing.T, origin string) context.Context {
 	}))
 	t.Cleanup(func() {
 		closeTab()
-		release()
-		stop()
 		mu.Lock()
 		defer mu.Unlock()
 		assert.Empty(t, faults)

@@ -50,6 +50,7 @@ func (b formTab) evaluate(script string) (string, error) {
 // waitFor waits until the page has loaded and the script's value contains want, and returns that value.
 func (b formTab) waitFor(script, want string) (got string) {
 	b.t.Helper()
+	const loading = "(the page is loading)"
 	defer func() {
 		if !strings.Contains(got, want) {
 			b.t.Logf("%s is %q", script, got)
@@ -57,8 +58,8 @@ func (b formTab) waitFor(script, want string) (got string) {
 	}()
 	testbed.Eventually(b.t, want+" in "+script, func() bool {
 		var err error
-		got, err = b.evaluate(`document.readyState == "complete" ? ` + script + ` : ""`)
-		return err == nil && strings.Contains(got, want)
+		got, err = b.evaluate(fmt.Sprintf(`document.readyState == "complete" ? %s : %q`, script, loading))
+		return err == nil && got != loading && strings.Contains(got, want)
 	})
 	return got
 }

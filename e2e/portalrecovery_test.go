@@ -92,7 +92,7 @@ func TestWithoutAScriptThePortalCountsBeforeItSendsAndWarnsOfZero(t *testing.T) 
 	assert.Contains(t, v.get("/deliveries/"+d.id+"/1/skip").body, "Nothing to skip")
 	assert.Regexp(t, `4 events, will never be sent.*1 failed \(out of attempts\) and 3 `, v.get(self+"/delete").body)
 
-	// An event that is refused after the count is recovered too, but is not replayed.
+	// An event that is published after a count is neither recovered nor replayed.
 	recovery, replay := v.get(self+"/recover"), v.get(self+"/replay?period=1h&replay.rate=0.01")
 	assert.Contains(t, recovery.body, "Send 4 events")
 	assert.Contains(t, replay.body, "Replay 4 events")
@@ -100,10 +100,10 @@ func TestWithoutAScriptThePortalCountsBeforeItSendsAndWarnsOfZero(t *testing.T) 
 	d.waitForState(d.id, attempt.Waiting, 5)
 	require.Equal(t, 5, d.receiver.Count(), "no preview has sent anything")
 	d.receiver.SetResponder(nil)
-	assert.Regexp(t, `<strong>Queued 5 events.*at any time`, v.confirm(recovery).body)
-	d.waitForState(d.id, attempt.Delivered, 5)
+	assert.Regexp(t, `(?s)id="result" class="banner warn".*<strong>Queued 4 events.*outside this range`, v.confirm(recovery).body)
+	d.waitForState(d.id, attempt.Delivered, 4)
 	recorded := get[client.ChangePage](d.app, "/v1/changes?limit=1").Data[0]
-	assert.Equal(t, []string{"endpoint.recover", "5"}, []string{recorded.Action, string(recorded.Result["queued"])})
+	assert.Equal(t, []string{"endpoint.recover", "4"}, []string{recorded.Action, string(recorded.Result["queued"])})
 
 	v.post(self + "/pause")
 	assert.Contains(t, v.confirm(replay).body, "started, with 4 events")
@@ -128,15 +128,36 @@ func TestARetryFromAListLeavesOutWhatWasDeliveredMeanwhileAndIsRecorded(t *testi
 	preview := v.get("/deliveries/retry?" + url.Values{"delivery": {d.id + "/3", d.id + "/1", d.id + "/2", d.id + "/1"}}.Encode())
 	assert.Contains(t, preview.body, "Send 3 deliveries")
 	d.receiver.SetResponder(nil)
-	v.confirm(v.get("/deliveries/" + d.id + "/2/retry"))
+	single := v.get("/deliveries/" + d.id + "/2/retry")
+	assert.NotContains(t, single.body, "a second time")
+	v.confirm(single)
 	d.waitForState(d.id, attempt.Delivered, 1)
-	assert.Contains(t, v.get("/deliveries/"+d.id+"/2/retry").body, "a second time")
+	stale := v.confirm(single)
+	assert.Equal(t, http.StatusConflict, stale.status)
+	assert.Contains(t, stale.body, "a second time")
 	assert.Regexp(t, `(?s)Queued 2 deliveries.*1 delivery could not be queued.*txn_2.*It has been delivered`, v.confirm(preview).body)
 	d.waitForState(d.id, attempt.Delivered, 3)
 	assert.Equal(t, 7, d.receiver.Count())
 	for i, c := range get[client.ChangePage](d.app, "/v1/changes?limit=3").Data {
 		assert.Equal(t, []string{"delivery.retry", d.id, "acme", "312"[i : i+1]}, []string{c.Action, c.Object.ID, c.Tenant, string(c.Parameters["sequence"])})
 	}
+
+	// Whoever has seen the warning can send the event again.
+	assert.Contains(t, v.confirm(stale).body, "Queued for another attempt")
+	d.waitForState(d.id, attempt.Delivered, 4)
+}
+
+func TestTheAuditIsGreenOnlyWhenEverythingHasArrived(t *testing.T) {
+	t.Parallel()
+	d := newBadDay(t)
+	v := newVisitor(t, d.env["URL"], d.client.Transport)
+	v.post("/sign-in", "key", d.key)
+	assert.Regexp(t, `banner warn.*not everything has been delivered.*4 waiting`, v.get("/audit?period=all").body)
+	assert.Regexp(t, `banner warn.*Nothing is owed`, v.get("/audit?last_day=2020-01-31").body)
+	d.receiver.SetResponder(nil)
+	v.confirm(v.get("/endpoints/" + d.id + "/recover"))
+	d.waitForState(d.id, attempt.Delivered, 4)
+	assert.Regexp(t, `banner good.*4 delivered`, v.get("/audit?period=all").body)
 }
 
 func TestAPaymentIsFoundByEachKeyAndEachPageUsesItsRange(t *testing.T) {

@@ -7,8 +7,10 @@ import (
 	"net/url"
 	"path"
 
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
 	"github.com/ledgerhook/ledgerhook/internal/ops/operations"
 	"github.com/ledgerhook/ledgerhook/internal/platform/process"
+	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 	"github.com/ledgerhook/ledgerhook/pkg/client"
 	"github.com/ledgerhook/ledgerhook/pkg/event"
 )
@@ -91,14 +93,26 @@ type deletionPage struct {
 	MayLackSome bool
 }
 
-func (p *Portal) confirmDeletion(v *visit) error {
+// countDeletion finds what is lost with the endpoint in the path, which must be of the given kind.
+func (p *Portal) countDeletion(v *visit, kind endpoint.Kind) (deletionPage, error) {
 	status, err := p.Ops.Status(v.Context(), v.scope(), v.PathValue("id"))
+	if err != nil {
+		return deletionPage{}, err
+	}
+	if status.Endpoints[0].Kind != kind {
+		return deletionPage{}, store.ErrNotFound
+	}
+	return deletionPage{
+		endpointRow: endpointRow{EndpointStatus: status.Endpoints[0]}, MayLackSome: status.IndexBehind > 0 || status.Incomplete != nil,
+	}, nil
+}
+
+func (p *Portal) confirmDeletion(v *visit) error {
+	data, err := p.countDeletion(v, endpoint.Webhook)
 	if err != nil {
 		return err
 	}
-	return render(v, "delete", "Delete the endpoint", deletionPage{
-		endpointRow: endpointRow{EndpointStatus: status.Endpoints[0]}, MayLackSome: status.IndexBehind > 0 || status.Incomplete != nil,
-	})
+	return render(v, "delete", "Delete the endpoint", data)
 }
 
 func (p *Portal) deleteEndpoint(v *visit) error {

@@ -1,6 +1,8 @@
 package portal
 
 import (
+	"slices"
+
 	"github.com/ledgerhook/ledgerhook/internal/ops/audit"
 	"github.com/ledgerhook/ledgerhook/internal/ops/operations"
 	"github.com/ledgerhook/ledgerhook/internal/platform/process"
@@ -10,6 +12,20 @@ type auditPage struct {
 	Range timeRange
 	// Report is nil until an audit has been run.
 	Report *audit.Report
+}
+
+// Undelivered counts the deliveries of the report that have neither arrived nor been filtered out.
+func (a auditPage) Undelivered() (n uint64) {
+	for i := range a.Report.Endpoints {
+		account := &a.Report.Endpoints[i]
+		n += account.Owed - account.Delivered - account.Filtered
+	}
+	return n
+}
+
+// IsEmpty reports whether no endpoint is owed anything in the report's range.
+func (a auditPage) IsEmpty() bool {
+	return !slices.ContainsFunc(a.Report.Endpoints, func(account audit.Account) bool { return account.Owed > 0 })
 }
 
 // showAudit renders the audit page. It runs an audit only once the form has been submitted, because an audit reads

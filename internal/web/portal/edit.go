@@ -1,6 +1,7 @@
 package portal
 
 import (
+	"cmp"
 	"maps"
 	"net/url"
 	"strings"
@@ -50,12 +51,12 @@ type choice struct {
 	Options []option
 }
 
-// Choice returns the named control as a list. Each option is written as its value, a space and its label.
+// Choice returns the named control as a list. Each option is written as its value, and then a space and its label if that differs.
 func (p page[T]) Choice(name, label, hint string, options ...string) choice {
 	c := choice{control: p.Field(name, label, "", hint)}
 	for _, text := range options {
 		value, label, _ := strings.Cut(text, " ")
-		c.Options = append(c.Options, option{Value: value, Label: label})
+		c.Options = append(c.Options, option{Value: value, Label: cmp.Or(label, value)})
 	}
 	return c
 }

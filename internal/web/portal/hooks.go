@@ -12,7 +12,6 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/ops/operations"
 	"github.com/ledgerhook/ledgerhook/internal/platform/field"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
-	"github.com/ledgerhook/ledgerhook/pkg/client"
 	"github.com/ledgerhook/ledgerhook/pkg/event"
 )
 
@@ -128,18 +127,20 @@ func (p *Portal) updateHook(v *visit) error {
 }
 
 type hookDeletion struct {
-	*hookRow
-	// Incomplete is set while the index is being built, when the counts may be too low.
-	Incomplete *client.Incomplete
+	deletionPage
+	Settings hook.View
 }
 
 func (p *Portal) confirmHookDeletion(v *visit) error {
-	incomplete := p.Ops.Incomplete()
-	h, err := p.findHook(v)
+	counted, err := p.countDeletion(v, endpoint.Hook)
 	if err != nil {
 		return err
 	}
-	return render(v, "hook-delete", "Delete the hook", hookDeletion{hookRow: h, Incomplete: incomplete})
+	settings, err := p.Hooks.Get(v.Context(), counted.Tenant, counted.ID)
+	if err != nil {
+		return err
+	}
+	return render(v, "hook-delete", "Delete the hook", hookDeletion{deletionPage: counted, Settings: settings})
 }
 
 func (p *Portal) deleteHook(v *visit) error {

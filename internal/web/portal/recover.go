@@ -17,9 +17,6 @@ type recovery struct {
 	Range timeRange
 }
 
-// Events returns the number of queued events with its noun.
-func (r *recovery) Events() string { return countOf(r.Queued, "event", "events") }
-
 // Covers says which events were looked at.
 func (r *recovery) Covers() string {
 	return "events published " + cmp.Or(r.Range.Words(), "at any time")
@@ -28,13 +25,6 @@ func (r *recovery) Covers() string {
 // IsComplete reports whether something is queued, and nothing else needs the visitor's attention.
 func (r *recovery) IsComplete() bool {
 	return r.Queued > 0 && !slices.ContainsFunc(r.Left, func(left client.Leftover) bool { return left.Reason != client.LeftBacklog })
-}
-
-func countOf(n uint64, one, many string) string {
-	if n == 1 {
-		return "1 " + one
-	}
-	return fmt.Sprint(n, " ", many)
 }
 
 type recoverPage struct {
@@ -66,17 +56,20 @@ func (p *Portal) recover(v *visit, dryRun bool) (data recoverPage, err error) {
 	if err != nil {
 		return data, err
 	}
-	// An open end stays open, so that a delivery which fails between the count and the confirmation is not left behind.
-	data.Range, err = v.rangeToSend("recover.", dryRun, time.Now())
+	now := time.Now()
+	data.Range, err = v.rangeToSend("recover.", dryRun, now)
 	if err != nil {
 		return data, err
 	}
 	request := operations.RecoverRequest{Since: data.Range.Since(), Until: data.Range.Until(), DryRun: dryRun}
 	result, err := p.Ops.Recover(v.Context(), v.scope(), data.To.ID, &request)
-	if err == nil {
-		data.Preview = &recovery{Recovery: result, Range: data.Range}
+	if err != nil {
+		return data, err
 	}
-	return data, err
+	data.Preview = &recovery{Recovery: result, Range: data.Range}
+	// This comes after the count, which would otherwise warn of a busy endpoint's newest events as outside the range.
+	data.Range.endBy(now)
+	return data, nil
 }
 
 func (p *Portal) showRecoverForm(v *visit, data *recoverPage, failure error) error {

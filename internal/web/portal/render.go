@@ -18,6 +18,7 @@ import (
 	"unicode"
 	"unicode/utf8"
 
+	"github.com/ledgerhook/ledgerhook/internal/ops/operations"
 	"github.com/ledgerhook/ledgerhook/internal/web/session"
 )
 
@@ -39,7 +40,13 @@ type page[T any] struct {
 }
 
 // A control is one field of a form, with what was typed and what is wrong with it.
-type control struct{ Name, Label, Hint, Placeholder, Value, Problem string }
+type control struct{ Name, Label, Hint, Placeholder, Value, Problem, Type string }
+
+// As returns the control as an input of another type than text, such as "date".
+func (c control) As(inputType string) control {
+	c.Type = inputType
+	return c
+}
 
 // Field returns the named control, with the value that was submitted and the error about it, if any.
 func (p page[T]) Field(name, label, placeholder, hint string) control {
@@ -104,7 +111,7 @@ func (p *Portal) parse() error {
 		"url":   func(parts ...string) string { return p.base + "/" + strings.Join(parts, "/") },
 		"asset": func(name string) string { return assets[name] },
 		"add":   func(a, b uint64) uint64 { return a + b },
-		"count": count, "sentence": sentence, "indent": indent, "join": strings.Join, "ago": ago, "took": took, "httpStatus": httpStatus,
+		"count": count, "events": operations.CountEvents, "sentence": sentence, "indent": indent, "join": strings.Join, "ago": ago, "took": took, "httpStatus": httpStatus,
 		"clock": func(t time.Time) string { return t.UTC().Format("Jan 2, 15:04:05") + " UTC" },
 		"date":  func(t time.Time) string { return t.UTC().Format("Jan 2, 2006") },
 		"iso":   func(t time.Time) string { return t.UTC().Format(time.RFC3339) },

@@ -19,9 +19,6 @@ type replayPage struct {
 	Preview *operations.Replay
 }
 
-// Events returns the number of events that the replay would send, with its noun.
-func (r *replayPage) Events() string { return countOf(r.Preview.Total, "event", "events") }
-
 // previewReplay shows the form of a replay. Once that has been sent, it also shows how much the replay would send.
 func (p *Portal) previewReplay(v *visit) error {
 	if !v.hasRange("replay.") {
@@ -55,9 +52,8 @@ func (p *Portal) replay(v *visit, dryRun bool) (data replayPage, err error) {
 	if err != nil {
 		return data, err
 	}
-	// A replay repeats events, so it must not also take those that are published between the count and the confirmation.
-	if dryRun && (data.Range.until.IsZero() || data.Range.until.After(now)) {
-		data.Range.until = now
+	if dryRun {
+		data.Range.endBy(now)
 	}
 	request := operations.ReplayRequest{
 		Endpoint: data.To.ID, Span: operations.Span{Since: data.Range.Since(), Until: data.Range.Until()},
@@ -94,9 +90,6 @@ type cancelPage struct {
 	// Unsent have had no attempt, and Retrying have had one and wait for another.
 	Unsent, Retrying uint64
 }
-
-// Events returns the number of events that cancelling would stop, with its noun.
-func (c cancelPage) Events() string { return countOf(c.Unsent+c.Retrying, "event", "events") }
 
 func (p *Portal) confirmCancellation(v *visit) error {
 	job, err := p.Ops.Replay(v.Context(), v.scope(), v.PathValue("id"))

@@ -180,7 +180,18 @@ func (p *Portal) retryOnRecord(v visit, d *operations.Delivery) error {
 	})
 }
 
+// retryDelivery sends one delivery. If that has been delivered since its confirmation said otherwise, it asks again instead.
 func (p *Portal) retryDelivery(v *visit) error {
+	if v.value("undelivered") != "" {
+		chosen, err := p.selectOne(v, "retry", directory.obstacle)
+		if err != nil {
+			return err
+		}
+		if chosen.IsRepeat {
+			v.status = http.StatusConflict
+			return render(v, "retry", "Retry", chosen)
+		}
+	}
 	sequence, err := v.sequence()
 	if err == nil {
 		_, err = p.Ops.Retry(v.Context(), v.scope(), v.PathValue("id"), sequence)

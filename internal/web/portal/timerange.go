@@ -176,6 +176,14 @@ func (r *timeRange) blame(v *visit, err error) error {
 	return v.blame(field.Rename(err, wrong.Field, "period"))
 }
 
+// endBy ends the range at the time of a count, if it is open or ends later. The confirmation then leaves out the events
+// that are published in the meantime.
+func (r *timeRange) endBy(counted time.Time) {
+	if r.until.IsZero() || r.until.After(counted) {
+		r.until = counted
+	}
+}
+
 // Periods returns the choices of the picker's list.
 func (r timeRange) Periods() []period {
 	if r.Period == typed {
