@@ -45,6 +45,7 @@ func TestAnOutageIsRecoveredFromInABrowser(t *testing.T) {
 	b.see(".request", "X-Ledgerhook-Attempt: 1")
 	b.see(".response", "X-Request-Id: req-77")
 	assert.NotContains(t, b.see("main", "GMT+1"), "their-cookie")
+	b.inspect("delivery")
 	b.follow("#skip")
 	b.follow("#confirm")
 	b.see("#title", "or was skipped")
