@@ -29,6 +29,9 @@ func newTrace() *cobra.Command {
 		if trace.Incomplete != nil {
 			fmt.Fprintln(o.errOut, terminal.Clean("Older events may have this id too, because "+trace.Incomplete.Message+"."))
 		}
+		if trace.Truncated {
+			o.warn([]string{fmt.Sprintf("these are only the newest %s with this id; 'ledgerhook events list --id ID --limit 0' lists all", plural(len(trace.Events), "event"))})
+		}
 		return o.show(trace, func() { printTrace(o, trace) })
 	}), "tenant")
 }

@@ -2,6 +2,7 @@ package index
 
 import (
 	"context"
+	"math"
 	"slices"
 	"time"
 
@@ -16,11 +17,16 @@ const MaxFound = 200
 // Find returns the sequences of the events that may have the id among their IDs. The caller must check each event,
 // because hashes can collide. An empty tenant searches all tenants. It finds none of the events that EventsMissing describes.
 func (x *Index) Find(tenant, id string) (sequences []uint64, err error) {
+	return x.FindThrough(tenant, id, math.MaxUint64)
+}
+
+// FindThrough is like Find, but leaves out the events after a sequence. So it can continue a search that has found MaxFound.
+func (x *Index) FindThrough(tenant, id string, through uint64) (sequences []uint64, err error) {
 	err = x.viewAll(func(tx *bbolt.Tx, _ *history) error {
 		events := eventsOf(tx)
 		sequences = idTable{tableOf(tx, eventIDsBucket)}.find(id, func(sequence uint64) bool {
-			if tenant == "" {
-				return true
+			if tenant == "" || sequence > through {
+				return sequence <= through
 			}
 			e := events.get(sequence)
 			return e != nil && e.tenant == tenant

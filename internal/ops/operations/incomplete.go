@@ -5,7 +5,6 @@ import (
 	"context"
 	"time"
 
-	"github.com/ledgerhook/ledgerhook/internal/events/eventlog"
 	"github.com/ledgerhook/ledgerhook/internal/ops/index"
 	"github.com/ledgerhook/ledgerhook/pkg/client"
 )
@@ -58,10 +57,11 @@ func (s *Service) cutShort(rows int, next index.Cursor, p *parsedQuery) *client.
 	return s.index.Incomplete()
 }
 
-// findSince is like find. missing is set if an event that was stored since the time may have been left out.
-func (s *Service) findSince(ctx context.Context, scope Scope, id string, since time.Time) (entries []*eventlog.Entry, missing *client.Incomplete, err error) {
+// findSince is like find. It sets missing if the index may lack an event that was stored since the time.
+func (s *Service) findSince(ctx context.Context, scope Scope, id string, through uint64, since time.Time) (search, error) {
 	// During the search, the index may become whole, or start again.
-	missing = s.index.EventsMissing(since)
-	entries, err = s.find(ctx, scope, id)
-	return entries, cmp.Or(missing, s.index.EventsMissing(since)), err
+	missing := s.index.EventsMissing(since)
+	found, err := s.find(ctx, scope, id, through)
+	found.missing = cmp.Or(missing, s.index.EventsMissing(since))
+	return found, err
 }

@@ -1,9 +1,11 @@
 package operations
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
+	"math"
 	"slices"
 	"strconv"
 	"time"
@@ -126,9 +128,9 @@ func (s *Service) events(ctx context.Context, scope Scope, q Query, forwards boo
 }
 
 func (s *Service) findEvents(ctx context.Context, scope Scope, id string, p *parsedQuery) (page Page[Event], err error) {
-	entries, missing, err := s.findSince(ctx, scope, id, p.Since)
-	for _, entry := range slices.Backward(entries) {
-		if !p.from.Precedes(entry.Sequence, "") || !p.TakesEvent(&index.Event{Tenant: entry.Tenant, Type: entry.Event.Type, Stored: entry.Stored}) {
+	found, err := s.findSince(ctx, scope, id, cmp.Or(p.from.Sequence, math.MaxUint64)-1, p.Since)
+	for _, entry := range slices.Backward(found.entries) {
+		if !p.TakesEvent(&index.Event{Tenant: entry.Tenant, Type: entry.Event.Type, Stored: entry.Stored}) {
 			continue
 		}
 		if len(page.Data) == p.limit {
@@ -137,13 +139,14 @@ func (s *Service) findEvents(ctx context.Context, scope Scope, id string, p *par
 		}
 		page.Data = append(page.Data, eventOf(entry))
 	}
-	if err != nil || missing == nil || page.Next != "" {
+	page.Next = cmp.Or(page.Next, formatCursor(index.Cursor{Sequence: found.cut}))
+	if err != nil || found.missing == nil || page.Next != "" {
 		return page, err
 	}
 	if len(page.Data) == 0 {
-		return page, index.Behind(missing)
+		return page, index.Behind(found.missing)
 	}
-	page.Next, page.Incomplete = formatCursor(index.Cursor{Sequence: page.Data[len(page.Data)-1].Sequence}), missing
+	page.Next, page.Incomplete = formatCursor(index.Cursor{Sequence: page.Data[len(page.Data)-1].Sequence}), found.missing
 	return page, nil
 }
 
@@ -183,13 +186,17 @@ func (s *Service) deliveries(ctx context.Context, scope Scope, q Query) (page Pa
 func (s *Service) findDeliveries(ctx context.Context, scope Scope, id string, endpoints []string, p *parsedQuery) (rows []index.Delivery, next index.Cursor, err error) {
 	slices.Sort(endpoints)
 	// A delivery that has changed since p.Since may be of an event of any age.
-	entries, missing, err := s.findSince(ctx, scope, id, time.Time{})
+	searched, err := s.findSince(ctx, scope, id, cmp.Or(p.from.Sequence, math.MaxUint64), time.Time{})
+	entries, missing := searched.entries, searched.missing
 	for i := len(entries) - 1; err == nil && i >= 0 && len(rows) <= p.limit; i-- {
 		var found []index.Delivery
 		found, err = s.deliveriesOf(entries[i], endpoints)
 		rows = append(rows, slices.DeleteFunc(found, func(row index.Delivery) bool {
 			return !p.from.Precedes(row.Sequence, row.Endpoint) || !p.TakesDelivery(&row)
 		})...)
+	}
+	if err == nil && searched.cut != 0 && len(rows) <= p.limit {
+		return rows, index.Cursor{Sequence: searched.cut - 1}, nil // all the deliveries of that sequence come after this cursor
 	}
 	if err == nil && missing != nil && len(rows) == 0 {
 		err = index.Behind(missing)

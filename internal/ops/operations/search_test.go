@@ -1,11 +1,13 @@
 package operations
 
 import (
+	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/ledgerhook/ledgerhook/internal/ops/index"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 )
 
@@ -33,6 +35,7 @@ func TestAPaymentIsFoundByTheIDAndTheReferenceInItsData(t *testing.T) {
 	trace, err := c.Trace(t.Context(), Scope{Tenant: "b"}, "INV 7/é")
 	require.NoError(t, err)
 	require.Len(t, trace.Events, 1)
+	assert.False(t, trace.Truncated)
 	assert.Equal(t, []string{"9007199254740993", "INV 7/é"}, []string{trace.Events[0].DataID, trace.Events[0].Reference})
 	own, err := c.Deliveries(t.Context(), Scope{Tenant: "a", Customer: true}, Query{ID: "INV 7/é"})
 	require.NoError(t, err)
@@ -46,4 +49,57 @@ func TestAPaymentIsFoundByTheIDAndTheReferenceInItsData(t *testing.T) {
 		_, err = c.TraceSequence(t.Context(), Scope{Tenant: "a"}, sequence)
 		assert.ErrorIs(t, err, store.ErrNotFound, sequence)
 	}
+}
+
+// readPages returns the sequences of a whole list.
+func readPages[T any](t *testing.T, q Query, sequenceOf func(T) uint64, read func(Query) (Page[T], error)) (sequences []uint64) {
+	t.Helper()
+	for range 100 {
+		page, err := read(q)
+		require.NoError(t, err)
+		for _, item := range page.Data {
+			sequences = append(sequences, sequenceOf(item))
+		}
+		if page.Next == "" {
+			return sequences
+		}
+		q.Cursor = page.Next
+	}
+	require.Fail(t, "the list does not end")
+	return nil
+}
+
+func TestAListHasEveryEventOfAnIDThatOneSearchCannotHold(t *testing.T) {
+	t.Parallel()
+	c := newCounter(t)
+	want := map[string][]uint64{}
+	publish := func(id, eventType, padding string) {
+		c.publish("a", eventType, `{"id":"`+id+`","padding":"`+padding+`"}`)
+		want[id] = append([]uint64{uint64(len(want["many"]) + len(want["large"]) + 1)}, want[id]...)
+	}
+	publish("many", "opened", "")
+	for range index.MaxFound + 10 {
+		publish("many", "paid", "")
+	}
+	for range 11 {
+		publish("large", "paid", strings.Repeat("x", maxPageBytes/9))
+	}
+	c.catchUp()
+	check := func(q Query, want []uint64) {
+		assert.Equal(t, want, readPages(t, q, func(e Event) uint64 { return e.Sequence }, func(q Query) (Page[Event], error) {
+			return c.Events(t.Context(), Scope{}, q, false)
+		}), q)
+		assert.Equal(t, want, readPages(t, q, func(d Delivery) uint64 { return d.Sequence }, func(q Query) (Page[Delivery], error) {
+			return c.Deliveries(t.Context(), Scope{Tenant: "a", Customer: true}, q)
+		}), q)
+	}
+	for id, sequences := range want {
+		for _, limit := range []string{"150", "200", "1000"} {
+			check(Query{ID: id, Limit: limit}, sequences)
+		}
+		trace, err := c.Trace(t.Context(), Scope{}, id)
+		require.NoError(t, err)
+		assert.True(t, trace.Truncated, id)
+	}
+	check(Query{ID: "many", Type: "opened"}, []uint64{1})
 }

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"math"
 	"net/http"
 	"slices"
 	"time"
@@ -24,6 +25,8 @@ type Trace struct {
 	Events []TracedEvent    `json:"events"`
 	// Incomplete is set if older events and checks may have the id too.
 	Incomplete *client.Incomplete `json:"incomplete,omitzero" doc:"Set if older events and checks may have the id too."`
+	// Truncated is set if the id is on so many events that only the newest are here.
+	Truncated bool `json:"truncated,omitzero" doc:"Set if the id is on so many events that only the newest are here. The lists have all."`
 }
 
 // A TracedEvent is an event with each endpoint that was owed it.
@@ -39,18 +42,33 @@ type TracedEvent struct {
 // A Detail is a delivery with its attempts.
 type Detail = client.DeliveryDetail
 
-// find returns the events that have the id, oldest first. If they exceed maxPageBytes, it returns only the newest.
-func (s *Service) find(ctx context.Context, scope Scope, id string) (entries []*eventlog.Entry, err error) {
-	sequences, err := s.index.Find(scope.Tenant, id)
-	for i, size := len(sequences)-1, 0; err == nil && i >= 0 && size <= maxPageBytes; i-- {
+// A search has the newest events that have an id, as many as one request may read.
+type search struct {
+	// entries are the events, oldest first.
+	entries []*eventlog.Entry
+	// cut is the sequence at which a limit has ended the search, so that earlier events may have the id too. Otherwise it is 0.
+	cut uint64
+	// missing is set by findSince.
+	missing *client.Incomplete
+}
+
+// find searches the events up to a sequence. It stops at index.MaxFound events, or when they exceed maxPageBytes.
+func (s *Service) find(ctx context.Context, scope Scope, id string, through uint64) (found search, err error) {
+	sequences, err := s.index.FindThrough(scope.Tenant, id, through)
+	unread := len(sequences)
+	for size := 0; err == nil && unread > 0 && size <= maxPageBytes; {
+		unread--
 		var entry *eventlog.Entry
-		entry, err = s.entry(ctx, sequences[i])
+		entry, err = s.entry(ctx, sequences[unread])
 		if entry != nil && scope.seesEvent(entry.Tenant) && index.IDsOf(entry).Has(id) {
-			entries, size = append(entries, entry), size+len(entry.Event.Data)
+			found.entries, size = append(found.entries, entry), size+len(entry.Event.Data)
 		}
 	}
-	slices.Reverse(entries)
-	return entries, err
+	slices.Reverse(found.entries)
+	if (unread > 0 || len(sequences) == index.MaxFound) && sequences[unread] > 1 {
+		found.cut = sequences[unread]
+	}
+	return found, err
 }
 
 // Trace follows the events that have the id among their index.IDs. It returns
@@ -77,11 +95,11 @@ func (s *Service) trace(ctx context.Context, scope Scope, id string) (trace Trac
 			trace.Checks = append(trace.Checks, check.View())
 		}
 	}
-	entries, missing, err := s.findSince(ctx, scope, id, time.Time{})
-	trace.Incomplete = cmp.Or(missing, trace.Incomplete)
-	for i := 0; err == nil && i < len(entries); i++ {
+	found, err := s.findSince(ctx, scope, id, math.MaxUint64, time.Time{})
+	trace.Incomplete, trace.Truncated = cmp.Or(found.missing, trace.Incomplete), found.cut != 0
+	for i := 0; err == nil && i < len(found.entries); i++ {
 		var traced TracedEvent
-		traced, err = s.traceEvent(ctx, entries[i], endpoints)
+		traced, err = s.traceEvent(ctx, found.entries[i], endpoints)
 		trace.Events = append(trace.Events, traced)
 	}
 	switch {
