@@ -6,6 +6,7 @@ import (
 	"math/big"
 
 	"github.com/ledgerhook/ledgerhook/internal/balances/amount"
+	"github.com/ledgerhook/ledgerhook/internal/ops/operations"
 	"github.com/ledgerhook/ledgerhook/internal/tools/terminal"
 	"github.com/ledgerhook/ledgerhook/pkg/client"
 )
@@ -13,9 +14,9 @@ import (
 // nextPage returns the query for the page after cursor, of a list of which have items are read. A limit of 0 is the whole list.
 func nextPage(cursor string, have, limit int) client.PageQuery {
 	if limit == 0 {
-		return client.PageQuery{Cursor: cursor, Limit: client.MaxPageSize}
+		return client.PageQuery{Cursor: cursor, Limit: operations.MaxLongLimit}
 	}
-	return client.PageQuery{Cursor: cursor, Limit: min(limit-have, client.MaxPageSize)}
+	return client.PageQuery{Cursor: cursor, Limit: min(limit-have, operations.MaxLongLimit)}
 }
 
 func listBalances(ctx context.Context, o *operator, limit int) (err error) {

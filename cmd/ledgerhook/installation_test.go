@@ -9,8 +9,8 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/ledgerhook/ledgerhook/internal/ops/operations"
 	"github.com/ledgerhook/ledgerhook/internal/platform/settings"
-	"github.com/ledgerhook/ledgerhook/pkg/client"
 )
 
 // variables reads "A=1 B=2" as an environment of LEDGERHOOK_ variables.
@@ -55,7 +55,7 @@ func TestTheShellsSettingsSayWhereEachCameFromAndCreateNothing(t *testing.T) {
 	folder := t.TempDir()
 	described, err := shellSettings(t.Context(), variables("DATA_DIR="+folder+" TIMEOUT=soon RETENTOIN=9d"))
 	require.NoError(t, err)
-	assert.Subset(t, described.Settings, []client.Setting{
+	assert.Subset(t, described.Settings, []operations.Setting{
 		{Name: "LEDGERHOOK_DATA_DIR", Value: folder, From: "LEDGERHOOK_DATA_DIR"},
 		{Name: "LEDGERHOOK_RETRY_SCHEDULE", Value: "standard", From: "default"},
 		{Name: "LEDGERHOOK_API_KEY", Value: "(hidden)", From: "not generated yet"},

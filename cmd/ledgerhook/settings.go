@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/base64"
 	"fmt"
+	"net/http"
 	"os"
 	"slices"
 	"strings"
@@ -11,11 +12,11 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/ledgerhook/ledgerhook/internal/delivery/outbound"
+	"github.com/ledgerhook/ledgerhook/internal/ops/operations"
 	"github.com/ledgerhook/ledgerhook/internal/platform/datadir"
 	"github.com/ledgerhook/ledgerhook/internal/platform/process"
 	"github.com/ledgerhook/ledgerhook/internal/platform/settings"
 	"github.com/ledgerhook/ledgerhook/internal/tools/terminal"
-	"github.com/ledgerhook/ledgerhook/pkg/client"
 )
 
 // loadSettings fills a command's configuration from the environment.
@@ -32,7 +33,7 @@ type settingsReport struct {
 	// Of is "shell" or "server". URL is the server's origin.
 	Of  string `json:"of"`
 	URL string `json:"url,omitzero"`
-	client.ProcessSettings
+	operations.ProcessSettings
 }
 
 func newSettings() *cobra.Command {
@@ -45,8 +46,8 @@ func newSettings() *cobra.Command {
 		Example: "  ledgerhook settings\n  ledgerhook settings --server",
 		Args:    cobra.NoArgs,
 	}, func(ctx context.Context, o *operator) error {
-		described, err := o.Settings(ctx)
-		if err != nil {
+		var described operations.ProcessSettings
+		if err := o.Do(ctx, http.MethodGet, "/v1/settings", nil, &described); err != nil {
 			return err
 		}
 		report := settingsReport{Of: "server", URL: outbound.Origin(o.config.URL.Get()), ProcessSettings: described}
@@ -92,7 +93,7 @@ func (o *operator) showSettings(report settingsReport, heading ...string) error 
 	})
 }
 
-func settingText(s client.Setting) string {
+func settingText(s operations.Setting) string {
 	switch {
 	case s.Value == "":
 		return "not set"
@@ -111,10 +112,10 @@ func settingText(s client.Setting) string {
 const notGenerated = "not generated yet"
 
 // shellSettings reads an environment as serve would, but creates nothing. What serve would refuse becomes a warning.
-func shellSettings(ctx context.Context, environ []string) (client.ProcessSettings, error) {
+func shellSettings(ctx context.Context, environ []string) (operations.ProcessSettings, error) {
 	source, err := settings.NewSource(environ)
 	if err != nil {
-		return client.ProcessSettings{}, err
+		return operations.ProcessSettings{}, err
 	}
 	var refusals []string
 	refuse := func(err error) {
@@ -147,15 +148,15 @@ func shellSettings(ctx context.Context, environ []string) (client.ProcessSetting
 }
 
 // describeSettings reports the settings of a process that runs the services, and those of more config structs.
-func describeSettings(source *settings.Source, services []service, more ...any) client.ProcessSettings {
+func describeSettings(source *settings.Source, services []service, more ...any) operations.ProcessSettings {
 	host, _ := os.Hostname() // it is only a label
-	described := client.ProcessSettings{Host: host, Version: currentVersion(), Warnings: append(source.Misnamed(allKeys()), source.Warnings()...)}
+	described := operations.ProcessSettings{Host: host, Version: currentVersion(), Warnings: append(source.Misnamed(allKeys()), source.Warnings()...)}
 	configs := append([]any{process.Config{}}, more...)
 	for _, s := range services {
 		configs = append(configs, s.blank)
 	}
 	for _, entry := range source.Report(configs...) {
-		described.Settings = append(described.Settings, client.Setting(entry))
+		described.Settings = append(described.Settings, operations.Setting(entry))
 	}
 	if unknown := source.Unknown(allKeys()); len(unknown) > 0 {
 		described.Warnings = append(described.Warnings, "these variables are not settings, and are ignored: "+strings.Join(unknown, ", "))

@@ -6,6 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/ledgerhook/ledgerhook/internal/ops/operations"
 	"github.com/ledgerhook/ledgerhook/internal/tools/terminal"
 	"github.com/ledgerhook/ledgerhook/pkg/client"
 )
@@ -21,7 +22,7 @@ func listTenants(ctx context.Context, o *operator) (err error) {
 	tenants := []client.Tenant{}
 	var page client.TenantPage
 	for more := true; more; more = page.Next != "" {
-		page, err = o.Tenants(ctx, client.PageQuery{Cursor: page.Next, Limit: client.MaxPageSize})
+		page, err = o.Tenants(ctx, client.PageQuery{Cursor: page.Next, Limit: operations.MaxLongLimit})
 		if err != nil {
 			return err
 		}

@@ -11,10 +11,10 @@ import (
 	"time"
 
 	"github.com/ledgerhook/ledgerhook/internal/delivery/outbound"
+	"github.com/ledgerhook/ledgerhook/internal/ops/operations"
 	"github.com/ledgerhook/ledgerhook/internal/platform/datadir"
 	"github.com/ledgerhook/ledgerhook/internal/platform/settings"
 	"github.com/ledgerhook/ledgerhook/internal/tools/terminal"
-	"github.com/ledgerhook/ledgerhook/pkg/client"
 	"github.com/ledgerhook/ledgerhook/services/api"
 )
 
@@ -29,7 +29,7 @@ func introduce(source *settings.Source, services []service, log *slog.Logger, lo
 	keyOrigin := source.Origin(datadir.APIKey)
 	for _, s := range services {
 		if config, ok := s.config.(*api.Config); ok {
-			config.Describe = func() client.ProcessSettings { return described }
+			config.Describe = func() operations.ProcessSettings { return described }
 			config.Listening = func(address string) {
 				announcePortal(log, logTo, portalAddress(config.PublicURL.Get(), address), keyOrigin)
 			}

@@ -41,14 +41,11 @@ type BalancePage struct {
 	Rebuilding bool `json:"rebuilding,omitzero"`
 }
 
-// MaxPageSize is the highest Limit of a PageQuery.
-const MaxPageSize = 10_000
-
 // A PageQuery chooses a page of balances or tenants.
 type PageQuery struct {
 	// Cursor is the Next of the previous page.
 	Cursor string
-	// Limit is the most items in the page. The default is 100.
+	// Limit is the most items in the page. The default is 100, and the server allows up to 10,000.
 	Limit int
 }
 

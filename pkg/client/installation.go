@@ -3,7 +3,6 @@ package client
 import (
 	"context"
 	"net/http"
-	"time"
 )
 
 // A Tenant is a name that has events in the log, or something stored. Tenants are never created or deleted as such.
@@ -30,31 +29,4 @@ type TenantPage struct {
 	Next string `json:"next,omitzero" doc:"The cursor of the next page."`
 	// Warnings say what the list lacks.
 	Warnings []string `json:"warnings,omitempty" doc:"What the list lacks."`
-}
-
-// A Setting is one LEDGERHOOK_ variable as a process has read it.
-type Setting struct {
-	Name string `json:"name"`
-	// Value is empty if the setting is not set and has no fixed default. A secret is "(hidden)", and a URL has only its
-	// scheme, host and port.
-	Value string `json:"value" doc:"A secret is hidden, and a URL has only its scheme, host and port."`
-	// From is the variable or the file that the value came from, or "default".
-	From string `json:"from" doc:"The variable or the file that the value came from, or default."`
-}
-
-// ProcessSettings are the settings that one process read when it started. Other processes of the installation may have others.
-type ProcessSettings struct {
-	Host      string    `json:"host"`
-	Version   string    `json:"version"`
-	StartedAt time.Time `json:"started_at,omitzero"`
-	// Services are those that the process runs. Only their settings are listed.
-	Services []string  `json:"services,omitempty"`
-	Settings []Setting `json:"settings"`
-	// Warnings are about values that are probably mistakes.
-	Warnings []string `json:"warnings,omitempty"`
-}
-
-// Settings returns the settings of the process that responds. It needs the master key.
-func (c *Client) Settings(ctx context.Context) (ProcessSettings, error) {
-	return call[ProcessSettings](ctx, c, http.MethodGet, "/v1/settings", nil)
 }

@@ -14,10 +14,10 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/ops/alerts"
 	"github.com/ledgerhook/ledgerhook/internal/ops/capacity"
 	"github.com/ledgerhook/ledgerhook/internal/ops/changes"
+	"github.com/ledgerhook/ledgerhook/internal/ops/operations"
 	"github.com/ledgerhook/ledgerhook/internal/platform/resources"
 	"github.com/ledgerhook/ledgerhook/internal/platform/settings"
 	"github.com/ledgerhook/ledgerhook/internal/web/portal"
-	"github.com/ledgerhook/ledgerhook/pkg/client"
 )
 
 const (
@@ -36,7 +36,7 @@ type Config struct {
 	KeyLost error
 	// Describe and Listening are not settings, and may be nil. Describe returns the settings of the whole process.
 	// Listening is called once with the address on which the API has started.
-	Describe  func() client.ProcessSettings
+	Describe  func() operations.ProcessSettings
 	Listening func(address string)
 
 	// IndexDir is the folder of the index. By default the index is in the data folder or, if there is none, in a

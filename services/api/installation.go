@@ -13,6 +13,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/balances/balance"
 	"github.com/ledgerhook/ledgerhook/internal/balances/monitor"
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
+	"github.com/ledgerhook/ledgerhook/internal/ops/operations"
 	"github.com/ledgerhook/ledgerhook/internal/platform/field"
 	"github.com/ledgerhook/ledgerhook/internal/platform/store"
 	"github.com/ledgerhook/ledgerhook/pkg/client"
@@ -41,9 +42,9 @@ func installationRoutes(r *router, config *Config, monitors *monitor.Store, bala
 		return balances.List(c.Context(), c.tenant, c.param("cursor"), limit)
 	})
 	add(r, operation{route: "GET /v1/settings", summary: "Read the settings of the process that responds, without secrets", early: true},
-		func(*call, *none) (client.ProcessSettings, error) {
+		func(*call, *none) (operations.ProcessSettings, error) {
 			if config.Describe == nil {
-				return client.ProcessSettings{}, refuse(http.StatusNotImplemented, "the program that runs this API does not describe its settings")
+				return operations.ProcessSettings{}, refuse(http.StatusNotImplemented, "the program that runs this API does not describe its settings")
 			}
 			return config.Describe(), nil
 		})
@@ -51,8 +52,8 @@ func installationRoutes(r *router, config *Config, monitors *monitor.Store, bala
 
 func (c *call) pageSize() (int, error) {
 	limit, err := strconv.Atoi(cmp.Or(c.param("limit"), "100"))
-	if err != nil || limit < 1 || limit > client.MaxPageSize {
-		return 0, field.Invalid("limit", "must be from 1 to %d", client.MaxPageSize)
+	if err != nil || limit < 1 || limit > operations.MaxLongLimit {
+		return 0, field.Invalid("limit", "must be from 1 to %d", operations.MaxLongLimit)
 	}
 	return limit, nil
 }
