@@ -1,8 +1,10 @@
 package e2e
 
 import (
+	"maps"
 	"net/http"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -61,6 +63,41 @@ func TestRecoverDoesNotSucceedWhileEventsAreLeft(t *testing.T) {
 	assert.Equal(t, 1, r.code)
 	assert.Contains(t, r.stderr, "The endpoint is paused, so 1 event cannot be sent until you resume it.")
 
+	r = a.run("", "recover", "--endpoint", "")
+	assert.Equal(t, 2, r.code)
+	assert.Contains(t, r.stderr, "--endpoint needs an id")
+
 	a.patch("default", id, `{"mode":"pull"}`)
 	assert.Equal(t, http.StatusConflict, a.call(http.MethodPost, "/v1/endpoints/"+id+"/recover", "").status)
+}
+
+func TestRecoverWaitsForADueRetryWhoseResponseIsSlow(t *testing.T) {
+	t.Parallel()
+	receiver := testbed.NewReceiver(t, func(w http.ResponseWriter, r testbed.Request) {
+		if r.Attempt() == 1 {
+			w.WriteHeader(http.StatusInternalServerError)
+			return
+		}
+		time.Sleep(5 * time.Second)
+	})
+	a := serve(t, env{"RETRY_SCHEDULE": "1s"})
+	id := a.createEndpoint("default", receiver.URL, "")
+	a.emit("transaction.applied", `{}`)
+	receiver.Wait(2)
+	r := a.run("", "recover", "--endpoint", id)
+	assert.Zero(t, r.code, r.stderr)
+	assert.Equal(t, 2, receiver.Count())
+}
+
+func TestWaitingRetriesAreSentForAKeyThatCannotCountThem(t *testing.T) {
+	t.Parallel()
+	receiver, a := testbed.NewReceiver(t, testbed.Status(http.StatusInternalServerError)), serve(t, env{"RETRY_SCHEDULE": "1h"})
+	id := a.createEndpoint("default", receiver.URL, "")
+	a.emit("transaction.applied", `{}`)
+	a.waitForRetries(1)
+	settings := maps.Clone(a.env)
+	settings["API_KEY"] = printed[struct{ Key string }](a, "keys", "create", "--scopes", "manage").Key
+	r := command(t, settings, "", "failed", "retry", "--endpoint", id, "--waiting")
+	assert.Zero(t, r.code, r.stderr)
+	assert.Contains(t, r.stdout, "Brought forward: 1.")
 }

@@ -61,6 +61,10 @@ func newFailed() *cobra.Command {
 
 func retryWaiting(ctx context.Context, o *operator, id string, dryRun bool) error {
 	status, err := o.statusOf(ctx, id)
+	if err != nil && !dryRun {
+		// The count needs the index and the scope read, and the sending needs neither.
+		err = confirmUncounted(ctx, o, "sends the waiting retries of "+id+" now", err)
+	}
 	if err != nil {
 		return err
 	}

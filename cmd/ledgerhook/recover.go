@@ -134,8 +134,9 @@ func awaitRecovery(ctx context.Context, o *operator, queued client.Recovery) (cl
 		if now.Delivered > delivered {
 			delivered, moved = now.Delivered, time.Now()
 		}
-		// A retry that is about to fall due is not moved, so it still counts as waiting.
-		isMoving := now.Backlog > 0 || (now.Waiting > 0 && time.Since(moved) < 3*time.Second)
+		// A retry that is due, or about to be, is not moved. It counts as waiting until its attempt has ended, which may
+		// take a probe and a slow response.
+		isMoving := now.Backlog+now.Waiting > 0
 		if err == nil && (isHeld || !isMoving || time.Since(moved) > recoveryStall) {
 			now.Left = slices.DeleteFunc(now.Left, isAboutRange)
 			return now, nil

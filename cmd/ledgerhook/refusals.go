@@ -41,6 +41,8 @@ func (o *operator) explain(ctx context.Context, err error) error {
 		return fmt.Errorf("the server refuses the key; set LEDGERHOOK_API_KEY, or LEDGERHOOK_DATA_DIR to the server's folder\n%s", o.config.describeKey())
 	case refusal.Status == http.StatusForbidden && strings.Contains(refusal.Message, "another tenant"):
 		return fmt.Errorf("%w\nthe command was for the tenant %q; give the key's own tenant with --tenant NAME", err, o.tenant())
+	case refusal.Status == http.StatusTemporaryRedirect && o.flags.Changed("endpoint") && o.filter("endpoint") == "":
+		return usagef("--endpoint needs an id; if it comes from a shell variable, that variable is not set")
 	case refusal.Status != http.StatusNotFound:
 		return withOtherFields(err, refusal)
 	case slices.Contains(o.args, ""):

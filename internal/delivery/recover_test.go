@@ -1,15 +1,19 @@
 package delivery_test
 
 import (
+	"fmt"
 	"net/http"
 	"slices"
+	"sync"
 	"testing"
 	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
 	"github.com/ledgerhook/ledgerhook/internal/ops/operations"
+	"github.com/ledgerhook/ledgerhook/internal/platform/settings"
 	"github.com/ledgerhook/ledgerhook/pkg/client"
 )
 
@@ -201,5 +205,46 @@ func TestRecoverDoublesNothingThatAReplaySendsOrHasSent(t *testing.T) {
 		assert.Equal(w.t, kinds{failed: 1, waiting: 3, backlog: 1, delivered: 1}, kindsOf(w.recover(id, operations.RecoverRequest{})))
 		assert.EqualValues(w.t, 4, w.status(id).Manual)
 		assert.Equal(w.t, owed[3:4], since())
+	})
+}
+
+func TestRecoverOfADisabledEndpointWithAFilterAnOrderAndTwoReplicas(t *testing.T) {
+	simulate(t, func(w *world) {
+		w.config.FailingAfter, w.config.DisableAfter = settings.Duration(10*time.Second), settings.Duration(2*time.Minute)
+		w.start()
+		w.start()
+		id := w.create(`"order_by":["data.key"],"filter":{"data":{"wanted":true}},"retry_schedule":["1s","20s"]`)
+		w.receiver.set(always(http.StatusServiceUnavailable))
+		const keys, rounds = 4, 15
+		for range rounds {
+			for key := range keys {
+				w.publish(fmt.Sprintf(`{"key":"k%d","wanted":true}`, key), fmt.Sprintf(`{"key":"k%d","wanted":false}`, key))
+			}
+			time.Sleep(10 * time.Second)
+		}
+		require.Equal(w.t, endpoint.Disabled, w.status(id).State)
+		require.Positive(w.t, w.status(id).Failed)
+
+		w.fix()
+		var operators sync.WaitGroup
+		for range 2 {
+			operators.Go(func() {
+				_, err := w.ops.Recover(w.ctx, everything, id, &operations.RecoverRequest{})
+				assert.NoError(w.t, err)
+			})
+		}
+		operators.Wait()
+		w.patch(id, `"active":true`)
+		w.eventually(2*time.Minute, "all to be delivered", func() bool { return w.recover(id, operations.RecoverRequest{DryRun: true}).Undelivered() == 0 })
+		time.Sleep(30 * time.Second)
+		assert.Len(w.t, accepted(w.receiver.all()), keys*rounds)
+		assert.Empty(w.t, w.receiver.with("false"))
+		for key := range keys {
+			got := sequencesOf(accepted(w.receiver.with(fmt.Sprintf(`"k%d"`, key))))
+			assert.Len(w.t, got, rounds)
+			assert.IsIncreasing(w.t, got)
+		}
+		assert.Equal(w.t, kinds{delivered: keys * rounds}, kindsOf(w.recover(id, operations.RecoverRequest{})))
+		assert.Zero(w.t, w.storedRetries(id))
 	})
 }

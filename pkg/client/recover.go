@@ -23,7 +23,7 @@ type Recovery struct {
 	Endpoint string `json:"endpoint_id"`
 	DryRun   bool   `json:"dry_run"`
 	// Since and Until are the range that was used. Since is zero for the start of the log. Until is the time of the
-	// request if that gave none.
+	// request if that gave none, or a later one.
 	Since time.Time `json:"since,omitzero"`
 	Until time.Time `json:"until"`
 

@@ -1,7 +1,6 @@
 package operations
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"math"
@@ -46,7 +45,11 @@ func (s *Service) Recover(ctx context.Context, scope Scope, id string, request *
 	if err != nil {
 		return Recovery{}, err
 	}
-	result := Recovery{Endpoint: e.ID, DryRun: request.DryRun, Since: span.Since, Until: cmp.Or(span.Until, time.Now().UTC())}
+	result := Recovery{Endpoint: e.ID, DryRun: request.DryRun, Since: span.Since, Until: time.Now().UTC()}
+	// An end in the future is not reported, because a second count up to it would take in events that this call has not seen.
+	if !span.Until.IsZero() && span.Until.Before(result.Until) {
+		result.Until = span.Until
+	}
 	end, err := s.walks.begin(scope)
 	if err != nil {
 		return Recovery{}, err

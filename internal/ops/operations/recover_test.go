@@ -2,6 +2,7 @@ package operations
 
 import (
 	"testing"
+	"time"
 
 	"github.com/RoaringBitmap/roaring/v2/roaring64"
 	"github.com/nats-io/nats.go/jetstream"
@@ -129,4 +130,17 @@ func TestALimitedRecoveryTakesTheOldestAndLetsNothingOvertakeTheRest(t *testing.
 			require.Equal(r, result.Queued, queued.Maximum())
 		}
 	})
+}
+
+func TestARecoveryReportsNoEndInTheFuture(t *testing.T) {
+	t.Parallel()
+	c := newCounter(t)
+	c.publish("a", "paid", "1")
+	first, err := c.Recover(t.Context(), Scope{}, "ep", &RecoverRequest{Until: "2199-01-01"})
+	require.NoError(t, err)
+	c.publish("a", "paid", "2")
+	again, err := c.Recover(t.Context(), Scope{}, "ep", &RecoverRequest{Until: first.Until.Format(time.RFC3339Nano), DryRun: true})
+	require.NoError(t, err)
+	assert.Equal(t, []uint64{1, 1}, []uint64{first.Undelivered(), again.Undelivered()})
+	assert.Equal(t, first.Until, again.Until)
 }
