@@ -78,3 +78,20 @@ func TestOnATerminalTablesFitAndADeletionAsksFirst(t *testing.T) {
 	assert.Contains(t, script.stderr, "2 waiting deliveries")
 	assert.Empty(t, printed[[]client.Endpoint](a, "endpoints", "list"))
 }
+
+func TestTablesKeepTheReleasedColumnsInAPipe(t *testing.T) {
+	t.Parallel()
+	a := serve(t, nil)
+	a.emit("a.b", `{"id":"pay_1","reference":"INV 1"}`)
+	assert.Regexp(t, `^SEQ +STORED +TENANT +TYPE +ID +TRANSACTION\n1 +\S+ +default +a.b +\S+ +-\n$`, succeeds(a, "events", "list").stdout)
+	assert.Regexp(t, `(?s)pay_1.*INV 1`, onTerminal(a, "", "events", "list").stdout)
+
+	a.createEndpoint("default", testbed.NewReceiver(t, nil).URL, "")
+	assert.Regexp(t, `^ENDPOINT +TENANT +OWED +DELIVERED +WAITING +FAILED +EXPIRED +UNACCOUNTED\n`, succeeds(a, "audit").stdout)
+	assert.NotContains(t, succeeds(a, "status").stdout, "FULL IN")
+	assert.Contains(t, onTerminal(a, "", "status").stdout, "FULL IN")
+
+	succeeds(a, "keys", "create", "--name", "billing")
+	assert.Regexp(t, `^ID +CREATED +NAME\nkey_\S+ +\S+ +billing\n$`, succeeds(a, "keys", "list").stdout)
+	assert.Contains(t, onTerminal(a, "", "keys", "list").stdout, "read,manage")
+}

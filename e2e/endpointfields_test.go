@@ -87,7 +87,7 @@ func (b *strictReceiver) requireOnlyTheLargeAmount(t *testing.T, a *app, id, pub
 	verifier, err := signature.NewVerifier(signature.Standard, publicKey)
 	require.NoError(t, err)
 	require.NoError(t, verifier.Verify(got.Header, []byte(got.Body)))
-	assert.Contains(t, a.run("", "audit").stdout, "1 delivered, 1 filtered, 0 waiting")
+	assert.Regexp(t, `UNACCOUNTED +FILTERED\n(?s:.*)1 delivered, 1 filtered, 0 waiting`, a.run("", "audit").stdout)
 	assert.Contains(t, a.run("", "status").stdout, id+": the client certificate expires on")
 	return got
 }

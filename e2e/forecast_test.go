@@ -31,8 +31,8 @@ func TestARestartedProcessSaysAtOnceWhenTheLogWillBeFull(t *testing.T) {
 	}
 	status := a.run("", "status")
 	assert.Zero(t, status.code, "a forecast is not a failure")
-	assert.Regexp(t, `log +[\d.]+ KiB +4.0 MiB +[\d.]+ (min|hours) +LEDGERHOOK_MAX_BYTES`, status.stdout)
-	assert.Contains(t, status.stdout, `Warning: "log" will be full in`)
+	assert.Regexp(t, `log +[\d.]+ KiB +4.0 MiB +[\d.]+ (min|hours) +LEDGERHOOK_MAX_BYTES`, status.stderr)
+	assert.Contains(t, status.stderr, `Warning: "log" will be full in`)
 	assert.Less(t, a.metric(`ledgerhook_days_until_full{store="log"}`), 1.0)
 	assert.Contains(t, a.stderr.String(), `"store":"log","days_left":0.`)
 }

@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"fmt"
+	"slices"
 
 	"github.com/spf13/cobra"
 
@@ -37,9 +38,15 @@ func newAudit() *cobra.Command {
 }
 
 func printAudit(o *operator, report audit.Report) {
-	table := terminal.NewTable(o.out, "ENDPOINT", "TENANT", "OWED", "DELIVERED", "WAITING", "FAILED", "EXPIRED", "FILTERED", "UNACCOUNTED")
+	titles := []any{"ENDPOINT", "TENANT", "OWED", "DELIVERED", "WAITING", "FAILED", "EXPIRED", "UNACCOUNTED"}
+	// Scripts read the columns above by their positions, so this one comes last, and only where filters are used.
+	if slices.ContainsFunc(report.Endpoints, func(a audit.Account) bool { return a.Filtered > 0 }) {
+		titles = append(titles, "FILTERED")
+	}
+	table := terminal.NewTable(o.out, titles...)
 	for _, a := range report.Endpoints {
-		table.Row(a.ID, a.Tenant, a.Owed, a.Delivered, a.Waiting, a.Failed, a.Expired, a.Filtered, a.Unaccounted)
+		row := []any{a.ID, a.Tenant, a.Owed, a.Delivered, a.Waiting, a.Failed, a.Expired, a.Unaccounted, a.Filtered}
+		table.Row(row[:len(titles)]...)
 	}
 	table.Flush()
 	for _, a := range report.Endpoints {

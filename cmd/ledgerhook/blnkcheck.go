@@ -89,7 +89,7 @@ func confirmRepair(ctx context.Context, o *operator, nats *broker.Broker, config
 }
 
 func printBlnkReport(out io.Writer, r *blnkdb.Report) {
-	fmt.Fprintf(out, "Compared %d transactions and %d balances.\n", r.Transactions, r.Balances)
+	fmt.Fprintf(out, "Compared %s and %s.\n", plural(r.Transactions, "transaction"), plural(r.Balances, "balance"))
 	list := func(title string, findings blnkdb.Findings) {
 		if findings.Count == 0 {
 			return
@@ -108,16 +108,16 @@ func printBlnkReport(out io.Writer, r *blnkdb.Report) {
 	list("Balances that differ", r.DifferentBalances)
 	list("Rows that could not be sent whole", r.Notes)
 	if r.Moving > 0 {
-		fmt.Fprintf(out, "Not compared: %d balances that kept changing meanwhile.\n", r.Moving)
+		fmt.Fprintf(out, "Not compared: %s that kept changing meanwhile.\n", plural(r.Moving, "balance"))
 	}
 	if r.Unopened > 0 {
-		fmt.Fprintf(out, "Not compared: %d balances whose opening values Ledgerhook has never been given.\n", r.Unopened)
+		fmt.Fprintf(out, "Not compared: %s whose opening values Ledgerhook has never been given.\n", plural(r.Unopened, "balance"))
 	}
 	if r.Source == source.Stopped || r.Source == source.Failing {
 		fmt.Fprintf(out, "The ledger-source service is %s; 'ledgerhook status' says why.\n", r.Source)
 	}
 	if r.RepairedTransactions+r.RepairedBalances > 0 {
-		fmt.Fprintf(out, "Repaired %d transactions and %d balances.\n", r.RepairedTransactions, r.RepairedBalances)
+		fmt.Fprintf(out, "Repaired %s and %s.\n", plural(r.RepairedTransactions, "transaction"), plural(r.RepairedBalances, "balance"))
 	} else if r.Differences() == 0 {
 		fmt.Fprintln(out, "There are no differences.")
 	}

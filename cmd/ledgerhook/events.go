@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"os"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -15,11 +16,18 @@ import (
 )
 
 func newEvents() *cobra.Command {
-	list := listing(&cobra.Command{Use: "list", Short: "List events, newest first"}, "/v1/events", nil, 50,
-		[]any{"SEQ", "STORED", "TENANT", "TYPE", "ID", "TRANSACTION", "REFERENCE"},
-		func(e operations.Event) []any {
+	titles := []any{"SEQ", "STORED", "TENANT", "TYPE", "ID", "TRANSACTION"}
+	row := func(e operations.Event) []any {
+		return []any{e.Sequence, e.Stored, e.Tenant, e.Type, e.ID, e.Transaction}
+	}
+	// Scripts read the columns above, so only a person gets more.
+	if terminal.Is(os.Stdout) {
+		titles = append(titles, "REFERENCE")
+		row = func(e operations.Event) []any {
 			return []any{e.Sequence, e.Stored, e.Tenant, e.Type, e.ID, cmp.Or(e.Transaction, e.DataID), e.Reference}
-		})
+		}
+	}
+	list := listing(&cobra.Command{Use: "list", Short: "List events, newest first"}, "/v1/events", nil, 50, titles, row)
 	tail := operate(&cobra.Command{Use: "tail", Short: "Print events as they are stored", Args: cobra.NoArgs}, tailEvents)
 	aside := listing(&cobra.Command{Use: "set-aside", Short: "List the messages that were set aside, with the reasons"}, "/v1/set-aside", nil, 50,
 		[]any{"SEQ", "TIME", "BY", "SUBJECT", "REASON"},

@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"fmt"
+	"io"
 	"strings"
 	"time"
 
@@ -102,11 +103,7 @@ func newKeys() *cobra.Command {
 			return err
 		}
 		return o.show(keys, func() {
-			table := terminal.NewTable(o.out, "ID", "CREATED", "SCOPES", "EXPIRES", "LAST USED", "NAME")
-			for _, key := range keys {
-				table.Row(key.ID, key.CreatedAt, scopesOf(key), expiryOf(key), timeOrNever(key.LastUsedAt), key.Name)
-			}
-			table.Flush()
+			printKeys(o.out, keys)
 			o.noteIfEmpty(len(keys), "keys")
 		})
 	})
@@ -117,4 +114,21 @@ func newKeys() *cobra.Command {
 		return o.showDone("Revoked.", o.RevokeKey(ctx, o.args[0]))
 	})
 	return newGroup("keys", "Manage tenants' API keys", create, withTenant(list), withConfirmation(withTenant(revoke)))
+}
+
+// printKeys gives a script the three columns that it has always had, and a person more.
+func printKeys(out io.Writer, keys []client.Key) {
+	if !terminal.Is(out) {
+		table := terminal.NewTable(out, "ID", "CREATED", "NAME")
+		for _, key := range keys {
+			table.Row(key.ID, key.CreatedAt, key.Name)
+		}
+		table.Flush()
+		return
+	}
+	table := terminal.NewTable(out, "ID", "CREATED", "SCOPES", "EXPIRES", "LAST USED", "NAME")
+	for _, key := range keys {
+		table.Row(key.ID, key.CreatedAt, scopesOf(key), expiryOf(key), timeOrNever(key.LastUsedAt), key.Name)
+	}
+	table.Flush()
 }

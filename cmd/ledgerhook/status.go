@@ -65,7 +65,11 @@ func printStatus(o *operator, status operations.Status, clearFirst bool) {
 		fmt.Fprintf(o.out, "Log: %d events up to sequence %d, %s, kept for %s. Set aside: %d.\n\n",
 			log.Events, log.Last, size, terminal.Cell(time.Duration(log.Retention)*time.Second), log.SetAside)
 	}
-	printCapacity(o.out, status.Capacity)
+	if terminal.Is(o.out) {
+		printCapacity(o.out, status.Capacity)
+	} else {
+		printCapacity(o.errOut, status.Capacity) // a script would take its rows for endpoints
+	}
 	for _, reason := range status.Halted {
 		fmt.Fprintf(o.out, "Halted: %s\n\n", terminal.Clean(reason))
 	}
