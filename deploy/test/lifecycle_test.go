@@ -30,6 +30,8 @@ func TestDeletingTheOverlayLeavesTheDataAndTheSecrets(t *testing.T) {
 	for name, value := range namespace.Annotations {
 		assert.Contains(t, readFile(t, "docs/deployment.md"), name+"="+value, "the upgrade must protect a namespace that exists already")
 	}
+	assert.Regexp(t, `kubectl annotate namespace (?:.*\\\n)*.*--field-manager=flux-client-side-apply`, readFile(t, "docs/deployment.md"),
+		"Flux undoes what kubectl has written under its own name")
 }
 
 // Kubernetes refuses to change a selector, and a StatefulSet or a claim under another name would start with empty volumes.
