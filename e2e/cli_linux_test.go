@@ -16,9 +16,15 @@ import (
 	"github.com/ledgerhook/ledgerhook/pkg/client"
 )
 
-// onTerminal runs a command on a pseudo-terminal of 80 columns, on which typed has been typed. The result's stdout is
-// the whole screen.
+// onTerminal runs a command as an interactive shell does, in a process group of its own: see runOnTerminal.
 func onTerminal(a *app, typed string, args ...string) result {
+	a.t.Helper()
+	return runOnTerminal(a, &unix.SysProcAttr{Setpgid: true}, typed, args...)
+}
+
+// runOnTerminal runs a command on a pseudo-terminal of 80 columns, on which typed has been typed. The result's stdout is
+// the whole screen.
+func runOnTerminal(a *app, process *unix.SysProcAttr, typed string, args ...string) result {
 	a.t.Helper()
 	keyboard, err := os.OpenFile("/dev/ptmx", os.O_RDWR|unix.O_NOCTTY, 0)
 	require.NoError(a.t, err)
@@ -35,6 +41,7 @@ func onTerminal(a *app, typed string, args ...string) result {
 	require.NoError(a.t, err)
 	cmd := exec.CommandContext(a.t.Context(), path, args...)
 	cmd.Env, cmd.Stdin, cmd.Stdout, cmd.Stderr = a.env.environ(), tty, tty, tty
+	cmd.SysProcAttr = process
 	require.NoError(a.t, cmd.Start())
 	require.NoError(a.t, tty.Close())
 	_, _ = keyboard.WriteString(typed + "\x04") // Ctrl-D, so that an unexpected question cannot hang the test
@@ -94,4 +101,14 @@ func TestTablesKeepTheReleasedColumnsInAPipe(t *testing.T) {
 	succeeds(a, "keys", "create", "--name", "billing")
 	assert.Regexp(t, `^ID +CREATED +NAME\nkey_\S+ +\S+ +billing\n$`, succeeds(a, "keys", "list").stdout)
 	assert.Contains(t, onTerminal(a, "", "keys", "list").stdout, "read,manage")
+}
+
+func TestAScriptOnATerminalIsNotAsked(t *testing.T) {
+	t.Parallel()
+	a := serve(t, nil)
+	id := a.createEndpoint("default", testbed.NewReceiver(t, nil).URL, "")
+	script := runOnTerminal(a, nil, "", "endpoints", "delete", id)
+	assert.Zero(t, script.code, script.stdout)
+	assert.NotContains(t, script.stdout, "Continue?")
+	assert.Empty(t, printed[[]client.Endpoint](a, "endpoints", "list"))
 }

@@ -34,8 +34,9 @@ func (o *operator) confirm(ctx context.Context, preview string) error {
 	return nil
 }
 
-// willAsk reports whether confirm waits for a reply. A redirected stream or --json is taken as the sign of a script.
+// willAsk reports whether confirm waits for a reply. A script is never asked, even if it runs on a terminal.
+// A redirected stream or --json is also taken as the sign of one.
 func (o *operator) willAsk() bool {
 	yes, _ := o.flags.GetBool("yes") // false if the command has no such flag
-	return !yes && !o.asJSON && terminal.Is(os.Stdin) && terminal.Is(o.out) && terminal.Is(o.errOut)
+	return !yes && !o.asJSON && terminal.WasTyped() && terminal.Is(os.Stdin) && terminal.Is(o.out) && terminal.Is(o.errOut)
 }

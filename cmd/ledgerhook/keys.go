@@ -118,17 +118,14 @@ func newKeys() *cobra.Command {
 
 // printKeys gives a script the three columns that it has always had, and a person more.
 func printKeys(out io.Writer, keys []client.Key) {
-	if !terminal.Is(out) {
-		table := terminal.NewTable(out, "ID", "CREATED", "NAME")
-		for _, key := range keys {
-			table.Row(key.ID, key.CreatedAt, key.Name)
-		}
-		table.Flush()
-		return
+	titles := []any{"ID", "CREATED", "NAME"}
+	if terminal.Is(out) {
+		titles = append(titles, "SCOPES", "EXPIRES", "LAST USED")
 	}
-	table := terminal.NewTable(out, "ID", "CREATED", "SCOPES", "EXPIRES", "LAST USED", "NAME")
+	table := terminal.NewTable(out, titles...)
 	for _, key := range keys {
-		table.Row(key.ID, key.CreatedAt, scopesOf(key), expiryOf(key), timeOrNever(key.LastUsedAt), key.Name)
+		row := []any{key.ID, key.CreatedAt, key.Name, scopesOf(key), expiryOf(key), timeOrNever(key.LastUsedAt)}
+		table.Row(row[:len(titles)]...)
 	}
 	table.Flush()
 }
