@@ -39,7 +39,9 @@ func TestSettingsThatWouldLoseWebhooksAreNamedInTheLogAndInStatus(t *testing.T) 
 
 	a.emit("ours.paid", `{}`)
 	assert.NotContains(t, strings.Join(a.status().Warnings, "\n"), "ours.paid", "a type that is published need not be in the catalogue")
-	assert.Contains(t, a.run("", "streams", "apply", "--dry-run").stderr, "warning: the log keeps events for 12 minutes")
+	for _, args := range [][]string{{"streams", "apply", "--dry-run"}, {"settings"}} {
+		assert.Contains(t, a.run("", args...).stderr, "warning: the log keeps events for 12 minutes", args)
+	}
 }
 
 func TestTheDefaultSettingsGetNoWarning(t *testing.T) {

@@ -17,6 +17,7 @@ import (
 func TestRecoverSendsTheWaitingEventsThatOtherCommandsOnlyWarnOf(t *testing.T) {
 	t.Parallel()
 	eachKind(t, env{"RETRY_SCHEDULE": "1h"}, func(t *testing.T, a *app, id string, receiver *testbed.Receiver) {
+		t.Helper()
 		a.emit("transaction.applied", `{"transaction_id":"txn_0"}`)
 		a.waitForState(id, attempt.Delivered, 1)
 		receiver.SetResponder(testbed.Status(http.StatusInternalServerError))

@@ -143,7 +143,7 @@ func shellSettings(ctx context.Context, environ []string) (operations.ProcessSet
 		refuse(err)
 	}
 	described := describeSettings(source, allServices(), operatorConfig{})
-	described.Warnings = append(refusals, described.Warnings...)
+	described.Warnings = slices.Concat(refusals, described.Warnings, logWarnings(ctx, source, &common.NATS))
 	return described, nil
 }
 

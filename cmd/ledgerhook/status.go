@@ -98,7 +98,11 @@ func printStatus(o *operator, status operations.Status, clearFirst bool) {
 	table.Flush()
 	for _, e := range status.Endpoints {
 		if e.Blocked > 0 {
-			fmt.Fprintf(o.out, "%s: %d events wait for an earlier one with the same key; 'ledgerhook skip' gives up on one that is stuck.\n", e.ID, e.Blocked)
+			waiting := fmt.Sprint(e.Blocked, " events wait")
+			if e.Blocked == 1 {
+				waiting = "1 event waits"
+			}
+			fmt.Fprintf(o.out, "%s: %s for an earlier one with the same key; 'ledgerhook skip' gives up on one that is stuck.\n", e.ID, waiting)
 		}
 		if e.Warning != "" {
 			fmt.Fprintf(o.out, "%s: %s.\n", e.ID, e.Warning)

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"os"
 	"slices"
 	"time"
 
@@ -12,6 +13,7 @@ import (
 	"github.com/ledgerhook/ledgerhook/internal/endpoints/endpoint"
 	"github.com/ledgerhook/ledgerhook/internal/ops/advice"
 	"github.com/ledgerhook/ledgerhook/internal/platform/broker"
+	"github.com/ledgerhook/ledgerhook/internal/platform/settings"
 	"github.com/ledgerhook/ledgerhook/streams"
 )
 
@@ -46,17 +48,24 @@ func newStreams() *cobra.Command {
 
 // warnOfStreamSettings prints what is probably a mistake in the settings that are about to be applied.
 func warnOfStreamSettings(ctx context.Context, config *broker.Config, errOut io.Writer) error {
-	var senders struct {
-		Schedule endpoint.Schedule `env:"RETRY_SCHEDULE, default=standard"`
-	}
-	if err := loadSettings(ctx, &senders); err != nil {
+	source, err := settings.NewSource(os.Environ())
+	if err != nil {
 		return err
 	}
-	wanted := config.Streams()
-	for _, warning := range slices.Concat(advice.ForLog(wanted.Retention, wanted.MaxBytes, senders.Schedule), config.Warnings()) {
+	for _, warning := range slices.Concat(logWarnings(ctx, source, config), config.Warnings()) {
 		fmt.Fprintln(errOut, "warning:", warning)
 	}
 	return nil
+}
+
+// logWarnings returns the warnings about the retention and size that the settings would give the log.
+func logWarnings(ctx context.Context, source *settings.Source, config *broker.Config) []string {
+	var senders struct {
+		Schedule endpoint.Schedule `env:"RETRY_SCHEDULE, default=standard"`
+	}
+	_ = source.Load(ctx, &senders) // the streams need no schedule, and serve refuses one that cannot be read
+	wanted := config.Streams()
+	return advice.ForLog(wanted.Retention, wanted.MaxBytes, senders.Schedule)
 }
 
 func applyStreams(ctx context.Context, nats *broker.Broker, wanted streams.Settings, flags applyFlags, out, errOut io.Writer) error {

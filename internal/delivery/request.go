@@ -8,6 +8,7 @@ import (
 	"maps"
 	"net/http"
 	"runtime/debug"
+	"slices"
 	"strconv"
 	"time"
 
@@ -104,18 +105,23 @@ func (r *requester) post(ctx context.Context, target *resolved, entry *eventlog.
 
 func requestHeader(ctx context.Context, target *Target, entry *eventlog.Entry, p plan) http.Header {
 	header := make(http.Header, 10+len(target.Header))
-	header["User-Agent"] = []string{"Ledgerhook"}
+	values := make([]string, 0, 6) // the values share one allocation
+	set := func(name, value string) {
+		values = append(values, value)
+		header[name] = slices.Clip(values[len(values)-1:])
+	}
+	set("User-Agent", "Ledgerhook")
 	maps.Copy(header, target.Header)
-	header["Content-Type"] = []string{"application/json"}
-	header["Webhook-Id"] = []string{entry.WebhookID}
-	header["X-Ledgerhook-Sequence"] = []string{strconv.FormatUint(entry.Sequence, 10)}
-	header["X-Ledgerhook-Tenant"] = []string{entry.Tenant}
-	header["X-Ledgerhook-Attempt"] = []string{strconv.Itoa(p.number)}
+	set("Content-Type", "application/json")
+	set("Webhook-Id", entry.WebhookID)
+	set("X-Ledgerhook-Sequence", strconv.FormatUint(entry.Sequence, 10))
+	set("X-Ledgerhook-Tenant", entry.Tenant)
+	set("X-Ledgerhook-Attempt", strconv.Itoa(p.number))
 	switch p.cause {
 	case attempt.Replay:
-		header["X-Ledgerhook-Replay"] = []string{p.replay}
+		set("X-Ledgerhook-Replay", p.replay)
 	case attempt.Test:
-		header["X-Ledgerhook-Test"] = []string{"true"}
+		set("X-Ledgerhook-Test", "true")
 	}
 	telemetry.Inject(ctx, header)
 	return header

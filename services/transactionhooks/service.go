@@ -73,7 +73,7 @@ func Run(ctx context.Context, p *process.Process, config *Config) error {
 func newTarget(e *endpoint.Endpoint, config *Config, signer *signature.Signer, v *vault.Vault) (*delivery.Target, error) {
 	if config.SecretLost != nil {
 		// A check's caller sees this error, so it leaves the details to the log and /readyz.
-		return nil, errors.New("the server has lost its signing secret; its /readyz says what to do")
+		return nil, errors.New("the server has lost its signing secret; /readyz on its health port says what to do")
 	}
 	url, err := outbound.ParseURL(e.Hook.URL)
 	if err != nil {

@@ -76,7 +76,7 @@ func (k *streamKeeper) run(ctx context.Context, useCommit func(maxCommit int) er
 		return fatal
 	}
 	for _, change := range left {
-		k.log.Warn("a stream differs from the settings and was left as it is; `ledgerhook streams apply` changes it",
+		k.log.Warn("a stream differs from the settings and was left as it is; `ledgerhook streams apply` changes it, with --force if that drops data",
 			"stream", change.Stream, "differences", fmt.Sprint(change.Differences))
 	}
 	if err := useCommit(k.nats.MaxCommit(ctx)); err != nil {

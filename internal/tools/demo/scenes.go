@@ -30,7 +30,7 @@ func globalWebhook(ctx context.Context, s *stage) error {
 }
 
 func retried(ctx context.Context, s *stage) error {
-	s.say("\nThe receiver answers 500 to the next one, so it is retried: after 1s here, after 5s by default.\n")
+	s.say("\nThe receiver responds with 500 to the next one, so it is retried: after 1s here, after 5s by default.\n")
 	return s.play(ctx, "default", []sample{{eventType: "transaction.inflight", data: transaction(flaky, "INFLIGHT", "bln_wallet", "2500")}},
 		want{path: globalPath, text: flaky})
 }
