@@ -72,3 +72,18 @@ func TestPublishCanGoThroughTheAPI(t *testing.T) {
 	assert.Equal(t, 1, refused.code)
 	assert.Contains(t, refused.stdout, "not acknowledged: events 1 to 5")
 }
+
+func TestPublishSaysWhenTheEventsWentToAnotherInstallationThanTheAPIs(t *testing.T) {
+	t.Parallel()
+	local, other := serve(t, nil), serve(t, nil)
+	publish := func(api *app, key string) string {
+		settings := env{"NATS_LISTEN": local.env["NATS_LISTEN"], "URL": api.env["URL"], "API_KEY": key}
+		published := command(t, settings, `{"event":"a.b","data":{}}`, "publish")
+		require.Zero(t, published.code, published.stderr)
+		return published.stderr
+	}
+	assert.Empty(t, publish(local, apiKey))
+	// A busy machine can make the API miss the command's deadline, and the command then says nothing.
+	testbed.Eventually(t, "the warning about the events", func() bool { return strings.Contains(publish(other, apiKey), "does not have these events") })
+	testbed.Eventually(t, "the warning about the key", func() bool { return strings.Contains(publish(other, "another"), "refuses the API key") })
+}

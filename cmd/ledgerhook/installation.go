@@ -90,8 +90,10 @@ func otherInstallation(environ []string) string {
 	if t.api == nil || !t.isNATSLocal() {
 		return ""
 	}
-	// Another local port is another installation, or a tunnel to one, unless the user has also said where NATS is.
-	isOtherPort := isLocalHost(t.api.Hostname()) && t.api.Port() != strconv.Itoa(t.servePort) && t.nats == "" && !t.isSet("NATS_LISTEN")
+	// Another local port is another installation, or a tunnel to one, unless the user has said where NATS is and
+	// not where the API is.
+	isUnknown := (t.nats != "" || t.isSet("NATS_LISTEN")) && !t.isSet("HTTP_ADDR")
+	isOtherPort := isLocalHost(t.api.Hostname()) && t.api.Port() != strconv.Itoa(t.servePort) && !isUnknown
 	if t.isAPIRemote() || isOtherPort {
 		return outbound.Origin(t.api)
 	}

@@ -31,6 +31,7 @@ func TestSettingsThatNameTwoInstallationsGetAWarning(t *testing.T) {
 		{environ: "URL=https://hooks.example PUBLIC_URL=https://hooks.example/"},
 		{environ: "NATS_URL=nats://nats.example:4222 API_KEY=k VERSION=1"},
 		{environ: "URL=https://u:p@hooks.example/x DATA_DIR=/d", nats: "names https://hooks.example, but this command does not use it: it uses the NATS on this machine, or the folder /d"},
+		{environ: "URL=http://127.0.0.1:9090 HTTP_ADDR=:9091 NATS_LISTEN=127.0.0.1:4333", nats: "names http://127.0.0.1:9090"},
 		{environ: "URL=https://hooks.example NATS_URL=localhost:4222", nats: "that LEDGERHOOK_NATS_URL names"},
 		{environ: "URL=http://127.0.0.1:9090", nats: "names http://127.0.0.1:9090"},
 		{environ: "HTTP_ADDR=:9090", api: "not the port 9090"},

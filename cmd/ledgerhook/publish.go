@@ -7,13 +7,17 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
+	"net/http"
+	"net/url"
 	"os"
+	"slices"
 	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/ledgerhook/ledgerhook/internal/delivery/outbound"
 	"github.com/ledgerhook/ledgerhook/internal/events/intake"
+	"github.com/ledgerhook/ledgerhook/internal/ops/operations"
 	"github.com/ledgerhook/ledgerhook/internal/platform/broker"
 	"github.com/ledgerhook/ledgerhook/internal/platform/textfile"
 	"github.com/ledgerhook/ledgerhook/pkg/client"
@@ -50,6 +54,9 @@ func newPublish() *cobra.Command {
 			}
 			printWarnings(command.ErrOrStderr(), warnings)
 			report, err := publish(command.Context(), tenant, events)
+			if !viaAPI && len(warnings) == 0 {
+				printWarnings(command.ErrOrStderr(), confirmInstallation(command.Context(), report))
+			}
 			if !asJSON {
 				fmt.Fprintln(command.OutOrStdout(), report)
 				return err
@@ -136,4 +143,34 @@ func publishOverHTTP(ctx context.Context, tenant string, events []intake.Numbere
 		}
 		return receipts, nil
 	}, maxBytes, events)
+}
+
+// confirmInstallation returns a warning if the API at LEDGERHOOK_URL shows that the events went to another
+// installation, which the settings alone cannot always tell. An API that does not respond in time shows nothing.
+func confirmInstallation(ctx context.Context, report intake.Report) []string {
+	stored := slices.IndexFunc(report, func(o intake.Outcome) bool { return o.Sequence != 0 && !o.Duplicate })
+	config, err := loadOperatorConfig(ctx)
+	if err != nil || stored < 0 || config.Key == "" || readTarget(os.Environ()).api == nil {
+		return nil
+	}
+	api, err := client.New(client.Config{URL: config.URL.Get().String(), Key: string(config.Key), HTTPClient: newHTTPClient()})
+	if err != nil {
+		return nil
+	}
+	ctx, cancel := context.WithTimeout(ctx, 2*time.Second)
+	defer cancel()
+	var found client.Page[operations.Event]
+	err = api.Do(ctx, http.MethodGet, "/v1/events?limit=1&id="+url.QueryEscape(report[stored].ID), nil, &found)
+	refusal, refused := errors.AsType[*client.Error](err)
+	var sign string
+	switch {
+	case refused && refusal.Status == http.StatusUnauthorized:
+		sign = "refuses the API key, so it may be another installation"
+	case err == nil && (len(found.Data) == 0 || found.Data[0].Sequence < report[stored].Sequence):
+		sign = "does not have these events, so it is another installation"
+	default:
+		return nil
+	}
+	return []string{fmt.Sprintf("LEDGERHOOK_URL names %s, which %s than the NATS that this command used. To publish there, add --api",
+		outbound.Origin(config.URL.Get()), sign)}
 }
