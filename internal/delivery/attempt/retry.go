@@ -210,13 +210,14 @@ func (q *Retries) All(ctx context.Context, endpoint string) iter.Seq2[*Retry, er
 	}
 }
 
-// AskedFor is like All, but yields only the retries that have been made due at once: those in NowQueue, and the Manual
-// ones that have moved from there to BlockedQueue because they are InOrder.
+// AskedFor is like All, but yields only the Manual retries. Another retry in NowQueue may never be sent, because
+// skipping a delivery moves its retry there to be dropped.
 func (q *Retries) AskedFor(ctx context.Context, endpoint string) iter.Seq2[*Retry, error] {
 	return func(yield func(*Retry, error) bool) {
+		// One that is InOrder can move from NowQueue to BlockedQueue.
 		for _, queue := range []time.Duration{NowQueue, BlockedQueue} {
 			for r, err := range q.walk(ctx, streams.RetrySubject(endpoint, queue)) {
-				if err == nil && queue == BlockedQueue && r.Cause != Manual {
+				if err == nil && r.Cause != Manual {
 					continue
 				}
 				if !yield(r, err) || err != nil {

@@ -36,12 +36,14 @@ func (b books) watch() audit.Standing {
 	return a.Standing()
 }
 
-// askedFor returns the number of each retry that is due at once, by its sequence.
-func (b books) askedFor() map[uint64][]int {
+// dueAtOnce returns the number of each retry that is due at once, by its sequence.
+func (b books) dueAtOnce() map[uint64][]int {
 	numbers := map[uint64][]int{}
-	for r, err := range attempt.NewRetries(b.js).AskedFor(b.t.Context(), b.id) {
+	for r, err := range attempt.NewRetries(b.js).All(b.t.Context(), b.id) {
 		require.NoError(b.t, err)
-		numbers[r.Sequence] = append(numbers[r.Sequence], r.Number)
+		if r.Queue == attempt.NowQueue {
+			numbers[r.Sequence] = append(numbers[r.Sequence], r.Number)
+		}
 	}
 	return numbers
 }
@@ -61,7 +63,7 @@ func TestOnlyWhatIsUnaccountedForIsSentAgainAndOnlyOnce(t *testing.T) {
 		replicas.Go(func() { assert.Zero(t, b.watch().Unaccounted) })
 	}
 	replicas.Wait()
-	assert.Equal(t, map[uint64][]int{2: {4}, 6: {1}}, b.askedFor())
+	assert.Equal(t, map[uint64][]int{2: {4}, 6: {1}}, b.dueAtOnce())
 	assert.Zero(t, b.columns().unaccounted)
 }
 
@@ -73,7 +75,7 @@ func TestAnEndpointThatIsOwedABacklogIsAuditedFromItsStart(t *testing.T) {
 	late.record(1, attempt.Delivered)
 	late.pass(2)
 	assert.EqualValues(t, 1, b.watch().Resent)
-	assert.Equal(t, map[uint64][]int{2: {1}}, late.askedFor())
+	assert.Equal(t, map[uint64][]int{2: {1}}, late.dueAtOnce())
 }
 
 func TestAnEventWhoseRecordMayBeLostIsCountedAndNotSentAgain(t *testing.T) {
@@ -83,7 +85,7 @@ func TestAnEventWhoseRecordMayBeLostIsCountedAndNotSentAgain(t *testing.T) {
 	b.publish("a", "paid", "1")
 	b.pass(3)
 	assert.EqualValues(t, 2, b.watch().Unaccounted)
-	assert.Equal(t, map[uint64][]int{3: {1}}, b.askedFor())
+	assert.Equal(t, map[uint64][]int{3: {1}}, b.dueAtOnce())
 
 	b.record(1, attempt.Delivered, ofReplay)
 	assert.EqualValues(t, 1, b.watch().Unaccounted)
@@ -105,7 +107,7 @@ func TestAnEventThatHasOutlivedItsRecordIsNotSentAgain(t *testing.T) {
 		return err == nil && info.State.Msgs == 0
 	})
 	assert.EqualValues(t, 1, b.watch().Unaccounted)
-	assert.Empty(t, b.askedFor())
+	assert.Empty(t, b.dueAtOnce())
 }
 
 func TestANewProcessReadsOnlyWhatIsNew(t *testing.T) {
