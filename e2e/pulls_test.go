@@ -14,8 +14,8 @@ import (
 	"github.com/ledgerhook/ledgerhook/streams"
 )
 
+// This test runs alone, because it moves 130 MB several times through a server that may have the race detector.
 func TestABacklogOfLargeEventsIsReadOverOneConnection(t *testing.T) {
-	t.Parallel()
 	const events = 260
 	n := testbed.StartNATS(t)
 	js := testbed.Connect(t, n.URL)

@@ -36,7 +36,7 @@ func TestASkippedDeliveryCanBeSentAgainBeforeItsOldRetryHasBeenDropped(t *testin
 				w.receiver.set(always(http.StatusOK))
 				w.start()
 				time.Sleep(20 * time.Second)
-				assert.Equal(w.t, []uint64{1}, sequencesOf(accepted(w.receiver.all())), name, members)
+				assert.Equal(w.t, []uint64{1}, sequencesOf(accepted(w.receiver.all())), "%s, with %s", name, members)
 			})
 		}
 	}
