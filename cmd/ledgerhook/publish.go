@@ -129,7 +129,7 @@ func publishOverHTTP(ctx context.Context, tenant string, events []intake.Numbere
 	if err != nil {
 		return intake.NewReport(events), err
 	}
-	api, err := client.New(client.Config{URL: config.URL.Get().String(), Key: string(config.Key), Tenant: tenant, HTTPClient: newHTTPClient()})
+	api, err := config.newClient(tenant)
 	if err != nil {
 		return intake.NewReport(events), err
 	}
@@ -153,7 +153,7 @@ func confirmInstallation(ctx context.Context, report intake.Report) []string {
 	if err != nil || stored < 0 || config.Key == "" || readTarget(os.Environ()).api == nil {
 		return nil
 	}
-	api, err := client.New(client.Config{URL: config.URL.Get().String(), Key: string(config.Key), HTTPClient: newHTTPClient()})
+	api, err := config.newClient("")
 	if err != nil {
 		return nil
 	}

@@ -52,9 +52,7 @@ func warnOfStreamSettings(ctx context.Context, config *broker.Config, errOut io.
 	if err != nil {
 		return err
 	}
-	for _, warning := range slices.Concat(logWarnings(ctx, source, config), config.Warnings()) {
-		fmt.Fprintln(errOut, "warning:", warning)
-	}
+	printWarnings(errOut, slices.Concat(logWarnings(ctx, source, config), config.Warnings()))
 	return nil
 }
 
